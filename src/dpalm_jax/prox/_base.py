@@ -41,14 +41,16 @@ class Prox(Checked):
         """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive scalar `step`."""
 
     def __add__(self, other: "Prox") -> "Prox":
-        from ._calculus import add  # the calculus builds on this class
+        from ._sum import add  # the calculus builds on this class
 
         return add(self, other)
 
-    def __mul__(self, factor: Any) -> "Prox":
-        from ._calculus import scale
+    __radd__ = __add__  # `sum` starts from 0
 
-        return scale(factor, self)
+    def __mul__(self, factor: Any) -> "Prox":
+        from ._calculus import Scaled
+
+        return Scaled(factor, self)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches __rmul__

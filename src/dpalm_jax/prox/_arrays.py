@@ -1,0 +1,126 @@
+"""Array operations that keep the dtype, broadcast explicitly and have one-sided derivatives at ties."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+Shape = tuple[int, ...]
+Point = Float[Array, "*shape"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+Matrix = Float[Array, "rows columns"] | BCOO
+
+
+def as_point(x: Any) -> Point:
+    array = jnp.asarray(x)
+    if jnp.iscomplexobj(array):
+        raise TypeError("The point is complex. Only real data is supported: stack its two parts.")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+
+
+def fit(parameter: ArrayLike, x: Point) -> Float[Array, "..."]:
+    """The parameter in x's dtype: a scalar, or else shaped like x."""
+    array = jnp.asarray(parameter, x.dtype)
+    return array if array.ndim == 0 else jnp.broadcast_to(array, x.shape)
+
+
+def scalar(parameter: ArrayLike, x: Point) -> Scalar:
+    return jnp.asarray(parameter, x.dtype).reshape(())
+
+
+def broadcasts(shape: Shape, target: Shape) -> bool:
+    return len(shape) <= len(target) and all(
+        size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False)
+    )
+
+
+def is_flattening(shape: Shape, target: Shape) -> bool:
+    """Whether `shape` is that of a vector or column with one entry for each of `target`."""
+    return shape in ((math.prod(target),), (math.prod(target), 1))
+
+
+def unflatten(parameter: Float[Array, "..."], shape: Shape) -> Float[Array, "..."]:
+    return parameter.reshape(shape) if is_flattening(parameter.shape, shape) else parameter
+
+
+def plus(a: ArrayLike, b: ArrayLike) -> Array:
+    return jnp.add(*jnp.broadcast_arrays(a, b))
+
+
+def times(a: ArrayLike, b: ArrayLike) -> Array:
+    return jnp.multiply(*jnp.broadcast_arrays(a, b))
+
+
+def larger(a: ArrayLike, b: ArrayLike) -> Array:
+    """The maximum. At a tie its derivative is that of `a`, where `jnp.maximum` halves both."""
+    a, b = jnp.broadcast_arrays(a, b)
+    return jnp.where(a < b, b, a)
+
+
+def smaller(a: ArrayLike, b: ArrayLike) -> Array:
+    a, b = jnp.broadcast_arrays(a, b)
+    return jnp.where(a > b, b, a)
+
+
+def clip(v: Point, lower: ArrayLike, upper: ArrayLike) -> Point:
+    """Where the bounds are equal, the result never depends on v."""
+    return jnp.where(v < lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def shrink(v: Point, threshold: Float[Array, "..."]) -> Point:
+    """Soft thresholding."""
+    return v - clip(v, -threshold, threshold)
+
+
+def nonzero(a: Array) -> Array:
+    """A divisor for a quotient that is unused, or whose numerator is zero, wherever `a` is zero."""
+    return jnp.where(a == 0, 1, a)
+
+
+def root(square: Array) -> Array:
+    """The square root, with derivatives of zero at zero."""
+    return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
+
+
+def norm(x: Point) -> Scalar:
+    return root(jnp.sum(x * x))
+
+
+def row_norms(x: Float[Array, "*rows n"]) -> Float[Array, "*rows 1"]:
+    return root(jnp.sum(x * x, axis=-1, keepdims=True))
+
+
+def largest(x: Point) -> Scalar:
+    return jnp.max(jnp.abs(x), initial=0)
+
+
+def zero(x: Point) -> Scalar:
+    return jnp.zeros((), x.dtype)
+
+
+def slack(size: Array) -> Array:
+    """How far rounding may put a point of this size outside a set."""
+    return math.sqrt(jnp.finfo(size.dtype).eps) * (1 + jnp.abs(size))
+
+
+def matmul(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def matvec(matrix: Matrix, x: Float[Array, " n"], *, transpose: bool = False) -> Float[Array, " m"]:
+    """The product in x's dtype."""
+    if not isinstance(matrix, BCOO):
+        matrix = matrix.astype(x.dtype)
+        return matmul(x, matrix) if transpose else matmul(matrix, x)
+    rows, columns = matrix.indices.T[::-1] if transpose else matrix.indices.T
+    # A BCOO is padded with indices out of range.
+    products = matrix.data.astype(x.dtype) * x.at[columns].get(mode="fill", fill_value=0)
+    return jnp.zeros(matrix.shape[transpose], x.dtype).at[rows].add(products, mode="drop")
+
+
+def dense(matrix: Matrix) -> Float[Array, "rows columns"]:
+    return matrix.todense() if isinstance(matrix, BCOO) else matrix

@@ -1,0 +1,164 @@
+"""What the library's own functions share: conversion of the point, and checks of shape."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._inputs import FINITE, Rule
+from ._arrays import Flag, Point, Scalar, Shape, as_point, broadcasts, fit, is_flattening, zero
+from ._base import Prox
+
+BATCH_HINT = "To solve a batch, map over its leading axis with jax.vmap."
+
+Interval = tuple[Float[Array, "..."], Float[Array, "..."]]
+
+
+class Builtin(Prox):
+    """A function given as a finite `_cost` on the domain that `_contains` describes."""
+
+    _default_rule: ClassVar[Rule] = FINITE
+    _entrywise: ClassVar[tuple[str, ...]] = ()  # fields that broadcast to x
+    _flat: ClassVar[tuple[str, ...]] = ()  # the same, but also accepted as a flat vector or a column
+    _scalars: ClassVar[tuple[str, ...]] = ()
+
+    def __call__(self, x: Any) -> Scalar:
+        """The value f(x), which is `inf` outside the domain."""
+        x = as_point(x)
+        self._check_shape(x.shape)
+        return jnp.where(self._contains(x), self._cost(x), jnp.inf)
+
+    def prox(self, v: Any, step: Any) -> Point:
+        """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive `step`."""
+        v = as_point(v)
+        self._check_shape(v.shape)
+        step = jnp.asarray(step, v.dtype)
+        if step.size == 1:
+            return self._prox(v, step.reshape(()))
+        if not (self._separable and broadcasts(step.shape, v.shape)):
+            wanted = f"broadcast to v's shape {v.shape}" if self._separable else "be a scalar"
+            raise ValueError(f"{self._label('step')} has shape {step.shape}, but must {wanted}. {BATCH_HINT}")
+        return self._prox(v, fit(step, v))
+
+    @abc.abstractmethod
+    def _prox(self, v: Point, step: Float[Array, "..."]) -> Point:
+        """`prox` of checked arguments. A step of zero projects on the domain."""
+
+    @abc.abstractmethod
+    def _cost(self, x: Point) -> Scalar: ...
+
+    def _contains(self, x: Point) -> Flag:
+        """Whether x is in the domain, up to rounding."""
+        return jnp.asarray(True)
+
+    @property
+    def _restricted(self) -> bool:
+        """Whether the domain may be less than the whole space."""
+        return False
+
+    @property
+    def _homogeneous(self) -> bool:
+        """Whether f(cx) = c f(x) for c > 0, so that the conjugate is a set."""
+        return False
+
+    def _interval(self) -> Interval | None:
+        """The least and greatest value of each entry, if the domain is known to be a box."""
+        return None if self._restricted else (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf))
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """An instance made of arrays that are already checked."""
+        instance = object.__new__(cls)
+        for name, value in fields.items():
+            object.__setattr__(instance, name, value)
+        return instance
+
+    def _shapes(self, names: tuple[str, ...]) -> dict[str, Shape]:
+        return {name: jnp.shape(value) for name in names if (value := getattr(self, name)) is not None}
+
+    def _shape(self) -> Shape | None:
+        flat = [shape[:1] if shape[1:] == (1,) else shape for shape in self._shapes(self._flat).values()]
+        return agree(self, [*self._shapes(self._entrywise).values(), *flat])
+
+    def _check_shape(self, shape: Shape) -> None:
+        for name, own in self._shapes(self._scalars).items():
+            if np.prod(own) != 1:
+                raise ValueError(f"{self._label(name)} has shape {own}, but must be a scalar. {BATCH_HINT}")
+        for name, own in self._shapes(self._entrywise + self._flat).items():
+            if not (broadcasts(own, shape) or (name in self._flat and is_flattening(own, shape))):
+                raise ValueError(
+                    f"{self._label(name)} has shape {own}, which does not broadcast to x's shape {shape}. "
+                    f"Pass a scalar or an array shaped like x. {BATCH_HINT}"
+                )
+
+    def _check_axes(self, shape: Shape, fits: bool, wanted: str) -> None:
+        if not fits:
+            raise ValueError(
+                f"{type(self).__name__}: x has shape {shape}, but must {wanted}. "
+                "In a Problem, set it with `shape`."
+            )
+
+
+class Set(Builtin):
+    """The function that is 0 on a closed convex set and `inf` elsewhere."""
+
+    @property
+    def _is_set(self) -> bool:
+        return True
+
+    @property
+    def _restricted(self) -> bool:
+        return True
+
+    def _cost(self, x: Point) -> Scalar:
+        return zero(x)
+
+
+def agree(f: Prox, suggestions: list[Shape | None]) -> Shape | None:
+    """The suggested shape that f accepts, or else the largest, which `_check_shape` will explain."""
+    shapes = sorted((s for s in suggestions if s), key=lambda s: (np.prod(s), len(s)), reverse=True)
+    if len(set(shapes)) > 1:
+        rank = max(map(len, shapes))
+        joint = tuple(max(s[-axis] for s in shapes if len(s) >= axis) for axis in range(rank, 0, -1))
+        for shape in [*shapes, joint]:
+            try:
+                f._check_shape(shape)
+            except ValueError:
+                continue
+            return shape
+    return shapes[0] if shapes else None
+
+
+def prox_of(f: Prox, v: Point, step: Float[Array, "..."]) -> Point:
+    """The prox of a wrapped function, for a step that a zero factor may have made zero."""
+    if isinstance(f, Builtin):
+        return f._prox(v, step)
+    return jnp.asarray(f.prox(v, positive(step)), v.dtype)
+
+
+def positive(step: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.where(step > 0, step, step + jnp.finfo(step.dtype).eps ** 2)
+
+
+def contains(f: Prox, x: Point) -> Flag:
+    return f._contains(x) if isinstance(f, Builtin) else jnp.asarray(f(x)) != jnp.inf
+
+
+def interval(f: Prox) -> Interval | None:
+    return f._interval() if isinstance(f, Builtin) else None
+
+
+def restricted(f: Prox) -> bool:
+    return not isinstance(f, Builtin) or f._restricted
+
+
+def homogeneous(f: Prox) -> bool:
+    return isinstance(f, Builtin) and f._homogeneous
+
+
+def check_function(label: str, f: Any) -> Prox:
+    if not isinstance(f, Prox):
+        raise TypeError(f"{label} must be an instance of prox.Prox, such as prox.L1(), not {f!r}.")
+    return f

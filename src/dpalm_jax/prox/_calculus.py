@@ -1,0 +1,166 @@
+"""A function multiplied by a number, or moved by an offset."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._inputs import NON_NEGATIVE, Rule, as_array
+from ._arrays import Flag, Point, Scalar, Shape, fit, plus, scalar, times
+from ._base import Piecewise, Prox
+from ._builtin import (
+    Builtin,
+    Interval,
+    agree,
+    check_function,
+    contains,
+    homogeneous,
+    interval,
+    prox_of,
+    restricted,
+)
+
+
+class Scaled(Builtin):
+    """`c * f`, for a scalar c ≥ 0. A factor of zero keeps the domain of f."""
+
+    c: Scalar
+    f: Prox
+
+    _default_rule: ClassVar[Rule] = NON_NEGATIVE
+    _scalars: ClassVar[tuple[str, ...]] = ("c",)
+
+    def __init__(self, c: Any, f: Prox) -> None:
+        if isinstance(c, Prox):
+            raise TypeError("A product of two functions is not convex in general; in c * f, c is a number.")
+        self.c = as_array(c, self._label("c"), NON_NEGATIVE)
+        self.f = f
+
+    def _label(self, name: str) -> str:
+        return f"c * f: {'the factor c' if name == 'c' else name}"
+
+    @property
+    def _separable(self) -> bool:
+        return self.f._separable
+
+    @property
+    def _is_set(self) -> bool:
+        return self.f._is_set
+
+    @property
+    def _restricted(self) -> bool:
+        return restricted(self.f)
+
+    @property
+    def _homogeneous(self) -> bool:
+        return homogeneous(self.f)
+
+    def _interval(self) -> Interval | None:
+        return interval(self.f)
+
+    def _shape(self) -> Shape | None:
+        return self.f._shape()
+
+    def _check_shape(self, shape: Shape) -> None:
+        super()._check_shape(shape)
+        self.f._check_shape(shape)
+
+    def _contains(self, x: Point) -> Flag:
+        return contains(self.f, x)
+
+    def _cost(self, x: Point) -> Scalar:
+        return scalar(self.c, x) * self.f._cost(x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return prox_of(self.f, v, scalar(self.c, v) * step)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        return self.f._support(d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        e, slope = self.f._recession(d)
+        c = scalar(self.c, d)
+        return (e if self._restricted else jnp.where(c == 0, d, e)), c * slope
+
+    def _piecewise(self) -> Piecewise | None:
+        form, c = self.f._piecewise(), self.c.reshape(())
+        if form is None:
+            return None
+        return form._replace(
+            curvature=c * form.curvature,
+            slope=c * form.slope,
+            jump=None if form.jump is None else c * form.jump,
+            barrier=None if form.barrier is None else c * form.barrier,
+        )
+
+    def _with_barrier(self, mu: Scalar) -> Prox:
+        from ._sum import with_barrier  # a sum is made of scaled functions
+
+        return with_barrier(self, mu)
+
+
+class Shifted(Builtin):
+    """x ↦ f(x − offset)."""
+
+    f: Prox
+    offset: Float[Array, "..."]
+
+    _entrywise: ClassVar[tuple[str, ...]] = ("offset",)
+
+    def __init__(self, f: Prox, offset: Any) -> None:
+        self.f = check_function(self._label("f"), f)
+        self.offset = self._array("offset", offset)
+
+    @property
+    def _separable(self) -> bool:
+        return self.f._separable
+
+    @property
+    def _is_set(self) -> bool:
+        return self.f._is_set
+
+    @property
+    def _restricted(self) -> bool:
+        return restricted(self.f)
+
+    def _interval(self) -> Interval | None:
+        bounds = interval(self.f)
+        return bounds and (plus(bounds[0], self.offset), plus(bounds[1], self.offset))
+
+    def _shape(self) -> Shape | None:
+        return agree(self, [self.f._shape(), self.offset.shape])
+
+    def _check_shape(self, shape: Shape) -> None:
+        super()._check_shape(shape)
+        self.f._check_shape(shape)
+
+    def _contains(self, x: Point) -> Flag:
+        return contains(self.f, x - fit(self.offset, x))
+
+    def _cost(self, x: Point) -> Scalar:
+        return self.f._cost(x - fit(self.offset, x))
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        offset = fit(self.offset, v)
+        return offset + prox_of(self.f, v - offset, step)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        e, bound = self.f._support(d)
+        return e, bound + jnp.sum(e * fit(self.offset, d))
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return self.f._recession(d)
+
+    def _piecewise(self) -> Piecewise | None:
+        form = self.f._piecewise()
+        if form is None:
+            return None
+        return form._replace(
+            lower=plus(form.lower, self.offset),
+            upper=plus(form.upper, self.offset),
+            slope=plus(form.slope, -times(form.curvature, self.offset)),
+            kink=plus(form.kink, self.offset),
+        )
+
+    def _with_barrier(self, mu: Scalar) -> Prox:
+        return Shifted._of(f=self.f._with_barrier(mu), offset=self.offset)

@@ -1,0 +1,112 @@
+"""The two kinds of sum whose prox follows exactly from the prox of one part."""
+
+from functools import reduce
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arrays import Flag, Point, Scalar, Shape, fit, larger, plus, smaller
+from ._base import Piecewise, Prox
+from ._boxes import Box, NonNegative
+from ._builtin import Builtin, agree, contains, interval, prox_of, restricted
+from ._smooth import Linear, SquaredDistance
+from ._terms import intersect
+
+
+class Tilted(Builtin):
+    """f plus linear and diagonal quadratic terms. Unless f is separable, their curvature is a scalar."""
+
+    f: Prox
+    smooth: tuple[Linear | SquaredDistance, ...]
+
+    @property
+    def _separable(self) -> bool:
+        return self.f._separable
+
+    @property
+    def _restricted(self) -> bool:
+        return restricted(self.f)
+
+    def _shape(self) -> Shape | None:
+        return agree(self, [part._shape() for part in (self.f, *self.smooth)])
+
+    def _check_shape(self, shape: Shape) -> None:
+        for part in (self.f, *self.smooth):
+            part._check_shape(shape)
+
+    def _coefficients(self) -> tuple[Array, Array]:
+        forms = [part._piecewise() for part in self.smooth]
+        curvature = reduce(plus, [form.curvature for form in forms])
+        return jnp.asarray(curvature), jnp.asarray(reduce(plus, [form.slope for form in forms]))
+
+    def _contains(self, x: Point) -> Flag:
+        return contains(self.f, x)
+
+    def _cost(self, x: Point) -> Scalar:
+        return sum((part._cost(x) for part in self.smooth), self.f._cost(x))
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        curvature, slope = self._coefficients()
+        damping = 1 + step * fit(curvature, v)
+        return prox_of(self.f, (v - step * fit(slope, v)) / damping, step / damping)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        return self.f._support(d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        curvature, slope = self._coefficients()
+        e, bound = self.f._recession(jnp.where(fit(curvature, d) > 0, 0, d))
+        return e, bound + jnp.sum(fit(slope, d) * e)
+
+    def _piecewise(self) -> Piecewise | None:
+        form = self.f._piecewise()
+        if form is None:
+            return None
+        curvature, slope = self._coefficients()
+        return form._replace(curvature=plus(form.curvature, curvature), slope=plus(form.slope, slope))
+
+
+class Clipped(Builtin):
+    """A separable f on a box. In one dimension, the constrained minimiser is the free one, clipped."""
+
+    f: Prox
+    box: Box | NonNegative
+
+    @property
+    def _separable(self) -> bool:
+        return True
+
+    @property
+    def _restricted(self) -> bool:
+        return True
+
+    def _shape(self) -> Shape | None:
+        return agree(self, [self.f._shape(), self.box._shape()])
+
+    def _check_shape(self, shape: Shape) -> None:
+        self.f._check_shape(shape)
+        self.box._check_shape(shape)
+
+    def _contains(self, x: Point) -> Flag:
+        return contains(self.f, x) & self.box._contains(x)
+
+    def _cost(self, x: Point) -> Scalar:
+        return self.f._cost(x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return self.box._prox(prox_of(self.f, v, step), step)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        lower, upper = intersect([bounds for part in (self.f, self.box) if (bounds := interval(part))])
+        return Box._of(lower=lower, upper=upper)._support(d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        # A separable f only sets entries to zero, which keeps the direction in the box's cone.
+        return self.f._recession(self.box._recession(d)[0])
+
+    def _piecewise(self) -> Piecewise | None:
+        form = self.f._piecewise()
+        if form is None or form.barrier is not None:  # the form cannot mix hard bounds with a barrier
+            return None
+        lower, upper = self.box._interval()
+        return form._replace(lower=larger(lower, form.lower), upper=smaller(upper, form.upper))

@@ -1,0 +1,84 @@
+"""The test, on the host, that a matrix known at construction is positive semidefinite."""
+
+from typing import Any
+
+import numpy as np
+from jax.experimental.sparse import BCOO, BCSR
+
+from .._inputs import is_sparse, known
+
+_LARGEST_DENSIFIED = 2000
+
+
+def tolerances(dtype: Any) -> tuple[float, float]:
+    """The negative curvature to forgive: relative to each diagonal entry, and to the largest entry."""
+    return (1e-7, 1e-14) if np.dtype(dtype).itemsize >= 8 else (1e-4, 1e-6)
+
+
+def is_indefinite(matrix: Any, dtype: Any) -> bool:
+    """Whether the symmetric part of a square matrix is known to have a negative eigenvalue."""
+    if not is_sparse(matrix):
+        values = known(matrix)
+        return values is not None and _dense_is_indefinite(values.astype(float), dtype)
+    entries = _entries(matrix)
+    if entries is None:
+        return False
+    rows, columns, data = entries
+    # Empty rows cannot matter, and a large sparse P often has few others.
+    used, positions = np.unique(np.concatenate([rows, columns]), return_inverse=True)
+    rows, columns = np.split(positions.astype(np.int64), 2)
+    if used.size > _LARGEST_DENSIFIED:
+        return _has_negative_minor(rows, columns, data, used.size, dtype)
+    values = np.zeros((used.size, used.size))
+    np.add.at(values, (rows, columns), data)
+    return _dense_is_indefinite(values, dtype)
+
+
+def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    if isinstance(matrix, BCSR):
+        matrix = matrix.to_bcoo()
+    if not isinstance(matrix, BCOO):
+        entries = matrix.tocoo()
+        return entries.row, entries.col, entries.data.astype(float)
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    data, indices = known(matrix.data), known(matrix.indices)
+    if data is None or indices is None:
+        return None
+    stored = np.all(indices < matrix.shape[0], axis=1)
+    return indices[stored, 0], indices[stored, 1], data[stored].astype(float)
+
+
+def _scales(diagonal: np.ndarray, data: np.ndarray, dtype: Any) -> np.ndarray:
+    relative, absolute = tolerances(dtype)
+    return np.sqrt(np.maximum(diagonal, absolute / relative * np.abs(data).max()))
+
+
+def _dense_is_indefinite(values: np.ndarray, dtype: Any) -> bool:
+    symmetric = (values + values.T) / 2
+    if not symmetric.any():
+        return False
+    scales = _scales(np.diag(symmetric), values, dtype)
+    scaled = symmetric / np.outer(scales, scales)
+    scaled[np.diag_indices_from(scaled)] += tolerances(dtype)[0] * max(np.linalg.norm(scaled, np.inf), 1)
+    try:
+        np.linalg.cholesky(scaled)
+    except np.linalg.LinAlgError:
+        return True
+    return False
+
+
+def _has_negative_minor(rows: np.ndarray, columns: np.ndarray, data: np.ndarray, n: int, dtype: Any) -> bool:
+    """Look only at the principal minors of order one and two."""
+    if not data.any():
+        return False
+    pairs, positions = np.unique(
+        np.minimum(rows, columns) * n + np.maximum(rows, columns), return_inverse=True
+    )
+    symmetric = np.bincount(positions, np.where(rows == columns, data, data / 2))
+    rows, columns = np.divmod(pairs, n)
+    diagonal = np.bincount(rows, np.where(rows == columns, symmetric, 0), n)
+    scales = _scales(diagonal, data, dtype)
+    scaled = symmetric / (scales[rows] * scales[columns])
+    margin = 10 * tolerances(dtype)[0]
+    return bool(np.any(diagonal < -margin * scales**2) or np.any(np.abs(scaled) > 1 + margin))

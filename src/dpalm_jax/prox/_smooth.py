@@ -1,0 +1,84 @@
+"""Linear and diagonal quadratic functions."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._inputs import NON_NEGATIVE, Rule
+from ._arrays import Point, Scalar, fit, times, unflatten, zero
+from ._base import Piecewise
+from ._builtin import Builtin
+
+
+class Zero(Builtin):
+    """f(x) = 0."""
+
+    _separable: ClassVar[bool] = True
+    _homogeneous: ClassVar[bool] = True
+    _is_set: ClassVar[bool] = True
+
+    def _cost(self, x: Point) -> Scalar:
+        return zero(x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return v
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return d, zero(d)
+
+    def _piecewise(self) -> Piecewise:
+        return Piecewise()
+
+
+class Linear(Builtin):
+    """f(x) = ⟨c, x⟩."""
+
+    c: Float[Array, "..."]
+
+    _flat: ClassVar[tuple[str, ...]] = ("c",)
+    _separable: ClassVar[bool] = True
+    _homogeneous: ClassVar[bool] = True
+
+    def __init__(self, c: Any) -> None:
+        self.c = self._array("c", c)
+
+    def _cost(self, x: Point) -> Scalar:
+        return jnp.sum(fit(unflatten(self.c, x.shape), x) * x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return v - step * fit(unflatten(self.c, v.shape), v)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return d, self._cost(d)
+
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(slope=self.c)
+
+
+class SquaredDistance(Builtin):
+    """f(x) = ½ Σ weight (x − target)²."""
+
+    target: Float[Array, "..."]
+    weight: Float[Array, "..."]
+
+    _rules: ClassVar[dict[str, Rule]] = {"weight": NON_NEGATIVE}
+    _entrywise: ClassVar[tuple[str, ...]] = ("target", "weight")
+    _separable: ClassVar[bool] = True
+
+    def __init__(self, target: Any = 0.0, weight: Any = 1.0) -> None:
+        self.target = self._array("target", target)
+        self.weight = self._array("weight", weight)
+
+    def _cost(self, x: Point) -> Scalar:
+        return jnp.sum(fit(self.weight, x) * (x - fit(self.target, x)) ** 2) / 2
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        pull = step * fit(self.weight, v)
+        return (v + pull * fit(self.target, v)) / (1 + pull)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return jnp.where(fit(self.weight, d) > 0, 0, d), zero(d)
+
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(curvature=self.weight, slope=-times(self.weight, self.target))

@@ -1,0 +1,122 @@
+"""`f + g`. It keeps its parts as the user wrote them, and merges them each time it is used."""
+
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._inputs import Check, known
+from ._arrays import Flag, Point, Scalar, Shape
+from ._base import Piecewise, Prox
+from ._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
+from ._decompose import decompose
+from ._smooth import Zero
+from ._terms import AbstractSum, intersect, terms
+
+_DISJOINT = "f + g: the bounds of the terms leave no point; a lower bound exceeds an upper bound."
+
+
+class Sum(AbstractSum):
+    """x ↦ Σ part(x)."""
+
+    parts: tuple[Prox, ...]
+
+    def _label(self, name: str) -> str:
+        return f"f + g: {name}"
+
+    @property
+    def _separable(self) -> bool:
+        return all(part._separable for part in self.parts)
+
+    @property
+    def _is_set(self) -> bool:
+        return all(part._is_set for part in self.parts)
+
+    @property
+    def _restricted(self) -> bool:
+        return any(map(restricted, self.parts))
+
+    @property
+    def _homogeneous(self) -> bool:
+        return all(map(homogeneous, self.parts))
+
+    def _interval(self) -> Interval | None:
+        intervals = [bounds for part in self.parts if (bounds := interval(part))]
+        return intersect(intervals) if len(intervals) == len(self.parts) else None
+
+    def _relations(self) -> list[Check]:
+        bounded = [term for term in terms(self) if restricted(term.f)]
+        intervals = [bounds for term in bounded if (bounds := interval(term.function()))]
+        if len(intervals) < 2:
+            return []
+        return [Check(~jnp.any(jnp.greater(*jnp.broadcast_arrays(*intersect(intervals)))), _DISJOINT)]
+
+    def _shape(self) -> Shape | None:
+        return agree(self, [part._shape() for part in self.parts])
+
+    def _check_shape(self, shape: Shape) -> None:
+        for part in self.parts:
+            part._check_shape(shape)
+
+    def _contains(self, x: Point) -> Flag:
+        return reduce(jnp.logical_and, [contains(part, x) for part in self.parts])
+
+    def _cost(self, x: Point) -> Scalar:
+        return reduce(jnp.add, [part._cost(x) for part in self.parts])
+
+    def _merged(self, shape: Shape) -> Prox | None:
+        """The sum up to a constant, as one function with an exact prox."""
+        parts = decompose(self, shape, extract=False)
+        if parts.split:
+            return None
+        return Zero() if parts.own is None else parts.own
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        merged = self._merged(v.shape)
+        if merged is None:
+            names = " + ".join(type(term.f).__name__ for term in terms(self))
+            raise ValueError(
+                f"The prox of {names} has no closed form. Put the sum in a Problem, which splits it: "
+                "solve(Problem(f + SquaredDistance(v, 1 / step))).x is its prox."
+            )
+        return prox_of(merged, v, step)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        # The domain of the sum lies in that of any of its parts.
+        return (decompose(self, d.shape, extract=True).own or Zero())._support(d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        merged = self._merged(d.shape)
+        return super()._recession(d) if merged is None else merged._recession(d)
+
+    def _piecewise(self) -> Piecewise | None:
+        merged = self._merged(self._shape() or ()) if self._separable else None
+        return None if merged is None else merged._piecewise()
+
+    def _with_barrier(self, mu: Scalar) -> Prox:
+        return Sum(tuple(part._with_barrier(mu) for part in self.parts))
+
+
+def add(f: Prox, g: Any) -> Prox:
+    if isinstance(g, (int, float)) and g == 0:
+        return f
+    check_function("f + g: each term", g)
+    total = Sum(tuple(part for h in (f, g) for part in (h.parts if isinstance(h, Sum) else (h,))))
+    try:
+        checks = total._relations()
+    except (TypeError, ValueError):  # shapes that do not fit, which `_check_shape` explains once x is known
+        return total
+    for check in checks:
+        passed = known(check.passed)
+        if passed is not None and not passed:
+            raise ValueError(check.message)
+    return total
+
+
+def with_barrier(f: Prox, mu: Scalar) -> Prox:
+    """Each set of f replaced by its barrier, whose weight is mu whatever factor the set had."""
+    parts = tuple(
+        term.function()._with_barrier(mu) if term.f._is_set else term.function() for term in terms(f)
+    )
+    return parts[0] if len(parts) == 1 else Sum(parts)

@@ -1,0 +1,52 @@
+"""A sum as the user wrote it, read as a flat list of scaled and shifted functions."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ._arrays import Scalar, larger, plus, smaller
+from ._base import Prox
+from ._builtin import Builtin, Interval
+from ._calculus import Scaled, Shifted
+
+
+class AbstractSum(Builtin):
+    """What `terms` needs to know of a sum, whose own methods are written with `terms`."""
+
+    parts: eqx.AbstractVar[tuple[Prox, ...]]
+
+
+class Term(NamedTuple):
+    """x ↦ factor f(x − offset). None stands for a factor of one and for an offset of zero."""
+
+    f: Prox
+    factor: Scalar | None = None
+    offset: Float[Array, "..."] | None = None
+
+    def scale(self, value: Array) -> Array:
+        return value if self.factor is None else self.factor * value
+
+    def shift(self, value: Array) -> Array:
+        return value if self.offset is None else plus(value, self.offset)
+
+    def function(self) -> Prox:
+        f = self.f if self.factor is None or self.f._is_set else Scaled._of(c=self.factor, f=self.f)
+        return f if self.offset is None else Shifted._of(f=f, offset=self.offset)
+
+
+def terms(f: Prox) -> list[Term]:
+    if isinstance(f, AbstractSum):
+        return [term for part in f.parts for term in terms(part)]
+    if isinstance(f, Scaled):
+        return [term._replace(factor=term.scale(f.c.reshape(()))) for term in terms(f.f)]
+    if isinstance(f, Shifted):
+        return [term._replace(offset=term.shift(f.offset)) for term in terms(f.f)]
+    return [Term(f)]
+
+
+def intersect(intervals: list[Interval]) -> Interval:
+    lowers, uppers = zip(*intervals, strict=True)
+    return jnp.asarray(reduce(larger, lowers)), jnp.asarray(reduce(smaller, uppers))
