@@ -1,29 +1,55 @@
 """Convex functions and sets, each with a value `f(x)` and a proximal operator `f.prox(v, step)`."""
 
-from ._balls import L2Ball
+from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._calculus import Shifted
+from ._cones import ExponentialCone, PowerCone, SecondOrderCone
+from ._conjugate import Conjugate
 from ._decompose import Decomposition as Decomposition
 from ._decompose import decompose as decompose
+from ._eigen import NegLogDet, PSDCone
 from ._kinked import L1, ElasticNet, Hinge, Huber, Pinball
+from ._logarithmic import LogBarrier, Logistic, NegativeEntropy
+from ._norms import GroupL2, L2Norm, LInfNorm
+from ._nuclear import Nuclear, NuclearBall
+from ._planes import Halfspace, Hyperplane
 from ._quadratic import LeastSquares, Quadratic
+from ._simplex import Simplex
 from ._smooth import Linear, SquaredDistance, Zero
 
 __all__ = [
     "L1",
     "Box",
+    "Conjugate",
     "ElasticNet",
+    "ExponentialCone",
+    "GroupL2",
+    "Halfspace",
     "Hinge",
     "Huber",
+    "Hyperplane",
+    "L1Ball",
     "L2Ball",
+    "L2Norm",
+    "LInfNorm",
     "LeastSquares",
     "Linear",
+    "LogBarrier",
+    "Logistic",
+    "NegLogDet",
+    "NegativeEntropy",
     "NonNegative",
+    "Nuclear",
+    "NuclearBall",
+    "PSDCone",
     "Pinball",
+    "PowerCone",
     "Prox",
     "Quadratic",
+    "SecondOrderCone",
     "Shifted",
+    "Simplex",
     "SquaredDistance",
     "Zero",
 ]

@@ -32,6 +32,12 @@ def scalar(parameter: ArrayLike, x: Point) -> Scalar:
     return jnp.asarray(parameter, x.dtype).reshape(())
 
 
+def per_row(parameter: Array, x: Float[Array, "*rows n"]) -> Float[Array, "*rows 1"]:
+    """One value for each vector along x's last axis."""
+    column = parameter if parameter.ndim == x.ndim else parameter[..., None]
+    return jnp.broadcast_to(column.astype(x.dtype), (*x.shape[:-1], 1))
+
+
 def broadcasts(shape: Shape, target: Shape) -> bool:
     return len(shape) <= len(target) and all(
         size in (1, wanted) for size, wanted in zip(shape[::-1], target[::-1], strict=False)
@@ -124,3 +130,21 @@ def matvec(matrix: Matrix, x: Float[Array, " n"], *, transpose: bool = False) ->
 
 def dense(matrix: Matrix) -> Float[Array, "rows columns"]:
     return matrix.todense() if isinstance(matrix, BCOO) else matrix
+
+
+def signs(x: Point) -> Point:
+    """±1, never zero, so that `signs(x) * x` has a one-sided derivative at zero."""
+    return jnp.where(x < 0, -1, jnp.ones_like(x))
+
+
+def log_safe(x: Point) -> Point:
+    """log x, but zero where x is so small that a second derivative would overflow."""
+    return jnp.log(jnp.where(x > 2 * math.sqrt(jnp.finfo(x.dtype).tiny), x, 1))
+
+
+def soft_positive(v: Point, t: Array) -> Point:
+    """The root x ≥ 0 of x (x − v) = t, which is the prox of −t log x, and max(v, 0) when t is zero."""
+    size = signs(v) * v
+    square = v * v + 4 * t
+    far = (size + jnp.where(square == 0, size, jnp.sqrt(nonzero(square)))) / 2
+    return jnp.where(v < 0, t / jnp.where(v < 0, far, 1), far)

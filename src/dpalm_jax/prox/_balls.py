@@ -1,4 +1,4 @@
-"""Norm balls and the simplex."""
+"""Balls of vector norms."""
 
 from typing import Any, ClassVar
 
@@ -6,11 +6,33 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Flag, Point, Scalar, nonzero, norm, scalar, slack
+from ._arrays import Point, Scalar, largest, nonzero, norm, scalar, signs
+from ._barrier import Smoothable, distance_to_bound
 from ._builtin import Set
+from ._roots import implicit
+from ._simplex import project
 
 
-class L2Ball(Set):
+class L1Ball(Set):
+    """The set ‖x‖₁ ≤ radius."""
+
+    radius: Scalar
+
+    _default_rule: ClassVar[Rule] = NON_NEGATIVE
+    _scalars: ClassVar[tuple[str, ...]] = ("radius",)
+
+    def __init__(self, radius: Any = 1.0) -> None:
+        self.radius = self._array("radius", radius)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        radius, sign = scalar(self.radius, v), signs(v)
+        return jnp.where(jnp.sum(sign * v) < radius, v, sign * project(sign * v, radius)[0])
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        return d, scalar(self.radius, d) * largest(d)
+
+
+class L2Ball(Smoothable):
     """The set ‖x‖₂ ≤ radius."""
 
     radius: Scalar
@@ -21,10 +43,6 @@ class L2Ball(Set):
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = self._array("radius", radius)
 
-    def _contains(self, x: Point) -> Flag:
-        radius = scalar(self.radius, x)
-        return norm(x) <= radius + slack(radius)
-
     def _prox(self, v: Point, step: Array) -> Point:
         radius, length = scalar(self.radius, v), norm(v)
         inside = length < radius
@@ -32,3 +50,18 @@ class L2Ball(Set):
 
     def _support(self, d: Point) -> tuple[Point, Scalar]:
         return d, scalar(self.radius, d) * norm(d)
+
+    def _slacks(self, x: Point) -> Array:
+        radius = scalar(self.radius, x)
+        return jnp.where(radius > 0, radius**2 - jnp.sum(x * x), 1)
+
+    def _barrier_prox(self, v: Point, t: Array) -> Point:
+        # x = c v. Along v the barrier is that of an interval, which gives c; but c takes its derivatives
+        # from an equation in ‖v‖², because ‖v‖ has none at zero.
+        def equation(c: Scalar, square: Scalar, radius: Scalar, t: Scalar) -> Scalar:
+            return (1 - c) * (radius**2 - c * c * square) - 2 * t * c
+
+        radius = scalar(self.radius, v)
+        d = distance_to_bound(radius - norm(v), t, 0.5 / nonzero(radius))
+        slack = jnp.where(radius > 0, d * (2 * radius - d), 0)
+        return v * implicit(equation, slack / nonzero(slack + 2 * t), (jnp.sum(v * v), radius, t))

@@ -8,7 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE, Rule
-from ._arrays import Flag, Point, Scalar, Shape, as_point, broadcasts, fit, is_flattening, zero
+from ._arrays import (
+    Flag,
+    Point,
+    Scalar,
+    Shape,
+    as_point,
+    broadcasts,
+    fit,
+    is_flattening,
+    largest,
+    slack,
+    zero,
+)
 from ._base import Prox
 
 BATCH_HINT = "To solve a batch, map over its leading axis with jax.vmap."
@@ -93,12 +105,28 @@ class Builtin(Prox):
                     f"Pass a scalar or an array shaped like x. {BATCH_HINT}"
                 )
 
+    def _check_one_per_row(self, name: str, shape: Shape) -> None:
+        own = jnp.shape(getattr(self, name))
+        if not (broadcasts(own, shape[:-1]) or own == (*shape[:-1], 1)):
+            raise ValueError(
+                f"{self._label(name)} has shape {own}, but x has shape {shape}. Pass a scalar, or one "
+                f"value for each vector along x's last axis: shape {shape[:-1]}. {BATCH_HINT}"
+            )
+
     def _check_axes(self, shape: Shape, fits: bool, wanted: str) -> None:
         if not fits:
             raise ValueError(
                 f"{type(self).__name__}: x has shape {shape}, but must {wanted}. "
                 "In a Problem, set it with `shape`."
             )
+
+
+class Separable(Builtin):
+    """A sum of functions of one entry each."""
+
+    @property
+    def _separable(self) -> bool:
+        return True
 
 
 class Set(Builtin):
@@ -114,6 +142,34 @@ class Set(Builtin):
 
     def _cost(self, x: Point) -> Scalar:
         return zero(x)
+
+    def _contains(self, x: Point) -> Flag:
+        return largest(x - self._prox(x, zero(x))) <= slack(largest(x))
+
+
+class Cone(Set):
+    """A closed convex cone."""
+
+    @property
+    def _homogeneous(self) -> bool:
+        return True
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        return d - self._prox(d, zero(d)), zero(d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return self._prox(d, zero(d)), zero(d)
+
+
+class Sublinear(Builtin):
+    """A finite, positively homogeneous function."""
+
+    @property
+    def _homogeneous(self) -> bool:
+        return True
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return d, self._cost(d)
 
 
 def agree(f: Prox, suggestions: list[Shape | None]) -> Shape | None:

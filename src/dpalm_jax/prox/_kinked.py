@@ -8,20 +8,18 @@ from jaxtyping import Array, Float
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, clip, fit, larger, shrink
 from ._base import Piecewise
-from ._builtin import Builtin
+from ._builtin import Separable, Sublinear
 
 _QUANTILE = Rule(lambda a: (a >= 0) & (a <= 1), "lie between 0 and 1", 0.5)
 
 
-class L1(Builtin):
+class L1(Separable, Sublinear):
     """f(x) = Σ weight |x|."""
 
     weight: Float[Array, "..."]
 
     _default_rule: ClassVar[Rule] = NON_NEGATIVE
     _entrywise: ClassVar[tuple[str, ...]] = ("weight",)
-    _separable: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
@@ -32,14 +30,11 @@ class L1(Builtin):
     def _prox(self, v: Point, step: Array) -> Point:
         return shrink(v, step * fit(self.weight, v))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
-        return d, self._cost(d)
-
     def _piecewise(self) -> Piecewise:
         return Piecewise(slope=-self.weight, jump=2 * self.weight)
 
 
-class ElasticNet(Builtin):
+class ElasticNet(Separable):
     """f(x) = Σ l1 |x| + ½ l2 x²."""
 
     l1: Float[Array, "..."]
@@ -47,7 +42,6 @@ class ElasticNet(Builtin):
 
     _default_rule: ClassVar[Rule] = NON_NEGATIVE
     _entrywise: ClassVar[tuple[str, ...]] = ("l1", "l2")
-    _separable: ClassVar[bool] = True
 
     def __init__(self, l1: Any = 1.0, l2: Any = 1.0) -> None:
         self.l1 = self._array("l1", l1)
@@ -67,15 +61,13 @@ class ElasticNet(Builtin):
         return Piecewise(curvature=self.l2, slope=-self.l1, jump=2 * self.l1)
 
 
-class Hinge(Builtin):
+class Hinge(Separable, Sublinear):
     """f(x) = Σ weight max(x, 0)."""
 
     weight: Float[Array, "..."]
 
     _default_rule: ClassVar[Rule] = NON_NEGATIVE
     _entrywise: ClassVar[tuple[str, ...]] = ("weight",)
-    _separable: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
 
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
@@ -86,22 +78,17 @@ class Hinge(Builtin):
     def _prox(self, v: Point, step: Array) -> Point:
         return v - clip(v, 0, step * fit(self.weight, v))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
-        return d, self._cost(d)
-
     def _piecewise(self) -> Piecewise:
         return Piecewise(jump=self.weight)
 
 
-class Pinball(Builtin):
+class Pinball(Separable, Sublinear):
     """f(x) = Σ max(quantile x, (quantile − 1) x)."""
 
     quantile: Float[Array, "..."]
 
     _default_rule: ClassVar[Rule] = _QUANTILE
     _entrywise: ClassVar[tuple[str, ...]] = ("quantile",)
-    _separable: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
 
     def __init__(self, quantile: Any = 0.5) -> None:
         self.quantile = self._array("quantile", quantile)
@@ -114,21 +101,17 @@ class Pinball(Builtin):
         quantile = fit(self.quantile, v)
         return v - clip(v, step * (quantile - 1), step * quantile)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
-        return d, self._cost(d)
-
     def _piecewise(self) -> Piecewise:
         return Piecewise(slope=self.quantile - 1, jump=1.0)
 
 
-class Huber(Builtin):
+class Huber(Separable):
     """f(x) = Σ x²/2 where |x| ≤ threshold, and threshold (|x| − threshold/2) elsewhere."""
 
     threshold: Float[Array, "..."]
 
     _default_rule: ClassVar[Rule] = NON_NEGATIVE
     _entrywise: ClassVar[tuple[str, ...]] = ("threshold",)
-    _separable: ClassVar[bool] = True
 
     def __init__(self, threshold: Any = 1.0) -> None:
         self.threshold = self._array("threshold", threshold)

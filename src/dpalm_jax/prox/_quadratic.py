@@ -154,6 +154,7 @@ class Factored(Builtin):
     f: Quadratic | LeastSquares
     values: Float[Array, " k"]
     vectors: Float[Array, "n k"]  # the directions left out have eigenvalue zero
+    pull: Float[Array, " k"] | None = None  # for least squares, Fᵀy in this basis
 
     def _shape(self) -> Shape | None:
         return self.f._shape()
@@ -174,19 +175,22 @@ class Factored(Builtin):
     def _prox(self, v: Point, step: Array) -> Point:
         gains = 1 / (1 + step * self.values)
 
-        def correct(x: Point) -> Point:
-            # Exact from any x, since the optimality condition is linear.
-            change = jax.lax.custom_linear_solve(
+        def correction(x: Point) -> Point:
+            """The way from any x to the prox, since the optimality condition is linear."""
+            return jax.lax.custom_linear_solve(
                 lambda z: z + step * self.f._hessian_times(z),
                 (v - x - step * self.f._gradient(x)).ravel(),
                 lambda _, b: self._filter(gains, b),
                 symmetric=True,
-            )
-            return x + change.reshape(v.shape)
+            ).reshape(v.shape)
 
-        x = correct(jnp.zeros_like(v))
-        # A thin basis loses digits to cancellation when the step is long; a second pass restores them.
-        return correct(jax.lax.stop_gradient(x)) if self.values.size < v.size else x
+        if self.pull is None:
+            return correction(jnp.zeros_like(v))
+        # A long step would magnify the rounding of Fᵀy in F's null space, so the value avoids forming it.
+        pulled = matmul(self.vectors, step * gains * self.pull).astype(v.dtype)
+        x = jax.lax.stop_gradient(self._filter(gains, v.ravel()) + pulled).reshape(v.shape)
+        change = correction(x)
+        return x + (change - jax.lax.stop_gradient(change))
 
     def _recession(self, d: Point) -> tuple[Point, Scalar]:
         # Rounding hides which eigenvalues are zero, so only those at its level count.
@@ -198,7 +202,8 @@ class Factored(Builtin):
 
 def factored(f: Quadratic | LeastSquares) -> Factored:
     if isinstance(f, LeastSquares):
-        _, singular, rows = jnp.linalg.svd(jax.lax.stop_gradient(dense(f.F)), full_matrices=False)
-        return Factored(f, singular**2, rows.T)
+        left, singular, rows = jnp.linalg.svd(jax.lax.stop_gradient(dense(f.F)), full_matrices=False)
+        pull = singular * matmul(jax.lax.stop_gradient(f._target()), left)
+        return Factored(f, singular**2, rows.T, pull)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(dense(f.P)), symmetrize_input=True)
     return Factored(f, jnp.maximum(values, 0), vectors)

@@ -8,15 +8,15 @@ from jaxtyping import Array, Float
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, fit, times, unflatten, zero
 from ._base import Piecewise
-from ._builtin import Builtin
+from ._builtin import Separable, Sublinear
 
 
-class Zero(Builtin):
+class Zero(Separable, Sublinear):
     """f(x) = 0."""
 
-    _separable: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
-    _is_set: ClassVar[bool] = True
+    @property
+    def _is_set(self) -> bool:
+        return True
 
     def _cost(self, x: Point) -> Scalar:
         return zero(x)
@@ -24,21 +24,16 @@ class Zero(Builtin):
     def _prox(self, v: Point, step: Array) -> Point:
         return v
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
-        return d, zero(d)
-
     def _piecewise(self) -> Piecewise:
         return Piecewise()
 
 
-class Linear(Builtin):
+class Linear(Separable, Sublinear):
     """f(x) = ⟨c, x⟩."""
 
     c: Float[Array, "..."]
 
     _flat: ClassVar[tuple[str, ...]] = ("c",)
-    _separable: ClassVar[bool] = True
-    _homogeneous: ClassVar[bool] = True
 
     def __init__(self, c: Any) -> None:
         self.c = self._array("c", c)
@@ -49,14 +44,11 @@ class Linear(Builtin):
     def _prox(self, v: Point, step: Array) -> Point:
         return v - step * fit(unflatten(self.c, v.shape), v)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
-        return d, self._cost(d)
-
     def _piecewise(self) -> Piecewise:
         return Piecewise(slope=self.c)
 
 
-class SquaredDistance(Builtin):
+class SquaredDistance(Separable):
     """f(x) = ½ Σ weight (x − target)²."""
 
     target: Float[Array, "..."]
@@ -64,7 +56,6 @@ class SquaredDistance(Builtin):
 
     _rules: ClassVar[dict[str, Rule]] = {"weight": NON_NEGATIVE}
     _entrywise: ClassVar[tuple[str, ...]] = ("target", "weight")
-    _separable: ClassVar[bool] = True
 
     def __init__(self, target: Any = 0.0, weight: Any = 1.0) -> None:
         self.target = self._array("target", target)

@@ -11,6 +11,7 @@ from ._arrays import Flag, Point, Scalar, Shape
 from ._base import Piecewise, Prox
 from ._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
 from ._decompose import decompose
+from ._logarithmic import LogBarrier
 from ._smooth import Zero
 from ._terms import AbstractSum, intersect, terms
 
@@ -50,7 +51,12 @@ class Sum(AbstractSum):
         intervals = [bounds for term in bounded if (bounds := interval(term.function()))]
         if len(intervals) < 2:
             return []
-        return [Check(~jnp.any(jnp.greater(*jnp.broadcast_arrays(*intersect(intervals)))), _DISJOINT)]
+        lower, upper = jnp.broadcast_arrays(*intersect(intervals))
+        empty = jnp.any(lower > upper)
+        for term in bounded:
+            if isinstance(term.f, LogBarrier):  # its domain leaves out its bound
+                empty |= jnp.any(jnp.equal(*jnp.broadcast_arrays(term.shift(jnp.asarray(0.0)), upper)))
+        return [Check(~empty, _DISJOINT)]
 
     def _shape(self) -> Shape | None:
         return agree(self, [part._shape() for part in self.parts])
@@ -101,7 +107,7 @@ class Sum(AbstractSum):
 def add(f: Prox, g: Any) -> Prox:
     if isinstance(g, (int, float)) and g == 0:
         return f
-    check_function("f + g: each term", g)
+    g = check_function("f + g: each term", g)
     total = Sum(tuple(part for h in (f, g) for part in (h.parts if isinstance(h, Sum) else (h,))))
     try:
         checks = total._relations()

@@ -1,0 +1,79 @@
+"""Vector norms that couple their entries."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._inputs import NON_NEGATIVE, Rule
+from ._arrays import Point, Scalar, Shape, largest, nonzero, norm, per_row, row_norms, scalar, signs
+from ._builtin import Sublinear
+from ._simplex import project
+
+
+class L2Norm(Sublinear):
+    """f(x) = weight ‖x‖₂."""
+
+    weight: Scalar
+
+    _default_rule: ClassVar[Rule] = NON_NEGATIVE
+    _scalars: ClassVar[tuple[str, ...]] = ("weight",)
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = self._array("weight", weight)
+
+    def _cost(self, x: Point) -> Scalar:
+        return scalar(self.weight, x) * norm(x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return v * _shrinkage(norm(v), step * scalar(self.weight, v))
+
+
+class GroupL2(Sublinear):
+    """f(x) = Σ weight ‖g‖₂, over the vectors g along the last axis. `weight` may be one for each."""
+
+    weight: Float[Array, "..."]
+
+    _default_rule: ClassVar[Rule] = NON_NEGATIVE
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = self._array("weight", weight)
+
+    def _check_shape(self, shape: Shape) -> None:
+        self._check_axes(shape, len(shape) > 0, "have an axis that holds the groups")
+        self._check_one_per_row("weight", shape)
+
+    def _cost(self, x: Point) -> Scalar:
+        return jnp.sum(per_row(self.weight, x) * row_norms(x))
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return v * _shrinkage(row_norms(v), step * per_row(self.weight, v))
+
+
+class LInfNorm(Sublinear):
+    """f(x) = weight max |x|."""
+
+    weight: Scalar
+
+    _default_rule: ClassVar[Rule] = NON_NEGATIVE
+    _scalars: ClassVar[tuple[str, ...]] = ("weight",)
+
+    def __init__(self, weight: Any = 1.0) -> None:
+        self.weight = self._array("weight", weight)
+
+    def _cost(self, x: Point) -> Scalar:
+        return scalar(self.weight, x) * largest(x)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        # v minus its projection on an ℓ₁ ball, written so that the capped entries are exactly equal.
+        t, sign = step * scalar(self.weight, v), signs(v)
+        size = sign * v
+        _, capped = project(size, t)
+        count = jnp.sum(capped, dtype=v.dtype)
+        cap = jnp.where(t > 0, jnp.sum(jnp.where(capped, size, 0)) / count, size) - t / count
+        return jnp.where(jnp.sum(size) < t, 0, jnp.where(capped, sign * cap, v))
+
+
+def _shrinkage(length: Array, threshold: Array) -> Array:
+    vanishes = length < threshold
+    return jnp.where(vanishes, 0, 1 - threshold / nonzero(jnp.where(vanishes, 1, length)))

@@ -1,0 +1,100 @@
+"""Sets given by one linear function."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._inputs import Check, known
+from ._arrays import Point, Scalar, fit, larger, nonzero, scalar, soft_positive, unflatten, zero
+from ._barrier import Smoothable
+from ._builtin import Set
+
+
+class _Plane(Set):
+    a: eqx.AbstractVar[Float[Array, "..."]]
+    b: eqx.AbstractVar[Scalar]
+
+    _flat: ClassVar[tuple[str, ...]] = ("a",)
+    _scalars: ClassVar[tuple[str, ...]] = ("b",)
+
+    def _normal_array(self, a: Any) -> Float[Array, "..."]:
+        array, values = self._array("a", a), known(a)
+        if values is not None and not values.any():
+            raise ValueError(self._zero_normal())
+        return array
+
+    def _zero_normal(self) -> str:
+        return f"{self._label('a')} must have a nonzero entry."
+
+    def _relations(self) -> list[Check]:
+        return [Check(jnp.any(self.a != 0), self._zero_normal())]
+
+    def _normal(self, x: Point) -> tuple[Point, Scalar]:
+        """a, shaped like x, and its squared length."""
+        a = jnp.broadcast_to(fit(unflatten(self.a, x.shape), x), x.shape)
+        return a, nonzero(jnp.sum(a * a))
+
+    def _excess(self, x: Point) -> Scalar:
+        return jnp.sum(self._normal(x)[0] * x) - scalar(self.b, x)
+
+    def _onto_plane(self, v: Point) -> Point:
+        a, square = self._normal(v)
+        x = v - a * (self._excess(v) / square)
+        # A distant v leaves a rounding error of its own size, which a second pass removes.
+        return x - jax.lax.stop_gradient(a * (self._excess(x) / square))
+
+    def _along_normal(self, d: Point) -> Scalar:
+        a, square = self._normal(d)
+        return jnp.sum(a * d) / square
+
+    def _multiple(self, d: Point) -> Scalar:
+        """The multiple of a nearest to d among the directions in which the set is bounded."""
+        return self._along_normal(d)
+
+    def _support(self, d: Point) -> tuple[Point, Scalar]:
+        multiple = self._multiple(d)
+        return multiple * self._normal(d)[0], multiple * scalar(self.b, d)
+
+    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+        return d - self._support(d)[0], zero(d)
+
+
+class Hyperplane(_Plane):
+    """The set ⟨a, x⟩ = b."""
+
+    a: Float[Array, "..."]
+    b: Scalar
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self.a = self._normal_array(a)
+        self.b = self._array("b", b)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return self._onto_plane(v)
+
+
+class Halfspace(_Plane, Smoothable):
+    """The set ⟨a, x⟩ ≤ b."""
+
+    a: Float[Array, "..."]
+    b: Scalar
+
+    def __init__(self, a: Any, b: Any) -> None:
+        self.a = self._normal_array(a)
+        self.b = self._array("b", b)
+
+    def _prox(self, v: Point, step: Array) -> Point:
+        return jnp.where(self._excess(v) > 0, self._onto_plane(v), v)
+
+    def _multiple(self, d: Point) -> Scalar:
+        return larger(self._along_normal(d), 0)
+
+    def _slacks(self, x: Point) -> Array:
+        return -self._excess(x)
+
+    def _barrier_prox(self, v: Point, t: Array) -> Point:
+        a, square = self._normal(v)
+        return v - a * (soft_positive(self._excess(v), t * square) / square)

@@ -1,0 +1,61 @@
+"""Roots of scalar equations, entry by entry. The loops see no derivatives; `implicit` supplies them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ._arrays import nonzero
+
+Equation = Callable[..., Array]  # (unknown, *parameters) -> residual, shaped like the unknown
+
+
+def value_and_slope(equation: Equation, x: Array, parameters: tuple[Any, ...]) -> tuple[Array, Array]:
+    return jax.jvp(lambda x: equation(x, *parameters), (x,), (jnp.ones_like(x),))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(equation: Equation, root: Array, parameters: tuple[Any, ...]) -> Array:
+    """The root, with the derivatives of every order that the equation implies."""
+    return root
+
+
+@implicit.defjvp
+def _implicit_jvp(
+    equation: Equation, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
+    root, parameters = implicit(equation, *primals), primals[1]
+    slope = nonzero(value_and_slope(equation, root, parameters)[1])
+    _, change = jax.jvp(lambda p: equation(root, *p), (parameters,), (tangents[1],))
+    unit = jax.lax.stop_gradient(slope)  # the next derivative squares the divisor, which could overflow
+    return root, -(change / unit) / (slope / unit)
+
+
+def newton(equation: Equation, start: Array, parameters: tuple[Any, ...], steps: int) -> Array:
+    """The root, from a start that is known to be `steps` Newton steps from machine precision."""
+    start, frozen = jax.lax.stop_gradient((start, parameters))
+
+    def step(_: int, x: Array) -> Array:
+        value, slope = value_and_slope(equation, x, frozen)
+        return x - value / nonzero(slope)
+
+    return implicit(equation, jax.lax.fori_loop(0, steps, step, start), parameters)
+
+
+def bracketed(equation: Equation, lower: Array, upper: Array, parameters: tuple[Any, ...]) -> Array:
+    """Where an equation, which varies on a scale of one, rises through zero; or else the nearer end."""
+    lower, upper, frozen = jax.lax.stop_gradient((lower, upper, parameters))
+    bisections, newton_steps = 14, 4
+
+    def step(index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, lower, upper = state
+        value, slope = value_and_slope(equation, x, frozen)
+        lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
+        tangent_root = jnp.clip(x - value / nonzero(slope), lower, upper)
+        return jnp.where(index < bisections, (lower + upper) / 2, tangent_root), lower, upper
+
+    root, _, _ = jax.lax.fori_loop(0, bisections + newton_steps, step, ((lower + upper) / 2, lower, upper))
+    return implicit(equation, root, parameters)
