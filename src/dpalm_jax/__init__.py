@@ -1,0 +1,50 @@
+"""A differentiable convex optimisation layer in pure JAX."""
+
+from . import operators, prox
+from ._inspect import Diagnosis, History, diagnose, history
+from ._model._problem import Problem
+from ._model._solution import Certificate, Solution, Status
+from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
+from ._solve import factorize, solve
+from .derivatives._options import Implicit, Smoothed, Unrolled
+from .solvers._adaptive import AdaptiveALM
+from .solvers._balanced import BalancedALM
+from .solvers._dual_primal import DualPrimalALM
+from .solvers._factor import Factor
+from .solvers._linearized_alm import LinearizedALM
+from .solvers._primal_dual import PrimalDual
+
+# isort: split
+# The conveniences are written against the names above.
+from . import problems
+
+__all__ = [
+    "AdaptiveALM",
+    "AtLeast",
+    "AtMost",
+    "BalancedALM",
+    "Between",
+    "Certificate",
+    "Diagnosis",
+    "DualPrimalALM",
+    "Equal",
+    "Factor",
+    "History",
+    "Implicit",
+    "InSet",
+    "LinearizedALM",
+    "Penalty",
+    "PrimalDual",
+    "Problem",
+    "Smoothed",
+    "Solution",
+    "Status",
+    "Unrolled",
+    "diagnose",
+    "factorize",
+    "history",
+    "operators",
+    "problems",
+    "prox",
+    "solve",
+]

@@ -57,6 +57,16 @@ class Checked(eqx.Module):
         """The constructor's argument `name` as a checked float array."""
         return as_array(value, self._label(name), self._rule(name))
 
+    def _scalar(self, name: str, value: Any) -> Float[Array, ""]:
+        """Like `_array`, for a single number."""
+        array = self._array(name, value)
+        if array.ndim:
+            raise ValueError(
+                f"{self._label(name)} has shape {array.shape}, but must be a scalar. "
+                "To try several values, map over it with jax.vmap."
+            )
+        return array
+
     def _matrix(self, name: str, value: Any) -> Float[Array, "..."] | BCOO:
         """Like `_array`, but a sparse matrix stays sparse."""
         return as_matrix(value, self._label(name), self._rule(name))

@@ -1,0 +1,140 @@
+"""Looking inside a solve: its history, and how far its derivative can be trusted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from ._model._problem import Problem
+from ._model._solution import Solution
+from ._setup import Request, request, set_up, solution_of, start_from
+from .derivatives._diagnosis import examine
+from .derivatives._options import Implicit
+from .derivatives._tangent_solve import Site
+from .solvers._adaptive import AdaptiveALM, adaptive_view
+from .solvers._base import Solver, running
+from .solvers._factor import Factor
+from .solvers._loop import select, without_gradient
+from .solvers._progress import prox_steps
+
+
+class History(eqx.Module):
+    """One entry a check: after every step of the paper's methods, and every 10 or 20 of `AdaptiveALM`.
+
+    Attributes:
+        steps: The steps taken so far. Once the solve has ended, the entries repeat.
+        primal_residual: As in `Solution`.
+        dual_residual: As in `Solution`.
+        objective: The objective at the iterate.
+        measure: What the `measure` function returned, stacked, or `None`.
+        solution: Where the run ended.
+    """
+
+    steps: Int[Array, " checks"]
+    primal_residual: Float[Array, " checks"]
+    dual_residual: Float[Array, " checks"]
+    objective: Float[Array, " checks"]
+    measure: Any
+    solution: Solution
+
+
+def history(
+    problem: Problem,
+    solver: Solver = AdaptiveALM(),  # noqa: B008
+    *,
+    steps: int = 1000,
+    measure: Callable[[Solution], Any] | None = None,
+    rtol: ArrayLike = 0.0,
+    atol: ArrayLike = 0.0,
+    init: Solution | None = None,
+    factor: Factor | None = None,
+) -> History:
+    """Run `solver` for `steps` steps and record its progress. It never raises, and takes no Newton steps.
+
+    Args:
+        problem: What to solve.
+        solver: The method.
+        steps: How many steps to take.
+        measure: A function of the current `Solution` to record too, such as the distance to a known x.
+        rtol: As in `solve`, but zero by default, so that every step is taken.
+        atol: Likewise.
+        init: As in `solve`.
+        factor: As in `solve`.
+    """
+    if not isinstance(steps, int) or steps < 1:
+        raise ValueError(f"steps must be a positive Python integer; got {steps!r}.")
+    return _history(request(problem, solver, rtol, atol, steps, init, factor), measure)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _history(request: Request, measure: Callable[[Solution], Any] | None) -> History:
+    setup = set_up(request)
+    solver, task, form = setup.solver, setup.task, setup.task.form
+
+    def solution(state: Any) -> Solution:
+        y = state.result.point.y
+        return solution_of(setup.problem, form, state.result, form.value(y, form.curvature(y[: form.n])))
+
+    def record(state: Any, _: None) -> tuple[Any, tuple[Any, ...]]:
+        state = select(running(state), solver._advance(task, state), state)
+        now = solution(state)
+        return state, (now.steps, now.primal_residual, now.dual_residual, now.objective, measure and measure(now))
+
+    checks = -(-int(request.max_steps) // solver._stride(task.factor))
+    state, records = jax.lax.scan(record, setup.begin(), length=checks)
+    return History(*records, solution=solution(state))
+
+
+class Diagnosis(eqx.Module):
+    """Whether a solution has a derivative, and how well the linear solve behind it works.
+
+    Attributes:
+        degenerate: Any of the next three holds, so the derivative exists along some directions at most.
+        on_kink: A constraint is active with a zero multiplier, or the like: the derivative is one-sided.
+        x_not_unique: The minimiser can move at no cost.
+        dual_not_unique: Rows are redundant, or there are fewer free variables than active rows.
+        residual: The relative residual of the derivative's linear solve, along a direction that has one.
+        converged: Whether that solve met its tolerance. `solve(..., throw=True)` raises where it does not.
+    """
+
+    degenerate: Bool[Array, ""]
+    on_kink: Bool[Array, ""]
+    x_not_unique: Bool[Array, ""]
+    dual_not_unique: Bool[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def diagnose(
+    problem: Problem,
+    solution: Solution,
+    solver: Solver = AdaptiveALM(),  # noqa: B008
+    *,
+    factor: Factor | None = None,
+    derivative: Implicit = Implicit(),  # noqa: B008
+) -> Diagnosis:
+    """Report on the derivative at `solution`. Map it over a batch with `jax.vmap`, like `solve`.
+
+    `solver`, `factor` and `derivative` are those given to `solve`. A failed item is never `converged`.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be the result of solve; got {type(solution).__name__}.")
+    if not isinstance(derivative, Implicit):
+        raise TypeError(f"derivative must be Implicit(...), the only kind with a linear solve to report on; got {derivative!r}.")
+    return _diagnose(request(problem, solver, factor=factor), solution, derivative)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _diagnose(request: Request, solution: Solution, derivative: Implicit) -> Diagnosis:
+    request, solution = without_gradient((request, solution))
+    setup = set_up(request)
+    point, beta = start_from(solution, setup.problem, setup.task.form, "solution")
+    task, beta = adaptive_view(setup.task, point, jnp.where(beta > 0, beta, 1))
+    site = Site(task, beta, point.y + prox_steps(task, beta) * point.gradient, derivative)
+    on_kink, x_free, dual_free, answer = examine(site)
+    return Diagnosis(on_kink | x_free | dual_free, on_kink, x_free, dual_free, answer.error, answer.settled & solution.solved)

@@ -1,0 +1,81 @@
+"""A dense factor of the smaller Gram matrix."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..operators import Operator
+from ..operators._matrices import Dense
+from ._metric import Metric, Scalar, Vector, through_columns, through_rows
+
+Matrix = Float[Array, "_ _"]
+
+_HALVING_SIZE = 512
+
+
+def outer_gram(A: Matrix) -> Matrix:
+    """AAᵀ. XLA's product ignores symmetry, so a large one is built from halves and its mirror copied."""
+    half = len(A) // 2
+    if half < _HALVING_SIZE // 2:
+        return A @ A.T
+    corner = A[half:] @ A[:half].T
+    return jnp.block([[outer_gram(A[:half]), corner.T], [corner, outer_gram(A[half:])]])
+
+
+def safe_cholesky(M: Matrix) -> Matrix:
+    """The factor of a positive definite M, with just enough on its diagonal to survive rounding."""
+    scale = jax.lax.stop_gradient(jax.lax.rsqrt(jnp.diagonal(M)))
+    norm_bound = jax.lax.stop_gradient(scale * jnp.sum(jnp.abs(M) * scale[None], axis=1))
+    margin = 2 * jnp.finfo(M.dtype).eps * norm_bound / scale**2
+    return jax.lax.linalg.cholesky(M + jnp.diag(margin), symmetrize_input=False)
+
+
+def lower_inverse(L: Matrix) -> Matrix:
+    """L⁻¹. Products with it are several times faster than triangular solves, and batch as one product."""
+    half = len(L) // 2
+    if half < _HALVING_SIZE // 2:
+        return jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
+    top = lower_inverse(L[:half, :half])
+    corner = L[half:, :half] @ top
+    # The zero term orders the two LAPACK calls: JAX 0.10.2 hangs if batched ones run side by side.
+    bottom = lower_inverse(L[half:, half:] + 0 * corner[0, 0])
+    return jnp.block([[top, jnp.zeros_like(corner.T)], [-(bottom @ corner), bottom]])
+
+
+def _gram(A: Operator, by_rows: bool, dtype: Any) -> Matrix:
+    if isinstance(A, Dense):
+        return outer_gram(A.matrix if by_rows else A.matrix.T)
+    first, second = (A.transpose_apply, A.apply) if by_rows else (A.apply, A.transpose_apply)
+    size = A._sizes[0 if by_rows else 1]
+
+    def column(index: Array) -> Vector:
+        return second(first(jax.nn.one_hot(index, size, dtype=dtype)))
+
+    return jax.lax.map(column, jnp.arange(size), batch_size=min(size, 16))
+
+
+class DenseGram(Metric):
+    """Holds the inverse Cholesky factor of ÂÂᵀ + I or ÂᵀÂ + I, whichever is smaller."""
+
+    A: Operator
+    inverse_factor: Matrix
+    by_rows: bool = eqx.field(static=True)
+
+    def __init__(self, A: Operator, dtype: Any) -> None:
+        rows, columns = A._sizes
+        self.A, self.by_rows = A, rows <= columns
+        gram = _gram(A, self.by_rows, dtype)
+        self.inverse_factor = lower_inverse(safe_cholesky(gram + jnp.eye(len(gram), dtype=dtype)))
+
+    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+        factor, dtype = Dense(self.inverse_factor), self.inverse_factor.dtype
+        through = through_rows if self.by_rows else through_columns
+
+        def inverse(v: Vector) -> Vector:
+            return factor.transpose_apply(factor.apply(v))
+
+        x, nu = through(self.A, inverse, beta.astype(dtype), a.astype(dtype), c.astype(dtype))
+        return x.astype(a.dtype), nu.astype(a.dtype)

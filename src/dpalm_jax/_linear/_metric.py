@@ -1,0 +1,105 @@
+"""The linear step: one symmetric system, in coordinates where every prox step is 1/β.
+
+With `root` the square roots of the steps at β = 1, Â = A scaled by root on its columns and by 1/root on
+its rows, and P̂ likewise, the system is
+
+    [ P̂ + β    Âᵀ  ] [ x ]   [ a ]
+    [   Â     −1/β ] [ ν ] = [ c ]
+
+Without P, eliminating x leaves (ÂÂᵀ + I)/β, which is the paper's M. β is only a scalar factor there, so
+every item of a batch has its own β over one factorisation.
+"""
+
+import abc
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..operators import Operator
+
+Vector = Float[Array, " _"]
+Scalar = Float[Array, ""]
+
+
+class Normalised(Operator):
+    """diag(left) A diag(right), without a scaled copy of A."""
+
+    A: Operator
+    left: Vector
+    right: Vector
+
+    @property
+    def in_shape(self) -> tuple[int, ...]:
+        return self.A.in_shape
+
+    @property
+    def out_shape(self) -> tuple[int, ...]:
+        return self.A.out_shape
+
+    def apply(self, x: Vector) -> Vector:
+        return self.left * self.A.apply(self.right * x)
+
+    def transpose_apply(self, y: Vector) -> Vector:
+        return self.right * self.A.transpose_apply(self.left * y)
+
+    def _to_dense(self, dtype: object) -> Float[Array, "m n"]:
+        return (self.left[:, None] * self.A._to_dense(self.left.dtype) * self.right[None]).astype(dtype)  # type: ignore
+
+    def _squared(self, dtype: object) -> Operator:
+        return Normalised(self.A._squared(dtype), self.left**2, self.right**2)
+
+
+class Metric(eqx.Module):
+    """A way to solve the linear step. It may be inexact: the iteration corrects it at every check."""
+
+    A: eqx.AbstractVar[Operator]
+
+    @abc.abstractmethod
+    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+        """(x, ν) of the system above."""
+
+    def penalty(self, beta: Scalar) -> Vector:
+        """β for each coordinate of (x, s)."""
+        return jnp.full(sum(self.A._sizes), beta)
+
+    def moving(self, vector: Vector) -> Vector:
+        """The coordinates that every step updates. The others wait for the next check."""
+        return vector
+
+    def placed(self, moving: Vector) -> Vector:
+        """The transpose of `moving`."""
+        return moving
+
+    def respond(self, beta: Scalar, residual: Vector, shift: Vector) -> Vector:
+        """How far the linear step lands from a point with this `residual`, if its input moves by `shift`."""
+        n = self.A._sizes[1]
+        penalty = self.penalty(beta)
+        x, nu = self.solve(beta, penalty[:n] * shift[:n] - residual[:n], shift[n:] - residual[n:])
+        return jnp.concatenate([x, shift[n:] + nu / penalty[n:]])
+
+    def responder(self, beta: Scalar, residual: Vector) -> Callable[[Vector], Vector]:
+        """`respond` as a function of the shift, on the moving coordinates."""
+        return lambda shift: self.respond(beta, residual, shift)
+
+    def precise(self) -> "Metric":
+        """The same metric, accurate enough to sit inside a Krylov method."""
+        return self
+
+
+def through_rows(
+    A: Operator, inverse: Callable[[Vector], Vector], beta: Scalar, a: Vector, c: Vector
+) -> tuple[Vector, Vector]:
+    """The linear step without P, given the inverse of ÂÂᵀ + I."""
+    a = a / beta
+    mu = inverse(A.apply(a) - c)
+    return a - A.transpose_apply(mu), beta * mu
+
+
+def through_columns(
+    A: Operator, inverse: Callable[[Vector], Vector], beta: Scalar, a: Vector, c: Vector
+) -> tuple[Vector, Vector]:
+    """The linear step, given the inverse of P̂/β + ÂᵀÂ + I."""
+    x = inverse(a / beta + A.transpose_apply(c))
+    return x, beta * (A.apply(x) - c)

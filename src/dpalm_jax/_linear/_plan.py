@@ -1,0 +1,71 @@
+"""Which linear solve a problem gets. Decided from shapes and types, before anything is allocated."""
+
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+
+from ..operators._matrices import Grid
+from ._closed_form import closed_form_side
+
+LinearSolver = Literal["auto", "dense", "closed_form", "cg"]
+
+MEMORY_LIMIT = 2**31
+# Sparse and matrix-free operators get a dense factor up to this side, and a dense copy up to this size.
+_DENSE_SIDE = 5000
+_DENSE_ENTRIES = 2**25
+# Below this size a dense product beats a structured one, whose every piece is a kernel of its own.
+_SMALL_ENTRIES = 2**14
+# Beyond this size a step is bound by memory traffic, which float32 halves.
+_NARROW_ENTRIES = 2**21
+# The largest n + m at which the Newton finish and the derivative may factor a dense matrix.
+_DENSE_FINISH = {"spectral": 6500, "gram": 11000, "rows": 500, "columns": 500, "cg": 0}
+
+
+class Plan(NamedTuple):
+    method: str  # "spectral", "gram", "rows", "columns" (the two closed forms) or "cg"
+    store: bool  # whether the metric keeps a dense scaled copy of A
+    dtype: Any  # of the metric
+    dense_finish: bool
+
+
+def _dense_bytes(A: Grid, P: Grid | None, dtype: Any) -> int:
+    """The size of the largest matrix that a dense factor forms."""
+    m, n = A._sizes
+    return (min(m, n) ** 2 if P is None else n * max(m, n)) * jnp.dtype(dtype).itemsize
+
+
+def _automatic(A: Grid, P: Grid | None, dtype: Any, memory_limit: int) -> str:
+    m, n = A._sizes
+    if P is None and closed_form_side(A):
+        return "closed_form"
+    if P is None:
+        affordable = A._is_dense or min(m, n) <= _DENSE_SIDE
+    else:
+        affordable = (P._is_dense and A._is_dense) or (n <= _DENSE_SIDE and m * n <= _DENSE_ENTRIES)
+    return "dense" if affordable and _dense_bytes(A, P, dtype) <= memory_limit else "cg"
+
+
+def plan(A: Grid, P: Grid | None, dtype: Any, choice: LinearSolver, memory_limit: int, exact: bool) -> Plan:
+    """With `exact`, the metric keeps the data's precision."""
+    m, n = A._sizes
+    method = _automatic(A, P, dtype, memory_limit) if choice == "auto" else choice
+    if method == "closed_form":
+        method = closed_form_side(A) if P is None else None
+        if method is None:
+            raise ValueError(
+                'linear_solver="closed_form": these operators have no closed form together. '
+                'Declare a gram on operators.Function, or use linear_solver="auto".'
+            )
+    elif method == "dense":
+        needed = _dense_bytes(A, P, dtype)
+        if needed > memory_limit:
+            raise ValueError(
+                f'linear_solver="dense" needs a matrix of {needed / 2**30:.3g} GiB for {m} rows and {n} '
+                f"variables, above the memory limit of {memory_limit / 2**30:.3g} GiB. "
+                'Use linear_solver="cg" or "auto", or raise memory_limit.'
+            )
+        method = "spectral" if P is not None else "gram" if m * n else "rows"
+    store = method == "spectral" or (method == "gram" and (A._is_dense or m * n <= _SMALL_ENTRIES))
+    narrow = method == "gram" and store and m * n >= _NARROW_ENTRIES and not exact
+    fits = m * n <= _DENSE_ENTRIES and _dense_bytes(A, P, dtype) <= memory_limit
+    return Plan(method, store, jnp.dtype("float32" if narrow else dtype), fits and m + n <= _DENSE_FINISH[method])

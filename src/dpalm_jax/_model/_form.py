@@ -1,0 +1,125 @@
+"""The standard form that every solver and derivative works on.
+
+    minimise  ½xᵀPx + qᵀx + Σ f_i(x_i) + Σ g_j(s_j)   subject to   Ax − b = s
+
+The blocks x_i and the slacks s_j are *parts* of one flat vector y = (x, s). A part's function has an
+exact prox. A block without one is free, and a slack without one is zero: an equality. The slack's
+gradient is the multiplier ν of the constraint, and the user's dual is −ν.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..operators._base import Shape
+from ..operators._matrices import Grid, join, split
+from ..prox import Prox
+from ..prox._base import Piecewise
+
+Vector = Float[Array, " _"]
+
+
+class Part(eqx.Module):
+    function: Prox | None
+    shape: Shape = eqx.field(static=True)
+    is_slack: bool = eqx.field(static=True)
+    sign: int = eqx.field(static=True, default=0)  # the sign of the dual: 1 for ≥ rows and −1 for ≤ rows
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def separable(self) -> bool:
+        return self.function is None or self.function._separable
+
+    def prox(self, v: Vector, step: Vector) -> Vector:
+        if self.function is None or not self.size:
+            return jnp.zeros_like(v) if self.is_slack else v
+        step = step.reshape(self.shape) if self.separable else step[0]
+        return self.function.prox(v.reshape(self.shape), step).ravel().astype(v.dtype)
+
+    def piecewise(self) -> Piecewise | None:
+        if self.function is None:
+            return Piecewise(0.0, 0.0) if self.is_slack else Piecewise()
+        return self.function._piecewise()
+
+
+def prox_of(parts: tuple[Part, ...], v: Vector, step: Vector) -> Vector:
+    """The prox of `parts`, laid end to end. `step` is constant across a part that is not separable."""
+    sizes = tuple(part.size for part in parts)
+    pieces = zip(parts, split(v, sizes), split(step, sizes), strict=True)
+    return join([part.prox(piece, steps) for part, piece, steps in pieces], v.dtype)
+
+
+class StandardForm(eqx.Module):
+    P: Grid | None
+    q: Float[Array, " n"]
+    constant: Float[Array, ""]
+    A: Grid
+    b: Float[Array, " m"]
+    blocks: tuple[Part, ...]
+    slacks: tuple[Part, ...]
+
+    @property
+    def n(self) -> int:
+        return self.A.in_shape[0]
+
+    @property
+    def m(self) -> int:
+        return self.A.out_shape[0]
+
+    @property
+    def dtype(self) -> Any:
+        return self.q.dtype
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return self.blocks + self.slacks
+
+    def pieces(self, y: Vector) -> list[Array]:
+        """y cut into its parts, each in its own shape."""
+        flat = split(y, tuple(part.size for part in self.parts))
+        return [piece.reshape(part.shape) for part, piece in zip(self.parts, flat, strict=True)]
+
+    def spread(self, value: Callable[[Part], Any]) -> Vector:
+        """A vector like y that holds `value(part)` across each part."""
+        pieces = []
+        for part in self.parts:
+            piece = value(part)
+            piece = jnp.asarray(piece, bool if isinstance(piece, (bool, np.bool_)) else self.dtype)
+            pieces.append(jnp.broadcast_to(piece, part.shape))
+        return join(pieces, self.dtype)
+
+    def prox(self, v: Vector, step: Vector) -> Vector:
+        return prox_of(self.parts, v, step)
+
+    def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Px."""
+        return jnp.zeros_like(x) if self.P is None else self.P.transpose_apply(x)
+
+    def value(self, y: Vector, Px: Float[Array, " n"]) -> Float[Array, ""]:
+        """The objective at a y that `prox` returned."""
+        total = self.constant + jnp.sum(y[: self.n] * (Px / 2 + self.q))
+        for part, piece in zip(self.parts, self.pieces(y), strict=True):
+            if part.function is not None and part.size and not part.function._is_set:
+                total += part.function._cost(piece).astype(self.dtype)
+        return total
+
+    @property
+    def is_piecewise(self) -> bool:
+        return all(part.piecewise() is not None for part in self.parts)
+
+    def piecewise_field(self, name: str) -> Vector:
+        """A field of every part's `Piecewise`, with zero where there is none."""
+
+        def field(part: Part) -> Any:
+            value = getattr(part.piecewise(), name, None)
+            return 0.0 if value is None else value
+
+        return self.spread(field)

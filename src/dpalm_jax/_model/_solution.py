@@ -1,0 +1,95 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inputs import known
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    SOLVED = 0
+    """The residuals on the unscaled data meet the tolerance."""
+    MAX_STEPS = 1
+    """The step limit came first."""
+    INFEASIBLE = 2
+    """No point meets the constraints; `Solution.certificate.dual` is the proof."""
+    UNBOUNDED = 3
+    """The objective falls without end along `Solution.certificate.x`."""
+    INVALID_DATA = 4
+    """A traced input broke a rule, such as a NaN or a negative weight, or the factor is stale."""
+    NUMERICAL_ERROR = 5
+    """The iterates overflowed or became NaN."""
+
+
+class Certificate(eqx.Module):
+    """The proof behind `INFEASIBLE` or `UNBOUNDED`, with its largest entry 1. Otherwise all zeros.
+
+    Attributes:
+        x: For `UNBOUNDED`, a direction that keeps every constraint and lowers the objective.
+        dual: For `INFEASIBLE`, multipliers y, shaped like `Solution.dual`, for which the constraints
+            demand more of yᵀAx than any x in the objective's domain gives.
+    """
+
+    x: Any
+    dual: Any
+
+
+class WarmStart(eqx.Module):
+    """The rest of the last iterate, in the standard form's order."""
+
+    slack: Float[Array, " m"]
+    gradient: Float[Array, " n+m"]
+    beta: Float[Array, ""]
+
+
+class Solution(eqx.Module):
+    """The result of `solve`. Under `vmap` every field has the batch axis in front.
+
+    Attributes:
+        x: The minimiser, shaped like the objective and exactly inside each block's own set.
+        dual: The derivative of the optimal value in each term's right-hand side, shaped like `constraints`.
+        objective: The optimal value.
+        status: An integer that compares with `Status`.
+        steps: The steps taken, Newton steps included.
+        primal_residual: The largest violation of a constraint, on the unscaled data.
+        dual_residual: The largest entry of the Lagrangian's gradient, on the unscaled data.
+        certificate: The proof of infeasibility or unboundedness.
+    """
+
+    x: Any
+    dual: Any
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    primal_residual: Float[Array, ""]
+    dual_residual: Float[Array, ""]
+    certificate: Certificate
+    _warm_start: WarmStart
+
+    @property
+    def solved(self) -> Bool[Array, ""]:
+        """Whether `status` is `SOLVED`."""
+        return self.status == Status.SOLVED
+
+    def __repr__(self) -> str:
+        fields = (self.status, self.steps, self.objective, self.primal_residual, self.dual_residual)
+        values = [known(field) if eqx.is_array(field) else None for field in fields]
+        concrete = [value for value in values if value is not None]
+        if len(concrete) < len(fields) or concrete[0].dtype.kind != "i" or not concrete[0].size:
+            return eqx.tree_pformat(self)
+        status, steps, objective, primal, dual = concrete
+        x = jax.tree.map(lambda block: f"{block.dtype}{list(block.shape)}", self.x)
+        x = x if isinstance(x, str) else f"({', '.join(x)})"
+        residuals = f"primal_residual={primal.max():.1e}, dual_residual={dual.max():.1e}"
+        if not status.ndim:
+            name = Status(int(status)).name
+            return f"Solution({name}, steps={steps}, objective={objective:.6g}, {residuals}, x={x})"
+        counts = ", ".join(f"{n} {each.name}" for each in Status if (n := np.sum(status == each)))
+        return f"Solution({counts}, steps={steps.min()}..{steps.max()}, worst {residuals}, x={x})"

@@ -1,0 +1,192 @@
+"""The terms that tie the variables together."""
+
+import abc
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .. import prox
+from .._inputs import FINITE, LOWER_BOUND, UPPER_BOUND, Check, Checked, Rule, is_sparse, known
+from ..operators._base import Operator, Shape
+from ..operators._matrices import as_operand, as_operator
+
+
+def _is_blocks(A: Any) -> bool:
+    """A tuple is one operator a block, unless it is a matrix written as rows of plain numbers."""
+    if isinstance(A, list):
+        return any(a is None or isinstance(a, Operator) or is_sparse(a) for a in A)
+    return isinstance(A, tuple) and not all(isinstance(a, (int, float)) for a in A)
+
+
+class Term(Checked):
+    """A condition or a cost on Ax − b."""
+
+    A: eqx.AbstractVar[Any]
+    _default_rule: ClassVar[Rule] = FINITE
+
+    @abc.abstractmethod
+    def _offset(self) -> Float[Array, "..."] | None:
+        """b, or None for zero."""
+
+    @abc.abstractmethod
+    def _function(self) -> prox.Prox | None:
+        """What Ax − b costs, or None where it must be zero."""
+
+    @abc.abstractmethod
+    def _row_shape(self) -> Shape:
+        """The shape of Ax − b."""
+
+    def _operators(self) -> tuple[Operator | None, ...]:
+        operands = self.A if isinstance(self.A, tuple) else (self.A,)
+        return tuple(None if operand is None else as_operator(operand) for operand in operands)
+
+    def _operands(self, A: Any) -> Any:
+        label = self._label("A")
+        if not _is_blocks(A):
+            return as_operand(A, label)
+        operands = tuple(None if a is None else as_operand(a, f"{label}[{i}]") for i, a in enumerate(A))
+        sizes = [as_operator(operand)._sizes for operand in operands if operand is not None]
+        if len({rows for rows, _ in sizes}) != 1:
+            raise ValueError(
+                f"{label} has blocks of shapes {sizes}. Give at least one block an operator, "
+                "and give all of them the same number of rows."
+            )
+        return operands
+
+    def _shape_with(self, *vectors: Float[Array, "..."]) -> Shape:
+        """The shape that A gives its rows, unless that is flat and a vector has more axes."""
+        shapes = [operator.out_shape for operator in self._operators() if operator is not None]
+        return max([*shapes, *(vector.shape for vector in vectors)], key=len)
+
+    def _row_vector(self, name: str, value: Any) -> Float[Array, "..."]:
+        """A scalar, or one entry a row."""
+        if value is None:
+            raise TypeError(f"{self._label(name)} is None, but A is given. Pass {name}, or leave the term out.")
+        vector, shape = self._array(name, value), self._shape_with()
+        rows = math.prod(shape)
+        if vector.ndim and vector.size != rows:
+            raise ValueError(
+                f"{self._label(name)} has shape {vector.shape}, but A has {rows} rows. "
+                f"To solve a batch, map over {name} with jax.vmap."
+            )
+        is_column_or_row = vector.ndim == 2 and 1 in vector.shape
+        return vector.reshape(shape) if is_column_or_row else vector
+
+
+class _Affine(Term):
+    A: Any
+    b: Float[Array, "..."]
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A = self._operands(A)
+        self.b = self._row_vector("b", b)
+
+    def _offset(self) -> Float[Array, "..."]:
+        return self.b
+
+    def _row_shape(self) -> Shape:
+        return self._shape_with(self.b)
+
+
+class Equal(_Affine):
+    """Ax = b."""
+
+    def _function(self) -> None:
+        return None
+
+
+class AtLeast(_Affine):
+    """Ax ≥ b. An entry of b that is −inf leaves its row free."""
+
+    _rules: ClassVar[dict[str, Rule]] = {"b": LOWER_BOUND}
+
+    def _offset(self) -> Float[Array, "..."]:
+        return jnp.where(jnp.isinf(self.b), 0, self.b)
+
+    def _function(self) -> prox.Prox:
+        return prox.Box(_shaped(jnp.where(jnp.isinf(self.b), self.b, 0), self._row_shape()), jnp.inf)
+
+
+class AtMost(_Affine):
+    """Ax ≤ b. An entry of b that is inf leaves its row free."""
+
+    _rules: ClassVar[dict[str, Rule]] = {"b": UPPER_BOUND}
+
+    def _offset(self) -> Float[Array, "..."]:
+        return jnp.where(jnp.isinf(self.b), 0, self.b)
+
+    def _function(self) -> prox.Prox:
+        return prox.Box(-jnp.inf, _shaped(jnp.where(jnp.isinf(self.b), self.b, 0), self._row_shape()))
+
+
+def _shaped(vector: Float[Array, "..."], shape: Shape) -> Float[Array, "..."]:
+    return vector.reshape(shape) if vector.ndim else vector
+
+
+_CROSSED = "Between: lower must not exceed upper; swap or correct the bounds."
+
+
+class Between(Term):
+    """lower ≤ Ax ≤ upper. Bounds may be infinite or equal."""
+
+    A: Any
+    lower: Float[Array, "..."]
+    upper: Float[Array, "..."]
+    _rules: ClassVar[dict[str, Rule]] = {"lower": LOWER_BOUND, "upper": UPPER_BOUND}
+
+    def __init__(self, A: Any, lower: Any, upper: Any) -> None:
+        self.A = self._operands(A)
+        self.lower = self._row_vector("lower", lower)
+        self.upper = self._row_vector("upper", upper)
+        low, high = known(lower), known(upper)
+        if low is not None and high is not None and np.any(low.ravel() > high.ravel()):
+            raise ValueError(_CROSSED)
+
+    def _relations(self) -> list[Check]:
+        return [Check(jnp.all(self.lower.ravel() <= self.upper.ravel()), _CROSSED)]
+
+    def _offset(self) -> None:
+        return None
+
+    def _row_shape(self) -> Shape:
+        return self._shape_with(self.lower, self.upper)
+
+    def _function(self) -> prox.Prox:
+        shape = self._row_shape()
+        return prox.Box(_shaped(self.lower, shape), _shaped(self.upper, shape))
+
+
+def require_prox(value: Any, label: str) -> prox.Prox:
+    if not isinstance(value, prox.Prox):
+        raise TypeError(f"{label} must be an instance of a class from dpalm_jax.prox; got {value!r}.")
+    return value
+
+
+class InSet(_Affine):
+    """Ax − b lies in `set`, one of the sets in `prox`. It has the shape of b, where A gives it none."""
+
+    set: prox.Prox
+
+    def __init__(self, A: Any, b: Any, set: prox.Prox) -> None:
+        super().__init__(A, b)
+        self.set = require_prox(set, self._label("set"))
+
+    def _function(self) -> prox.Prox:
+        return self.set
+
+
+class Penalty(_Affine):
+    """Adds `function(Ax − b)` to the objective."""
+
+    function: prox.Prox
+
+    def __init__(self, A: Any, b: Any, function: prox.Prox) -> None:
+        super().__init__(A, b)
+        self.function = require_prox(function, self._label("function"))
+
+    def _function(self) -> prox.Prox:
+        return self.function

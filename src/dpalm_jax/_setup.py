@@ -1,0 +1,153 @@
+"""From a user's arguments to a solver's task, and from its result back to a `Solution`."""
+
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
+from ._linear._metric import Scalar
+from ._model._form import StandardForm, Vector
+from ._model._lower import lower
+from ._model._prepare import cast, data_dtype, hoist_closures
+from ._model._problem import Problem
+from ._model._residuals import Point, Tolerance
+from ._model._solution import Certificate, Solution, Status, WarmStart
+from .operators._matrices import join
+from .solvers._base import RUNNING, Result, Solver, Start, Task
+from .solvers._factor import Factor, factor_checks, layout
+from .solvers._loop import without_gradient
+
+
+class Request(NamedTuple):
+    """The arguments that `solve`, `history` and `diagnose` share, checked as far as their values are known."""
+
+    problem: Problem
+    solver: Solver
+    rtol: Scalar | None
+    atol: Scalar | None
+    max_steps: int | Int[Array, ""]
+    init: Solution | None
+    factor: Factor | None
+
+
+def _require(value: Any, kind: type, name: str, remedy: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {remedy}; got {type(value).__name__}.")
+
+
+def request(
+    problem: Problem,
+    solver: Solver,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: Any = 1,
+    init: Solution | None = None,
+    factor: Factor | None = None,
+) -> Request:
+    _require(problem, Problem, "problem", "a Problem(objective, constraints)")
+    _require(solver, Solver, "solver", "an instance such as AdaptiveALM()")
+    if init is not None:
+        _require(init, Solution, "init", "an earlier Solution")
+    if factor is not None:
+        _require(factor, Factor, "factor", "the result of factorize(problem)")
+    solver._check(problem)
+    if (limit := known(max_steps)) is not None:
+        if limit.ndim or limit.dtype.kind not in "iuf" or not 1 <= limit < 2**31 or limit % 1:
+            raise ValueError(f"max_steps must be a whole number from 1 to 2**31 - 1; got {max_steps!r}.")
+        max_steps = int(limit)
+    tolerances = [None if t is None else as_array(t, name, NON_NEGATIVE) for name, t in (("rtol", rtol), ("atol", atol))]
+    if any(t is not None and t.ndim for t in tolerances):
+        raise ValueError("rtol and atol must be scalars. To give each item its own, map over them with jax.vmap.")
+    return Request(hoist_closures(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor)
+
+
+class Setup(NamedTuple):
+    problem: Problem  # in one float type, with bad entries replaced
+    solver: Solver
+    task: Task
+    start: Start | None
+    checks: list[Check]
+
+    @property
+    def valid(self) -> Bool[Array, ""]:
+        return functools.reduce(operator.and_, (check.passed for check in self.checks), jnp.array(True))
+
+    def begin(self) -> Any:
+        status = jnp.where(self.valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
+        return self.solver._begin(self.task, self.start, status)
+
+
+def set_up(request: Request) -> Setup:
+    dtype = data_dtype(request.problem)
+    (problem, solver), checks = screen(cast((request.problem, request.solver), dtype))
+    form, factor = lower(problem, dtype, extract=solver._extracts), request.factor
+    if factor is None:
+        factor = solver._factorize(form)
+    elif factor.layout != layout(form) or factor.root.ndim != 1 or not solver._accepts(factor):
+        raise ValueError(
+            "factor was made for another solver, or for a problem with other shapes, terms or dtype. Call "
+            "factorize on this problem and solver; map over a batch of factors with jax.vmap."
+        )
+    else:
+        checks += solver._factor_checks(form, factor)
+    checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
+    default = 1e-6 if dtype == jnp.float64 else 1e-4
+    tolerance = Tolerance(*(jnp.asarray(default if t is None else t, dtype) for t in (request.rtol, request.atol)))
+    task = Task(form, factor, without_gradient(tolerance), jnp.asarray(request.max_steps, jnp.int32))
+    start = None if request.init is None else start_from(request.init, problem, form)
+    return Setup(problem, solver, task, start, checks)
+
+
+def start_from(solution: Solution, problem: Problem, form: StandardForm, name: str = "init") -> Start:
+    """The iterate in `solution`, or zero if that solve failed."""
+    blocks, state = jax.tree.leaves(solution.x), solution._warm_start
+    shapes = tuple(jnp.shape(block) for block in blocks)
+    if shapes != problem._shapes or state.gradient.shape != (form.n + form.m,):
+        raise ValueError(
+            f"{name} has x of shapes {shapes} and {state.gradient.shape[-1]} variables and rows, but the problem "
+            f"has {problem._shapes} and {form.n + form.m}. Pass a solution of a problem with the same terms; "
+            "map over a batch of solutions with jax.vmap."
+        )
+    y = join([*blocks, state.slack], form.dtype)
+    # The dual that the user can see, and may have changed, takes the place of the stored one.
+    nu = -join(jax.tree.leaves(solution.dual), form.dtype)
+    gradient = jnp.concatenate([state.gradient[: form.n], nu, state.gradient[form.n + len(nu) :]])
+    start = cast(Start(Point(y, gradient), state.beta), form.dtype)
+    usable = (solution.status <= Status.MAX_STEPS) & jnp.isfinite(jnp.sum(y) + jnp.sum(gradient))
+    return jax.tree.map(lambda value: jnp.where(usable, value, 0), start)
+
+
+def _in_users_terms(problem: Problem, form: StandardForm, x: Vector, nu: Vector) -> tuple[Any, Any]:
+    pieces = form.pieces(jnp.concatenate([x, 0 - nu]))
+    duals = pieces[len(form.blocks) :][: len(problem._terms)]
+    return problem._like_objective(pieces[: len(problem._functions)]), problem._like_constraints(duals)
+
+
+def finite_point(form: StandardForm, result: Result) -> Point:
+    """The result's point, or the domain's point nearest to zero if it is not finite."""
+    y, gradient = result.point
+    broken = ~jnp.isfinite(jnp.sum(y) + jnp.sum(gradient))
+    fallback = jnp.nan_to_num(without_gradient(form).prox(jnp.zeros_like(y), jnp.ones_like(y)), posinf=0, neginf=0)
+    return Point(jnp.where(broken, fallback, y), jnp.where(broken, 0, gradient))
+
+
+def solution_of(problem: Problem, form: StandardForm, result: Result, objective: Scalar) -> Solution:
+    n, (y, gradient) = form.n, result.point
+    proves = (result.status == Status.INFEASIBLE) | (result.status == Status.UNBOUNDED)
+    ray = jax.lax.stop_gradient(result.ray)
+    ray = jnp.where(proves, ray / jnp.where(proves, jnp.abs(ray).max(), 1), 0)
+    hidden = sum(block.size for block in form.blocks[: len(problem._functions)])
+    return Solution(
+        *_in_users_terms(problem, form, y[:n], gradient[n:]),
+        objective=objective,
+        status=result.status,
+        steps=result.steps,
+        primal_residual=result.quality.primal,
+        dual_residual=result.quality.dual,
+        certificate=Certificate(*_in_users_terms(problem, form, ray[:n], ray[n:])),
+        _warm_start=WarmStart(y[hidden:], gradient, result.beta),
+    )

@@ -1,0 +1,136 @@
+"""`solve`: the solver and the derivative rule joined, and failures raised."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from ._inputs import Check, screen
+from ._linear._metric import Scalar
+from ._model._lower import lower
+from ._model._prepare import cast
+from ._model._problem import Problem
+from ._model._residuals import Point
+from ._model._solution import Solution, Status
+from ._setup import Request, Setup, finite_point, request, set_up, solution_of
+from .derivatives._implicit import Setting, implicit_point, optimal_value
+from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
+from .derivatives._smoothed import smoothed_outputs
+from .solvers._adaptive import AdaptiveALM, adaptive_view
+from .solvers._base import Result, Solver, running
+from .solvers._factor import Factor
+from .solvers._loop import repeat, select, without_gradient
+
+_FAILURES = {
+    Status.MAX_STEPS: "max_steps was reached before the tolerance. Raise max_steps, loosen rtol and atol, or use float64.",
+    Status.INFEASIBLE: "the problem is infeasible: no point meets all its constraints. Solution.certificate shows which conflict.",
+    Status.UNBOUNDED: "the problem is unbounded: its objective falls without end. Add a bound along Solution.certificate.x.",
+    Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, or check a custom prox or step size.",
+}
+_OPT_OUT = " Pass throw=False to get each item's status instead of this error."
+
+
+def solve(
+    problem: Problem,
+    solver: Solver = AdaptiveALM(),  # noqa: B008
+    *,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    init: Solution | None = None,
+    factor: Factor | None = None,
+    derivative: Derivative = Implicit(),  # noqa: B008
+    throw: bool = True,
+) -> Solution:
+    """Solve `problem`. A pure function, for any nesting of `jit`, `vmap`, `grad`, `jvp` and `scan`.
+
+    Args:
+        problem: What to solve. Every array in it is differentiable.
+        solver: The method. The default needs no tuning.
+        rtol: The relative tolerance on the residuals and the gap: 1e-6 in float64, 1e-4 in float32.
+        atol: The absolute tolerance, with the same default.
+        max_steps: The limit on the number of steps.
+        init: An earlier solution of a problem with the same terms, to start from.
+        factor: The result of `factorize`, while the matrices are unchanged.
+        derivative: `Implicit()`, `Smoothed(mu)` or `Unrolled()`.
+        throw: Whether to raise, naming the cause, unless the problem is solved. With `False` there is no
+            host callback: each item has its own status and a finite x, and one that is infeasible,
+            unbounded or invalid has a derivative of exactly zero.
+    """
+    if not isinstance(derivative, Derivative):
+        raise TypeError(f"derivative must be Implicit(), Smoothed(mu) or Unrolled(); got {derivative!r}.")
+    checked = request(problem, solver, rtol, atol, max_steps, init, factor)
+    if isinstance(derivative, Unrolled) and not isinstance(checked.max_steps, int):
+        raise TypeError("max_steps is traced, but Unrolled() needs to know it. Pass a Python integer.")
+    return _solve(checked, derivative, bool(throw))
+
+
+def factorize(problem: Problem, solver: Solver = AdaptiveALM()) -> Factor:  # noqa: B008
+    """The scaling and factorisation that `solve` would compute, to pass as its `factor`.
+
+    It stays valid while only vectors change. If a matrix changes, `solve` reports `INVALID_DATA`.
+    """
+    return _factorize(request(problem, solver))
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _factorize(request: Request) -> Factor:
+    return set_up(request).task.factor
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
+    setup = set_up(request)
+    form = setup.task.form
+    derivative, checks = screen(cast(derivative, form.dtype))
+    setup = setup._replace(checks=setup.checks + checks)
+    if isinstance(derivative, Unrolled):
+        result, objective = _unrolled(setup, int(request.max_steps))
+    else:
+        result, objective = _implicit(setup, derivative, throw)
+    point, objective = select(_differentiable(result), (result.point, objective), without_gradient((result.point, objective)))
+    solution = solution_of(setup.problem, form, result._replace(point=point), objective)
+    return _raise_unless_solved(solution, setup.checks) if throw else solution
+
+
+def _differentiable(result: Result) -> Bool[Array, ""]:
+    return (result.status == Status.SOLVED) | (result.status == Status.MAX_STEPS)
+
+
+def _unrolled(setup: Setup, max_steps: int) -> tuple[Result, Scalar]:
+    solver, task = setup.solver, setup.task
+    strides = -(-max_steps // solver._stride(task.factor))
+    result = repeat(running, lambda state: solver._advance(task, state), setup.begin(), unroll=strides).result
+    point = finite_point(task.form, result)
+    return result._replace(point=point), task.form.value(point.y, task.form.curvature(point.y[: task.form.n]))
+
+
+def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tuple[Result, Scalar]:
+    fixed, form = without_gradient(setup), setup.task.form
+    result = fixed.solver._run(fixed.task, fixed.begin()).result
+    point = finite_point(form, result)
+    result = result._replace(point=point)
+    if isinstance(derivative, Smoothed):
+        smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
+        point, objective = smoothed_outputs(smooth, fixed.task, result, _differentiable(result), len(setup.problem._functions), len(setup.problem._terms), throw)
+        return result._replace(point=point), objective
+    setting = Setting(*adaptive_view(fixed.task, result.point, result.beta), _differentiable(result), derivative, throw)
+    point: Point = implicit_point(form, point, setting)
+    return result._replace(point=point), optimal_value(form, point, setting)
+
+
+def _raise_unless_solved(solution: Solution, checks: list[Check]) -> Solution:
+    causes: dict[str, Any] = {}
+    for check in checks:
+        message = f"INVALID_DATA: {check.message}"
+        causes[message] = causes.get(message, False) | ~check.passed
+    for status, message in _FAILURES.items():
+        causes[f"{status.name}: {message}"] = solution.status == status
+    failed = jnp.stack(list(causes.values()))
+    # Under vmap the largest index is reported, so an item without a failure must have the smallest.
+    index = jnp.where(solution.solved, 0, jnp.argmax(failed))
+    return eqx.branched_error_if(solution, ~solution.solved, index, [cause + _OPT_OUT for cause in causes])

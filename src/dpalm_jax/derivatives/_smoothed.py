@@ -1,0 +1,78 @@
+"""The exact solution with the derivative of its barrier problem."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._linear._metric import Scalar
+from .._model._form import StandardForm
+from .._model._residuals import Point
+from .._model._solution import Status
+from ..operators._matrices import join
+from ..solvers._adaptive import AdaptiveALM
+from ..solvers._base import RUNNING, Result, Task
+from ..solvers._loop import select, without_gradient
+from ._implicit import Setting, along, implicit_point, optimal_value
+from ._options import Implicit
+
+_NO_PATH = (
+    "Smoothed: the barrier problem was not solved, so there is no derivative. It needs a point strictly "
+    "inside every bound and inequality, and no direction that loosens them at no cost. State an implied "
+    "equality as Equal, bound the variables, or raise max_steps."
+)
+
+
+class _Exact(NamedTuple):
+    task: Task
+    point: Point
+    usable: Bool[Array, ""]
+    blocks: int  # how many of the forms' blocks and slacks are the user's, and so the same in both
+    terms: int
+    throw: bool
+
+
+def smoothed_outputs(
+    smooth: StandardForm, task: Task, result: Result, usable: Bool[Array, ""], blocks: int, terms: int, throw: bool
+) -> tuple[Point, Scalar]:
+    """The point and objective of `result`, with the tangents of `smooth`, which is solved only for them."""
+    return _outputs(smooth, _Exact(task, result.point, usable, blocks, terms, throw))
+
+
+@eqx.filter_custom_jvp
+def _outputs(smooth: StandardForm, exact: _Exact) -> tuple[Point, Scalar]:
+    form, y = exact.task.form, exact.point.y
+    return exact.point, form.value(y, form.curvature(y[: form.n]))
+
+
+@_outputs.def_jvp
+@jax.default_matmul_precision("highest")
+def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    smooth, exact = primals
+    fixed, solver = without_gradient(smooth), AdaptiveALM()
+    task = exact.task._replace(form=fixed, factor=solver._factorize(fixed))
+    status = jnp.where(exact.usable, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
+    result = solver._run(task, solver._begin(task, None, status)).result
+    solved = result.status == Status.SOLVED
+    point = select(solved, result.point, jax.tree.map(jnp.ones_like, result.point))
+    if exact.throw:
+        point = eqx.error_if(point, exact.usable & ~solved, _NO_PATH)
+    setting = Setting(task, result.beta, solved, Implicit(), exact.throw)
+
+    def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
+        smoothed = implicit_point(smooth, point, setting)
+        y, gradient = (_users_parts(vector, smooth, exact) for vector in smoothed)
+        values = Point(y, gradient), optimal_value(smooth, smoothed, setting)
+        return select(solved, values, without_gradient(values))
+
+    return _outputs(smooth, exact), along(outputs, smooth, tangents[0])
+
+
+def _users_parts(vector: Array, smooth: StandardForm, exact: _Exact) -> Array:
+    """`vector` laid out for the exact form, whose sums may have been split differently."""
+    form, pieces = exact.task.form, smooth.pieces(vector)
+    x = join(pieces[: exact.blocks], form.dtype)
+    s = join(pieces[len(smooth.blocks) :][: exact.terms], form.dtype)
+    return jnp.concatenate([jnp.pad(x, (0, form.n - len(x))), jnp.pad(s, (0, form.m - len(s)))])

@@ -1,0 +1,112 @@
+"""Solving with the linearised optimality conditions, and knowing whether it worked."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._linear._metric import Scalar
+from .._model._form import Vector
+from ..solvers._base import Task
+from ..solvers._jacobian import Linearised
+from ..solvers._loop import repeat_in_groups, select
+from ._options import Implicit
+
+_REFINEMENTS = 5
+_DENSE_SIZE = 3000
+_ITERATIONS = 5000
+
+
+class Site(NamedTuple):
+    """Where to linearise."""
+
+    task: Task
+    beta: Scalar
+    p: Vector
+    options: Implicit
+
+
+class Answer(NamedTuple):
+    x: Vector
+    error: Scalar  # the relative residual
+    settled: Bool[Array, ""]  # x is the solution, or the least-squares answer where there is none
+
+
+class _Refinement(NamedTuple):
+    answer: Answer
+    residual: Vector
+    rounds: Int[Array, ""]
+    iterations: Int[Array, ""]
+    hopeful: Bool[Array, ""]
+
+
+def target(site: Site) -> Scalar:
+    dtype = site.task.form.dtype
+    if site.options.rtol is not None:
+        return jnp.asarray(site.options.rtol, dtype)
+    finest, coarsest = (1e-11, 1e-7) if dtype == jnp.float64 else (1e-5, 1e-5)
+    return jnp.clip(site.task.tolerance.rtol / 10, finest, coarsest)
+
+
+def _has_dense_solve(site: Site) -> bool:
+    return site.task.factor.plan.dense_finish and len(site.p) <= _DENSE_SIZE and site.options.max_steps is None
+
+
+def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
+    """From normalised residuals to equilibrated ones: δ and the free step distort the former."""
+    factor, n = site.task.factor, site.task.form.n
+    stretch = factor.root / factor.unit / factor.gauge * jnp.sqrt(site.beta / system.penalty)
+    balance = jnp.sqrt(system.penalty)
+    rows = jnp.concatenate([1 / (stretch * balance)[:n], (stretch * balance)[n:]])
+    columns = jnp.concatenate([1 / stretch[:n], stretch[n:]]) / balance
+    return columns if transposed else rows
+
+
+def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
+    system, aim = Linearised(site.task, site.beta, site.p), target(site)
+    product, weights = system.transpose if transposed else system.apply, _weights(site, system, transposed)
+    size = jnp.linalg.norm(weights * rhs)
+    exact = system.dense_solver(transposed) if dense else None
+    limit = site.options.max_steps or (min(4 * len(site.p) + 50, 1000) if _has_dense_solve(site) else _ITERATIONS)
+
+    def pending(state: _Refinement) -> Bool[Array, ""]:
+        return state.hopeful & (state.answer.error > aim) & (state.rounds < _REFINEMENTS) & (state.iterations < limit)
+
+    def correct(state: _Refinement) -> _Refinement:
+        if exact is None:
+            rtol = jnp.clip(aim / state.answer.error / 10, 3 * jnp.finfo(site.task.factor.plan.dtype).eps, 0.03)
+            change, stationary, iterations = system.iterative_solve(state.residual, transposed, rtol, limit - state.iterations)
+        else:
+            change, stationary, iterations = exact(state.residual), jnp.array(True), 0
+        x = state.answer.x + change
+        residual = rhs - product(x)
+        error = jnp.linalg.norm(weights * residual) / size
+        # An ill-conditioned system leaves a residual of rounding size in x, however well it is solved.
+        settled = stationary | (error <= jnp.maximum(30 * aim, jnp.finfo(x.dtype).eps ** 0.5 * (site.options.rtol is None)))
+        answer = Answer(x, error, settled & jnp.isfinite(error))
+        # A least-squares answer can raise this norm of the residual, so the first round always counts.
+        kept = select((error < state.answer.error) | (state.rounds == 0), answer, state.answer)
+        return _Refinement(kept, residual, state.rounds + 1, state.iterations + iterations, error < state.answer.error / 2)
+
+    zero = jnp.zeros((), jnp.int32)
+    start = Answer(jnp.zeros_like(rhs), (size != 0).astype(rhs.dtype), size == 0)
+    return jax.lax.while_loop(pending, correct, _Refinement(start, rhs, zero, zero, jnp.array(True))).answer
+
+
+def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
+    """Solve G′x = rhs, or the transpose, on normalised vectors: by iteration, and densely where that fails."""
+    # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
+    scale = jnp.abs(rhs).max()
+    scale = jnp.where(scale > 0, scale, 1)
+    rhs = rhs / scale
+    answer = _refine(site, rhs, transposed, dense=False)
+    if _has_dense_solve(site):
+
+        def solve_densely(context: tuple[Site, Vector], state: tuple[Answer, Array]) -> tuple[Answer, Array]:
+            return _refine(*context, transposed, dense=True), jnp.array(False)
+
+        state = answer, ~answer.settled & jnp.isfinite(scale)
+        group = max(1, 2**15 // len(rhs) ** 2)
+        answer, _ = repeat_in_groups(lambda state: state[1], solve_densely, (site, rhs), state, lambda batch: group)
+    return answer._replace(x=answer.x * scale)

@@ -1,0 +1,120 @@
+"""The base class of linear maps, and what the linear solvers may ask of one."""
+
+import abc
+import math
+import operator
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._inputs import FINITE, Checked, Rule
+
+Shape = tuple[int, ...]
+
+
+def as_shape(value: int | Sequence[int], label: str) -> Shape:
+    try:
+        shape = tuple(map(operator.index, value if isinstance(value, Sequence) else [value]))
+    except TypeError:
+        shape = (-1,)
+    if any(size < 0 for size in shape):
+        raise ValueError(f"{label} must be a size or a tuple of sizes, such as (3, 4); got {value!r}.")
+    return shape
+
+
+class Operator(Checked):
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`. `-A` and `c * A` are operators."""
+
+    in_shape: eqx.AbstractVar[Shape]
+    out_shape: eqx.AbstractVar[Shape]
+    _default_rule: ClassVar[Rule] = FINITE
+
+    @abc.abstractmethod
+    def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Ax."""
+
+    def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
+        """Aᵀy."""
+        _, transpose = jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))
+        return transpose(y)[0]
+
+    def __mul__(self, factor: Any) -> "Operator":
+        return Scaled(self, factor)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
+
+    def __neg__(self) -> "Operator":
+        return Scaled(self, -1.0)
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The rows and columns of the matrix that this map stands for."""
+        return math.prod(self.out_shape), math.prod(self.in_shape)
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether every entry is stored already."""
+        return False
+
+    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
+        rows, columns = self._sizes
+        if rows < columns:
+            basis = jnp.eye(rows, dtype=dtype).reshape(rows, *self.out_shape)
+            return jax.vmap(self.transpose_apply)(basis).reshape(rows, columns)
+        basis = jnp.eye(columns, dtype=dtype).reshape(columns, *self.in_shape)
+        return jax.vmap(self.apply)(basis).reshape(columns, rows).T
+
+    @abc.abstractmethod
+    def _squared(self, dtype: Any) -> "Operator":
+        """The map whose entries are the squares of these, or an estimate: scaling needs nothing else."""
+
+    def _gram(self) -> ArrayLike | None:
+        """The diagonal of AAᵀ, as a scalar or in `out_shape`, if AAᵀ is known to be diagonal."""
+        return None
+
+    def _normal(self) -> ArrayLike | None:
+        """The diagonal of AᵀA, as a scalar or in `in_shape`, if AᵀA is known to be diagonal."""
+        return None
+
+
+class Scaled(Operator):
+    """factor · A."""
+
+    operator: Operator
+    factor: Float[Array, ""]
+
+    def __init__(self, operator: Operator, factor: Any) -> None:
+        self.operator = operator
+        self.factor = self._array("factor", factor)
+        if self.factor.ndim:
+            raise ValueError(f"An operator takes only a scalar factor; got shape {self.factor.shape}.")
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.operator.in_shape
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.operator.out_shape
+
+    def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.factor * self.operator.apply(x)
+
+    def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.factor * self.operator.transpose_apply(y)
+
+    def _squared(self, dtype: Any) -> Operator:
+        return Scaled(self.operator._squared(dtype), self.factor**2)
+
+    def _gram(self) -> ArrayLike | None:
+        gram = self.operator._gram()
+        return None if gram is None else self.factor**2 * gram
+
+    def _normal(self) -> ArrayLike | None:
+        normal = self.operator._normal()
+        return None if normal is None else self.factor**2 * normal

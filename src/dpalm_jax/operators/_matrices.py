@@ -1,0 +1,200 @@
+"""Stored matrices as operators, and a grid of operators as one."""
+
+import itertools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float
+
+from .._inputs import as_matrix
+from ._base import Operator, Shape
+from ._function import Function
+
+HIGHEST = jax.lax.Precision.HIGHEST
+
+
+class _Stored(Operator):
+    matrix: eqx.AbstractVar[Any]
+
+    @property
+    def in_shape(self) -> Shape:
+        return self.matrix.shape[1:]
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.matrix.shape[:1]
+
+
+class Dense(_Stored):
+    matrix: Float[Array, "m n"]
+
+    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        # With x first, vmap leaves the batch on the leading axis and needs no transpose.
+        return jax.lax.dot_general(x, self.matrix, (((0,), (1,)), ((), ())), precision=HIGHEST)
+
+    def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        # y @ A, not A.T @ y: the transposed product is slower on XLA's CPU back end.
+        return jnp.matmul(y, self.matrix, precision=HIGHEST)
+
+    @property
+    def _is_dense(self) -> bool:
+        return True
+
+    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
+        return self.matrix.astype(dtype)
+
+    def _squared(self, dtype: Any) -> Operator:
+        return Dense(self.matrix.astype(dtype) ** 2)
+
+    def diagonal(self) -> Float[Array, " n"]:
+        return jnp.diagonal(self.matrix)
+
+
+class Sparse(_Stored):
+    """Repeated indices are summed, and the padding of a BCOO, which is out of range, is ignored."""
+
+    matrix: BCOO
+
+    def _product(self, vector: Float[Array, " _"], axis: int) -> Float[Array, " _"]:
+        sources, targets = self.matrix.indices[:, axis], self.matrix.indices[:, 1 - axis]
+        result = jnp.zeros(self.matrix.shape[1 - axis], vector.dtype)
+        if not vector.size or not result.size:
+            return result
+        terms = self.matrix.data * vector.at[sources].get(mode="clip", wrap_negative_indices=False)
+        return result.at[targets].add(terms, mode="drop", wrap_negative_indices=False)
+
+    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self._product(x, 1)
+
+    def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        return self._product(y, 0)
+
+    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
+        return self.matrix.todense().astype(dtype)
+
+    def _squared(self, dtype: Any) -> Operator:
+        data = self.matrix.data.astype(dtype) ** 2
+        return Sparse(BCOO((data, self.matrix.indices), shape=self.matrix.shape))
+
+    def diagonal(self) -> Float[Array, " n"]:
+        rows, columns = self.matrix.indices.T
+        entries = jnp.where(rows == columns, self.matrix.data, 0)
+        return jnp.zeros(self.matrix.shape[0], entries.dtype).at[rows].add(entries, mode="drop")
+
+
+def stored(matrix: Float[Array, "m n"] | BCOO) -> Dense | Sparse:
+    return Sparse(matrix) if isinstance(matrix, BCOO) else Dense(matrix)
+
+
+def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
+    """What a constraint keeps of its `A`: a matrix stays a matrix, so that its gradient is one too."""
+    if isinstance(value, Operator):
+        return value
+    if hasattr(value, "in_structure") and hasattr(value, "mv"):  # a Lineax operator
+        if type(value).__name__ != "MatrixLinearOperator":
+            return _from_lineax(value, label)
+        value = value.matrix
+    if callable(value):
+        raise TypeError(f"{label} is a function; wrap it as operators.Function(matvec, in_shape).")
+    matrix = as_matrix(value, label)
+    if matrix.ndim > 2:
+        raise ValueError(
+            f"{label} has shape {matrix.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
+        )
+    return matrix if isinstance(matrix, BCOO) else jnp.atleast_2d(matrix)
+
+
+def as_operator(operand: Operator | Float[Array, "m n"] | BCOO) -> Operator:
+    return operand if isinstance(operand, Operator) else stored(operand)
+
+
+class _LineaxProduct(eqx.Module):
+    operator: Any
+
+    def __call__(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.operator.mv(x.astype(self.operator.in_structure().dtype))
+
+
+def _from_lineax(operator: Any, label: str) -> Function:
+    structure = operator.in_structure()
+    if not isinstance(structure, jax.ShapeDtypeStruct):
+        raise TypeError(f"{label} is a Lineax operator on a pytree; pass one operator a block, each on an array.")
+    return Function(_LineaxProduct(operator), structure.shape)
+
+
+def split(vector: Float[Array, " _"], sizes: tuple[int, ...]) -> list[Float[Array, " _"]]:
+    ends = itertools.accumulate(sizes)
+    return [vector[end - size : end] for end, size in zip(ends, sizes, strict=True)]
+
+
+def join(pieces: list[Array], dtype: Any) -> Float[Array, " _"]:
+    return jnp.concatenate([piece.ravel() for piece in pieces]) if pieces else jnp.zeros(0, dtype)
+
+
+class Grid(Operator):
+    """A block matrix on flat vectors. `None` is a block of zeros."""
+
+    cells: tuple[tuple[Operator | None, ...], ...]
+    heights: tuple[int, ...] = eqx.field(static=True)
+    widths: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def in_shape(self) -> Shape:
+        return (sum(self.widths),)
+
+    @property
+    def out_shape(self) -> Shape:
+        return (sum(self.heights),)
+
+    @property
+    def operators(self) -> list[Operator]:
+        return [cell for row in self.cells for cell in row if cell is not None]
+
+    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        pieces = split(x, self.widths)
+        totals = [jnp.zeros(height, x.dtype) for height in self.heights]
+        for i, row in enumerate(self.cells):
+            for cell, piece in zip(row, pieces, strict=True):
+                if cell is not None:
+                    totals[i] += cell.apply(piece.reshape(cell.in_shape)).ravel()
+        return join(totals, x.dtype)
+
+    def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
+        totals = [jnp.zeros(width, y.dtype) for width in self.widths]
+        for row, piece in zip(self.cells, split(y, self.heights), strict=True):
+            for j, cell in enumerate(row):
+                if cell is not None:
+                    totals[j] += cell.transpose_apply(piece.reshape(cell.out_shape)).ravel()
+        return join(totals, y.dtype)
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether a fair share of the entries is stored already, so that storing all costs little more."""
+        entries = sum(cell._sizes[0] * cell._sizes[1] for cell in self.operators if cell._is_dense)
+        return 4 * entries >= self._sizes[0] * self._sizes[1]
+
+    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
+        if not self.cells:
+            return jnp.zeros(self._sizes, dtype)
+        return jnp.block(
+            [
+                [
+                    jnp.zeros((height, width), dtype) if cell is None else cell._to_dense(dtype)
+                    for cell, width in zip(row, self.widths, strict=True)
+                ]
+                for row, height in zip(self.cells, self.heights, strict=True)
+            ]
+        )
+
+    def _squared(self, dtype: Any) -> Operator:
+        cells = tuple(tuple(cell and cell._squared(dtype) for cell in row) for row in self.cells)
+        return Grid(cells, self.heights, self.widths)
+
+    def diagonal(self, dtype: Any) -> Float[Array, " n"]:
+        """Of a block-diagonal grid of stored matrices."""
+        cells = [row[i] for i, row in enumerate(self.cells)]
+        pairs = zip(cells, self.widths, strict=True)
+        return join([c.diagonal() if isinstance(c, (Dense, Sparse)) else jnp.zeros(n, dtype) for c, n in pairs], dtype)

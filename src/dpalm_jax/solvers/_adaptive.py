@@ -1,0 +1,202 @@
+"""The default solver: dual-primal steps with scaling, restarts, certificates and a Newton finish.
+
+The iterate is p = x + Aᵀ(2λ̄ − λ)/β, the input of the paper's prox. In it, a dual-primal step reads
+
+    y = prox(p),    u = the linear step from 2y − p,    p ← p + α (u − y).
+
+The linear step is taken as a correction to the last checked point, whose residual is exact. Its errors
+therefore shrink with the residual, whether they come from float32, from δ or from conjugate gradients.
+"""
+
+from typing import ClassVar, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._linear._metric import Scalar
+from .._linear._plan import MEMORY_LIMIT, LinearSolver, plan
+from .._model._form import StandardForm, Vector
+from .._model._residuals import Point, point_at
+from .._model._solution import Status
+from ._barrier import barrier_finish
+from ._base import RUNNING, Result, Solver, Start, Task, running
+from ._certificates import accept, prove
+from ._factor import Factor, scaled_factor
+from ._jacobian import moving_prox
+from ._loop import repeat, repeat_in_groups, select, without_gradient
+from ._newton import newton_finish
+from ._progress import (
+    NEVER,
+    Progress,
+    arrive,
+    measure,
+    metric_of,
+    moving_pair,
+    normalised_residual,
+    primal_dual,
+    prox_steps,
+    restarted,
+    working_form,
+)
+from ._restart import ENV, begin_epoch, first_beta, relax, review
+
+
+class AdaptiveALM(Solver):
+    """The dual-primal balanced ALM, tuning itself. The default.
+
+    Args:
+        linear_solver: How to take the linear step. `"auto"` takes a closed form where the operators have
+            one, else a dense factor where it fits, else conjugate gradients. `"closed_form"`, `"dense"` and
+            `"cg"` insist on one.
+        memory_limit: The largest dense matrix to form, in bytes. `"dense"` is refused beyond it.
+    """
+
+    linear_solver: LinearSolver = eqx.field(static=True)
+    memory_limit: int = eqx.field(static=True)
+    _extracts: ClassVar[bool] = True
+
+    def __init__(self, *, linear_solver: LinearSolver = "auto", memory_limit: int = MEMORY_LIMIT) -> None:
+        if linear_solver not in get_args(LinearSolver):
+            raise ValueError(f"AdaptiveALM: linear_solver must be one of {get_args(LinearSolver)}; got {linear_solver!r}.")
+        if not memory_limit > 0:
+            raise ValueError(f"AdaptiveALM: memory_limit must be a positive number of bytes; got {memory_limit!r}.")
+        self.linear_solver, self.memory_limit = linear_solver, memory_limit
+
+    def _factorize(self, form: StandardForm) -> Factor:
+        form = without_gradient(form)
+        return scaled_factor(form, plan(form.A, form.P, form.dtype, self.linear_solver, self.memory_limit, exact=False))
+
+    def _accepts(self, factor: Factor) -> bool:
+        return factor.scaled
+
+    def _stride(self, factor: Factor) -> int:
+        return _stride(factor)
+
+    def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Progress:
+        form, beta = task.form, first_beta(without_gradient(task))
+        zeros = jnp.zeros(form.n + form.m, form.dtype)
+        if start is None:
+            point = point_at(form, zeros, prox_steps(task, beta))
+        else:
+            beta = jnp.where(start.beta > 0, start.beta, beta)
+            steps = prox_steps(task, beta)
+            point = point_at(form, start.point.y + steps * start.point.gradient, steps)
+        residual, quality = measure(task, form, point)
+        no_steps, no = jnp.zeros((), jnp.int32), jnp.array(False)
+        progress = Progress(
+            Result(point, quality, status, no_steps, beta, zeros),
+            residual,
+            begin_epoch(*moving_pair(task, point), beta, jnp.array(bool(ENV("ANCH", 0))), jnp.asarray(jnp.inf, form.dtype)),
+            zeros,
+            deadline=no_steps + NEVER,
+            pause=no_steps + _patience(form),
+            has_ray=no,
+        )
+        return arrive(task, progress, point, residual, quality, no_steps)
+
+    def _advance(self, task: Task, state: Progress) -> Progress:
+        state = _take_steps(task, state)
+        return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))
+
+    def _run(self, task: Task, state: Progress) -> Progress:
+        size = task.form.n + task.form.m
+
+        def stage(state: Progress) -> Progress:
+            state = repeat_in_groups(_stepping, _take_steps, task, state, lambda batch: _group_size(batch, size))
+            matrices = max(1, 2**15 // size**2) if task.factor.plan.dense_finish else 1
+            return repeat_in_groups(_paused, _finish, task, state, lambda batch: max(matrices, batch // 128))
+
+        return repeat(running, stage, state)
+
+
+def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
+    """The task with a scaled factor, and a β for `point`: the derivative needs them after any solver."""
+    if task.factor.scaled:
+        return task, beta
+    task = task._replace(factor=AdaptiveALM()._factorize(task.form))
+    primal, dual = map(jnp.linalg.norm, moving_pair(task, point))
+    return task, jnp.where((primal > 0) & (dual > 0), jnp.clip(dual / primal, 1e-2, 1e2), 1)
+
+
+def _stride(factor: Factor) -> int:
+    # A check costs two steps, or ten of those that touch only the moving coordinates.
+    return int(ENV("KS", 20)) if factor.plan.method == "spectral" else int(ENV("KG", 10))
+
+
+def _patience(form: StandardForm) -> int:
+    """The steps before the first Newton finish: about what it costs."""
+    return min(max(form.n + form.m, int(ENV("PAT", 300))), 1000)
+
+
+def _group_size(batch: int, size: int) -> int:
+    """Large enough for fast matrix products, small enough for the cache and for the last slow items."""
+    group = max(int(ENV("GMIN", 32)), int(ENV("GROUP", 2**13)) // size, batch // 32)
+    return group if jax.default_backend() == "cpu" and batch >= 2 * group else batch
+
+
+def _stepping(progress: Progress) -> Bool[Array, ""]:
+    return running(progress) & (progress.result.steps < progress.pause)
+
+
+def _paused(progress: Progress) -> Bool[Array, ""]:
+    """At the step limit the drift is examined once more, though no Newton step is left."""
+    result = progress.result
+    last_look = (result.status == Status.MAX_STEPS) & (progress.pause < NEVER)
+    return (running(progress) & (result.steps >= progress.pause)) | last_look
+
+
+def _take_steps(task: Task, progress: Progress) -> Progress:
+    """One stride of dual-primal steps, then the check and the review of β."""
+    result, epoch, metric, root = progress.result, progress.epoch, metric_of(task), task.factor.root
+    form, beta, stride = working_form(task, progress.has_ray), result.beta, _stride(task.factor)
+    count = jnp.minimum(stride, task.max_steps - result.steps)
+
+    residual = normalised_residual(task, progress.residual)
+    base_y, base_gradient = moving_pair(task, result.point)
+    base_input = base_y - base_gradient / beta
+    prox, respond = moving_prox(task, beta), metric.responder(beta, residual)
+    # Reflecting a free variable or an equality's multiplier would only make it oscillate.
+    reflects = metric.moving(form.spread(lambda part: part.function is not None))
+
+    def step(index: int, p: Vector) -> Vector:
+        y = prox(p)
+        u = base_y + respond(2 * y - p - base_input)
+        return jnp.where(index < count - 1, relax(epoch, p, u - y, reflects, epoch.age + index), p)
+
+    p = jax.lax.fori_loop(0, stride - 1, step, epoch.p) if epoch.p.size else epoch.p
+
+    # The last step moves every coordinate, and its plain form (α = 1) is the point to check.
+    y, steps = prox(p), prox_steps(task, beta)
+    response = metric.respond(beta, residual, metric.placed(2 * y - p - base_input))
+    change = base_y + metric.moving(response) - y
+    base_p = result.point.y + steps * result.point.gradient
+    waiting = base_p + root * response
+    is_moving = metric.placed(jnp.ones_like(p)) > 0
+    point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
+
+    drift = primal_dual(task, point) - primal_dual(task, result.point)
+    progress = arrive(task, progress, point, *measure(task, form, point), result.steps + count)
+    epoch = epoch._replace(p=relax(epoch, p, change, reflects, epoch.age + stride - 1), age=epoch.age + stride)
+    epoch, moved = review(task, epoch, *moving_pair(task, point), beta, change, stride, progress.result.steps)
+    beta = jnp.where(running(progress), moved, beta)
+    return progress._replace(result=progress.result._replace(beta=beta), epoch=epoch, drift=drift)
+
+
+def _finish(task: Task, progress: Progress) -> Progress:
+    """Look for a certificate, try the Newton finish, and set the next pause."""
+    result, patience = progress.result, _patience(task.form)
+    if task.factor.plan.dense_finish and task.form.is_piecewise:
+        # The path does not depend on the iterate, so it is followed once for each objective.
+        best, steps, proof = barrier_finish(task, progress, progress.pause <= patience)
+    else:
+        best, steps, proof = newton_finish(task, progress)
+    improved = best.quality.error < result.quality.error
+    total = result.steps + steps
+    # Whatever the finish reached within the tolerance, further steps would not soon improve.
+    reopened = progress._replace(result=result._replace(status=jnp.int32(RUNNING)), deadline=jnp.where(improved, total, progress.deadline))
+    moved = arrive(task, reopened, *best, total)
+    moved = accept(task, select(improved, restarted(task, moved), moved), proof)
+    pause = jnp.where(moved.has_ray & ~progress.has_ray, patience, jnp.minimum(total, NEVER // 2) * 2)
+    return moved._replace(pause=jnp.where(running(moved), pause, NEVER))

@@ -1,0 +1,218 @@
+"""The Newton finish for piecewise-quadratic problems: proximal ALM steps along a barrier path.
+
+Each coordinate of y = (x, s) is the sum of one or two *segments*, on either side of its kink, each with
+two *sides*: arrays are (segment, coordinate) or (side, segment, coordinate). Everything is equilibrated.
+The steps are Mehrotra's predictor and corrector, and the proximal terms keep the system regular.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linear._dense import Matrix
+from .._linear._metric import Normalised, Scalar
+from .._linear._saddle import factor_saddle
+from .._model._form import StandardForm, Vector
+from .._model._residuals import Point, point_at
+from ._base import Task
+from ._certificates import Proof, prove
+from ._loop import select
+from ._newton import Candidate
+from ._progress import AIM, Progress, measure, prox_steps, working_form
+from ._restart import ENV
+
+Segments = Float[Array, "segment y"]
+Sides = Float[Array, "2 segment y"]
+
+_MAX_STEPS = int(ENV("IPMAX", 150))
+_STALL = int(ENV("STALL", 30))
+_PROXIMAL = {"float64": ENV("RHO", 1e-11), "float32": ENV("RHO32", 1e-6)}
+_TO_BOUNDARY = 0.99
+
+
+class _Model(NamedTuple):
+    P: Matrix | None
+    A: Matrix
+    b: Vector
+    slope: Vector
+    curvature: Vector
+    costs: Segments
+    bounds: Sides  # lower and −upper, or zero where a side is absent
+    present: Bool[Array, "2 segment y"]
+    fixed: Bool[Array, "segment y"]
+    barrier: Vector  # where gap · multiplier must end up
+
+
+class _Iterate(NamedTuple):
+    w: Segments
+    nu: Vector
+    gap: Sides
+    multiplier: Sides
+
+
+def _signed(w: Segments) -> Sides:
+    return jnp.stack([w, -w])
+
+
+def _model(form: StandardForm, unit: Vector) -> _Model:
+    n, field = form.n, form.piecewise_field
+    lower, upper, costs = field("lower")[None], field("upper")[None], jnp.zeros_like(unit)[None]
+    if any(getattr(part.piecewise(), "jump", None) is not None for part in form.parts):
+        jump = field("jump")
+        kink = jnp.clip(field("kink"), lower[0], upper[0])
+        kinked = (jump > 0) & (field("barrier") == 0)
+        lower = jnp.stack([lower[0], jnp.zeros_like(kink)])
+        upper = jnp.stack([jnp.where(kinked, kink, upper[0]), jnp.where(kinked, upper[0] - kink, 0)])
+        costs = jnp.stack([costs[0], jump * unit])
+    bounds, fixed = jnp.stack([lower, -upper]) / unit[None, None], lower == upper
+    return _Model(
+        P=None if form.P is None else Normalised(form.P, unit[:n], unit[:n])._to_dense(form.dtype),
+        A=Normalised(form.A, 1 / unit[n:], unit[:n])._to_dense(form.dtype),
+        b=form.b / unit[n:],
+        slope=(field("slope") + jnp.pad(form.q, (0, form.m))) * unit,
+        curvature=field("curvature") * unit**2,
+        costs=costs,
+        bounds=jnp.where(jnp.isfinite(bounds), bounds, 0),
+        present=jnp.isfinite(bounds) & ~fixed[None],
+        fixed=fixed,
+        barrier=field("barrier"),
+    )
+
+
+def _gradient(model: _Model, y: Vector, nu: Vector) -> Vector:
+    """Of the Lagrangian's smooth terms."""
+    n = model.A.shape[1]
+    coupling = nu @ model.A + (0 if model.P is None else y[:n] @ model.P)
+    return model.slope + model.curvature * y + jnp.concatenate([coupling, -nu])
+
+
+def _newton_solver(model: _Model, at: _Iterate, proximal: Scalar) -> Callable[[Sides], _Iterate]:
+    """Factor once. The result maps a wanted gap · multiplier to the Newton direction toward it."""
+    n, y = model.A.shape[1], at.w.sum(axis=0)
+    primal = model.A @ y[:n] - y[n:] - model.b
+    dual = _gradient(model, y, at.nu)[None] + model.costs - (at.multiplier[0] - at.multiplier[1])
+    outside = jnp.where(model.present, _signed(at.w) - model.bounds - at.gap, 0)
+
+    # Eliminating the sides and the segments leaves dy = push − compliance · (the change in the coupling).
+    stiffness = (at.multiplier / at.gap).sum(axis=0) + proximal
+    each = jnp.where(model.fixed, 0, 1 / stiffness)
+    total = jnp.maximum(each.sum(axis=0), jnp.finfo(y.dtype).eps ** 2)
+    top = 1 / total + model.curvature
+    solve = factor_saddle(model.P, model.A, top[:n], 1 / top[n:] + proximal)
+
+    def direction(wanted: Sides) -> _Iterate:
+        pull = jnp.where(model.present, (wanted - at.multiplier * outside) / at.gap - at.multiplier, 0)
+        force = pull[0] - pull[1] - dual
+        mean_force = (each * force).sum(axis=0) / total
+        dx, dnu = solve(mean_force[:n], mean_force[n:] / top[n:] - primal)
+        dy = jnp.concatenate([dx, (mean_force[n:] + dnu) / top[n:]])
+        dw = each / total[None] * (dy[None] + each[::-1] * (force - force[::-1]))
+        dgap = jnp.where(model.present, _signed(dw) + outside, 0)
+        return _Iterate(dw, dnu, dgap, pull - jnp.where(model.present, at.multiplier / at.gap * _signed(dw), 0))
+
+    return direction
+
+
+def _moved(model: _Model, at: _Iterate, direction: _Iterate, share: float) -> _Iterate:
+    """Go `share` of the way to the boundary, or the whole step if that is nearer."""
+    shrink = jnp.stack([direction.gap / at.gap, direction.multiplier / jnp.where(model.present, at.multiplier, 1)])
+    primal, dual = share / jnp.maximum(-shrink.reshape(2, -1).min(axis=1), share)
+    lengths = _Iterate(primal, dual, primal, dual)
+    return jax.tree.map(lambda value, length, change: value + length * change, at, lengths, direction)
+
+
+def _excess(model: _Model, at: _Iterate) -> Scalar:
+    products = jnp.maximum(at.gap * at.multiplier - model.barrier[None, None], 0)
+    return jnp.sum(products) / jnp.maximum(jnp.sum(model.present), 1).astype(products.dtype)
+
+
+def _inside(model: _Model, at: _Iterate, direction: _Iterate) -> _Iterate:
+    """Mehrotra's start: take the whole step, then shift gaps and multipliers to be positive and alike."""
+    at = jax.tree.map(jnp.add, at, direction)
+    both, present = jnp.stack([at.gap, at.multiplier]).reshape(2, -1), model.present.reshape(1, -1)
+    both = jnp.where(present, both, 0)
+    both = jnp.where(present, both - 1.5 * both.min(axis=1, keepdims=True, initial=0) + 1e-4, 0)
+    both += jnp.sum(both[0] * both[1]) / 2 / jnp.maximum(both[::-1].sum(axis=1, keepdims=True), 1e-4)
+    gap, multiplier = both.reshape(2, *at.gap.shape)
+    return at._replace(gap=jnp.where(model.present, gap, 1), multiplier=jnp.where(model.present, multiplier, 0))
+
+
+def _step(model: _Model, at: _Iterate, first: Bool[Array, ""]) -> _Iterate:
+    proximal = jnp.where(first, 1e-6, jnp.asarray(_PROXIMAL[str(at.nu.dtype)], at.nu.dtype))
+    direction, excess = _newton_solver(model, at, proximal), _excess(model, at)
+
+    def predict_then_correct(index: int, guess: _Iterate) -> _Iterate:
+        centring = (_excess(model, _moved(model, at, guess, 1.0)) / jnp.where(excess > 0, excess, 1)) ** 3
+        correction = jnp.minimum(centring, 1) * excess - guess.gap * guess.multiplier
+        return direction(model.barrier[None, None] + jnp.where((index == 0) | first, 0, correction))
+
+    change = jax.lax.fori_loop(0, 2, predict_then_correct, jax.tree.map(jnp.zeros_like, at))
+    return select(first, _inside(model, at, change), _moved(model, at, change, _TO_BOUNDARY))
+
+
+def _snapped(model: _Model, at: _Iterate) -> Point:
+    """The iterate with each side that looks active made so, and the nearest subgradient there."""
+    active = (model.present & (at.multiplier > at.gap) & (model.barrier == 0)[None, None]) | model.fixed[None]
+    y = jnp.where(active[0], model.bounds[0], jnp.where(active[1], -model.bounds[1], at.w)).sum(axis=0)
+    least = jnp.where(active[0], -jnp.inf, model.costs).max(axis=0)
+    most = jnp.where(active[1], jnp.inf, model.costs).min(axis=0)
+    wanted = -_gradient(model, y, at.nu)
+    nonsmooth = jnp.where(model.barrier > 0, wanted, jnp.clip(wanted, least, most))
+    return Point(y, nonsmooth + model.curvature * y + model.slope)
+
+
+class _State(NamedTuple):
+    iterate: _Iterate
+    best: Candidate
+    proof: Proof
+    steps: Int[Array, ""]
+    lowest: Scalar  # the smallest error on this path
+    stalled: Int[Array, ""]
+
+
+def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> tuple[Candidate, Int[Array, ""], Proof]:
+    """The best point on the path, the steps taken, and what the drift before or along it proves."""
+    result, form, unit = progress.result, working_form(task, progress.has_ray), task.factor.unit
+    model, n, steps = _model(form, unit), form.n, prox_steps(task, result.beta)
+    allowed = jnp.where(wanted, jnp.minimum(_MAX_STEPS, task.max_steps - result.steps), 0)
+
+    def pending(state: _State) -> Bool[Array, ""]:
+        error = jnp.where(progress.has_ray, state.best.quality.primal_error, state.best.quality.error)
+        proved = state.proof.infeasible | (state.proof.descends & ~progress.has_ray)
+        patience = jnp.where(error <= 1, 3, _STALL)
+        return ~proved & (error > AIM) & (state.steps < allowed) & (state.stalled < patience)
+
+    def advance(state: _State) -> _State:
+        before, after = state.iterate, _step(model, state.iterate, state.steps == 0)
+        y, gradient = _snapped(model, after)
+        point = point_at(form, y * unit + steps * (gradient / unit - jnp.pad(form.q, (0, form.m))), steps)
+        candidate = Candidate(point, *measure(task, form, point))
+        error = candidate.quality.error
+        if ENV("DEBUG", 0):
+            jax.debug.print("{} err {:.1e} pe {:.1e} p {:.1e} d {:.1e} mu {:.1e} y {:.1e} nu {:.1e}", state.steps, error, candidate.quality.primal_error, candidate.quality.primal, candidate.quality.dual, _excess(model, after), jnp.abs(y).max(), jnp.abs(after.nu).max())
+        drift = jnp.concatenate([(after.w - before.w).sum(axis=0)[:n] * unit[:n], (after.nu - before.nu) / unit[n:]])
+        near = error < 1e-2 / task.tolerance.rtol
+        stalled = jnp.where(error < 0.9 * state.lowest, 0, state.stalled + near)
+        return _State(
+            after,
+            select(error < state.best.quality.error, candidate, state.best),
+            prove(task, point, drift),
+            state.steps + 1,
+            jnp.fmin(state.lowest, error),
+            jnp.where(jnp.isnan(error), _STALL, stalled),
+        )
+
+    ones = model.present.astype(form.dtype)
+    start = _State(
+        _Iterate(jnp.where(model.fixed, model.bounds[0], 0), jnp.zeros_like(model.b), jnp.ones_like(ones), ones),
+        Candidate(result.point, progress.residual, result.quality),
+        prove(task, result.point, progress.drift),
+        jnp.zeros_like(result.steps),
+        jnp.asarray(jnp.inf, form.dtype),
+        jnp.zeros_like(result.steps),
+    )
+    end = jax.lax.while_loop(pending, advance, start)
+    return end.best, end.steps, end.proof

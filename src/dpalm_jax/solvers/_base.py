@@ -1,0 +1,90 @@
+"""What `solve` asks of a solver."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._inputs import Check, Checked
+from .._linear._metric import Scalar
+from .._model._form import StandardForm, Vector
+from .._model._problem import Problem
+from .._model._residuals import Point, Quality, Tolerance
+from .._model._solution import Status
+from ._factor import Factor
+from ._loop import repeat
+
+RUNNING = -1  # the status of a solve that has not ended
+
+
+class Task(NamedTuple):
+    """One problem, with all that stays fixed while it is solved."""
+
+    form: StandardForm
+    factor: Factor
+    tolerance: Tolerance
+    max_steps: Int[Array, ""]
+
+
+class Start(NamedTuple):
+    """An earlier result. `beta` is zero where it gives no hint."""
+
+    point: Point
+    beta: Scalar
+
+
+class Result(NamedTuple):
+    point: Point
+    quality: Quality
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    beta: Scalar  # zero for a method that does not adapt one
+    ray: Vector  # a direction in (x, ν): the certificate, where the status has one
+
+
+def running(state: Any) -> Bool[Array, ""]:
+    return state.result.status == RUNNING
+
+
+def verdict(task: Task, result: Result, solved: Bool[Array, ""]) -> Int[Array, ""]:
+    """The status after a check."""
+    status = jnp.where(result.steps >= task.max_steps, Status.MAX_STEPS, RUNNING)
+    status = jnp.where(solved, Status.SOLVED, status)
+    status = jnp.where(jnp.isnan(result.quality.error), Status.NUMERICAL_ERROR, status)
+    return jnp.where(result.status == RUNNING, status, result.status).astype(jnp.int32)
+
+
+class Solver(Checked):
+    """A method. Its state is a pytree with a `Result` in its field `result`."""
+
+    _extracts: ClassVar[bool]  # whether linear and quadratic terms go in the linear step
+
+    @abc.abstractmethod
+    def _factorize(self, form: StandardForm) -> Factor: ...
+
+    @abc.abstractmethod
+    def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Any: ...
+
+    @abc.abstractmethod
+    def _advance(self, task: Task, state: Any) -> Any:
+        """Take the steps up to the next check, and check. Differentiable."""
+
+    def _check(self, problem: Problem) -> None:
+        """Raise if the solver's parameters do not fit the problem."""
+
+    @abc.abstractmethod
+    def _accepts(self, factor: Factor) -> bool:
+        """Whether `factor` is of the kind that `_factorize` makes."""
+
+    def _factor_checks(self, form: StandardForm, factor: Factor) -> list[Check]:
+        """Whether a reused factor was made with this solver's parameters."""
+        return []
+
+    def _stride(self, factor: Factor) -> int:
+        """The steps between two checks."""
+        return 1
+
+    def _run(self, task: Task, state: Any) -> Any:
+        """Advance until the solve ends. Need not be differentiable."""
+        return repeat(running, lambda state: self._advance(task, state), state)

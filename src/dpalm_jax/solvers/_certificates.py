@@ -1,0 +1,112 @@
+"""Proofs of infeasibility and unboundedness, read from the direction in which the iterates drift.
+
+A computed direction is never exact. What it proves is that no solution lies within some distance, and it
+is accepted only if that distance is `_REACH` times the size of the data and of the iterate.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from .._linear._metric import Scalar
+from .._model._form import Part, StandardForm, Vector
+from .._model._residuals import Point
+from .._model._solution import Status
+from ..operators._matrices import join, split
+from ._base import RUNNING, Task
+from ._loop import select
+from ._progress import Progress, restarted
+
+_REACH = {"float64": 1e6, "float32": 1e3}
+
+
+class Proof(NamedTuple):
+    infeasible: Bool[Array, ""]
+    descends: Bool[Array, ""]
+    ray: Vector  # (x, ν), with the half that proves nothing set to zero
+
+
+def _support(part: Part, d: Array) -> tuple[Array, Scalar | float]:
+    if part.function is None:
+        return (d if part.is_slack else jnp.zeros_like(d)), 0.0
+    return part.function._support(d)
+
+
+def _recession(part: Part, d: Array) -> tuple[Array, Scalar | float]:
+    if part.function is None:
+        return (jnp.zeros_like(d) if part.is_slack else d), 0.0
+    return part.function._recession(d)
+
+
+def _nearest(
+    rule: Callable[[Part, Array], tuple[Array, Scalar | float]], parts: tuple[Part, ...], d: Vector
+) -> tuple[Vector, Scalar]:
+    pieces = split(d, tuple(part.size for part in parts))
+    pairs = [rule(part, piece.reshape(part.shape)) for part, piece in zip(parts, pieces, strict=True) if part.size]
+    return join([e for e, _ in pairs], d.dtype), sum((value for _, value in pairs), jnp.zeros((), d.dtype))
+
+
+def _infeasible(form: StandardForm, unit: Vector, nu: Vector, size: Scalar) -> tuple[Bool[Array, ""], Vector]:
+    """Any feasible point has −νᵀb = ⟨−Aᵀν, x⟩ + ⟨ν, s⟩, which the domains' support functions bound."""
+    n, eps = form.n, jnp.finfo(form.dtype).eps
+    nu, slack_support = _nearest(_support, form.slacks, nu)
+    d = -form.A.transpose_apply(nu)
+    e, block_support = _nearest(_support, form.blocks, d)
+    miss = jnp.sum(jnp.abs(d - e) * unit[:n])
+    demand, length, spread = jnp.sum(jnp.stack([-nu * form.b, jnp.abs(nu) * unit[n:], jnp.abs(nu * form.b)]), axis=1)
+    margin = demand - slack_support - block_support
+    rounding = 100 * eps * (spread + jnp.abs(slack_support) + jnp.abs(block_support))
+    reach = _REACH[str(form.dtype)]
+    return (margin > (reach * miss + 10 * eps * length) * size + rounding) & (reach * miss <= length), nu
+
+
+def _descends(form: StandardForm, unit: Vector, dx: Vector, size: Scalar) -> tuple[Bool[Array, ""], Vector]:
+    """Along (dx, A dx) every function must grow at most linearly, and the sum of the slopes be negative."""
+    n, eps = form.n, jnp.finfo(form.dtype).eps
+    dx, block_slope = _nearest(_recession, form.blocks, dx)
+    d = form.A.apply(dx)
+    e, slack_slope = _nearest(_recession, form.slacks, d)
+    miss = jnp.sum(jnp.abs(d - e) / unit[n:])
+    terms = [form.q * dx, jnp.abs(dx) / unit[:n], dx * form.curvature(dx), (dx / unit[:n]) ** 2]
+    slope, length, curvature, square = jnp.sum(jnp.stack(terms), axis=1)
+    descent = -(slope + block_slope + slack_slope)
+    reach = _REACH[str(form.dtype)]
+    proved = (descent > (reach * miss + 100 * eps * length) * size) & (reach * miss <= length)
+    if form.P is not None:
+        stiffest = jnp.max(form.P.diagonal(form.dtype) * unit[:n] ** 2)
+        flat = (curvature <= 10 * eps * stiffest * square) & (descent**2 * stiffest >= 100 * curvature * size**2)
+        proved &= flat
+    return proved, dx
+
+
+def prove(task: Task, point: Point, drift: Vector) -> Proof:
+    form, unit, n = task.form, task.factor.unit, task.form.n
+    primal = [point.y / unit, jnp.pad(form.b, (n, 0)) / unit]
+    dual = [point.gradient * unit, jnp.pad(form.q, (0, form.m)) * unit]
+    primal_size, dual_size = jnp.abs(jnp.stack(primal + dual)).reshape(2, -1).max(axis=1)
+    infeasible, nu = _infeasible(form, unit, drift[n:], primal_size)
+    descends, dx = _descends(form, unit, drift[:n], dual_size)
+    descends &= ~infeasible
+    return Proof(infeasible, descends, jnp.concatenate([jnp.where(descends, dx, 0), jnp.where(infeasible, nu, 0)]))
+
+
+def accept(task: Task, progress: Progress, proof: Proof) -> Progress:
+    """End an infeasible solve. After a ray, start afresh: unbounded needs a feasible point as well."""
+    result = progress.result
+    open_ended = (result.status == RUNNING) | (result.status == Status.MAX_STEPS)
+    infeasible = open_ended & proof.infeasible
+    new_ray = (result.status == RUNNING) & proof.descends & ~progress.has_ray
+    result = result._replace(
+        status=jnp.where(infeasible, Status.INFEASIBLE, result.status).astype(jnp.int32),
+        ray=jnp.where(infeasible | new_ray, proof.ray, result.ray),
+    )
+    progress = progress._replace(result=result)
+    zeros = jnp.zeros_like(result.point.y)
+    afresh = progress._replace(
+        result=result._replace(point=Point(zeros, zeros), beta=jnp.ones_like(result.beta)),
+        residual=jnp.pad(-task.form.b, (task.form.n, 0)),
+        has_ray=jnp.array(True),
+    )
+    return select(new_ray, restarted(task, afresh), progress)

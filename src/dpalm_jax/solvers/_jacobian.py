@@ -1,0 +1,123 @@
+"""The optimality conditions, linearised. The Newton finish and the derivative both solve with this.
+
+Write the point as y = prox(p), g = (p − y) / step, and G(p) for its residual. The linear step turns G into
+the fixed-point residual of the iteration, F = L G, and its Jacobian T = L G′ has norm at most 1 in
+normalised coordinates. So the cached factor is the preconditioner, and singular values have a known scale.
+"""
+
+from collections.abc import Callable
+
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._linear._least_squares import LeastSquares, Map, least_squares
+from .._linear._metric import Scalar
+from .._linear._spectral import Spectral
+from .._model._form import Vector, prox_of
+from ._base import Task
+from ._progress import metric_of, prox_steps
+
+
+def cutoff(task: Task) -> float:
+    """Singular values of T below this are taken for rounding."""
+    return 1e-10 if task.form.dtype == jnp.float64 else 3e-5
+
+
+def moving_prox(task: Task, beta: Scalar) -> Map:
+    """The prox on the moving coordinates, normalised."""
+    metric = metric_of(task)
+    parts = tuple(p for p in task.form.parts if p.function is not None or not isinstance(metric, Spectral))
+    root = metric.moving(task.factor.root)
+    steps = root**2 / beta
+    return lambda p: prox_of(parts, root * p, steps) / root
+
+
+class Linearised:
+    """G′ at one point, on normalised p and normalised residuals."""
+
+    def __init__(self, task: Task, beta: Scalar, p: Vector) -> None:
+        self.task, self.beta, self.p, self.n = task, beta, p, task.form.n
+        self.metric, root = metric_of(task).precise(), task.factor.root
+        self.penalty, steps = self.metric.penalty(beta), prox_steps(task, beta)
+        # The Jacobian of a prox is symmetric, so it serves as its own transpose.
+        _, self.D = jax.linearize(lambda p: task.form.prox(root * p, steps) / root, p / root)
+
+    def _couple(self, w: Vector) -> Vector:
+        """[[P̂, Âᵀ], [Â, 0]] w, with the problem's own matrices and precision."""
+        form, root, n = self.task.form, self.task.factor.root, self.n
+        x, nu = root[:n] * w[:n], w[n:] / root[n:]
+        return jnp.concatenate([root[:n] * (form.curvature(x) + form.A.transpose_apply(nu)), form.A.apply(x) / root[n:]])
+
+    def _mix(self, blocks: Vector, slacks: Vector) -> Vector:
+        return jnp.concatenate([blocks[: self.n], slacks[self.n :]])
+
+    def apply(self, dp: Vector) -> Vector:
+        dy = self.D(dp)
+        dg = self.penalty * (dp - dy)
+        return self._couple(self._mix(dy, dg)) + self._mix(dg, -dy)
+
+    def transpose(self, r: Vector) -> Vector:
+        coupled = self._couple(r)
+        on_y, on_g = self._mix(coupled, -r), self.penalty * self._mix(r, coupled)
+        return on_g + self.D(on_y - on_g)
+
+    def precondition(self, r: Vector) -> Vector:
+        x, nu = self.metric.solve(self.beta, r[: self.n], r[self.n :])
+        return jnp.concatenate([x, nu / self.penalty[self.n :]])
+
+    def precondition_transpose(self, v: Vector) -> Vector:
+        return jnp.concatenate(self.metric.solve(self.beta, v[: self.n], v[self.n :] / self.penalty[self.n :]))
+
+    def iterative_solve(self, r: Vector, transposed: bool, rtol: ArrayLike, max_iterations: ArrayLike) -> LeastSquares:
+        """Nearly T⁺L r, or its transpose. Refine it where accuracy matters."""
+
+        def solve(apply: Map, transpose: Map, b: Vector, size: Vector) -> LeastSquares:
+            maps = (transpose, apply) if transposed else (apply, transpose)
+            return least_squares(*maps, b, rtol * jnp.linalg.norm(size), cutoff(self.task), max_iterations)
+
+        b = r if transposed else self.precondition(r)
+        if isinstance(self.metric, Spectral):
+            result = self._solve_on_moving(self.metric, b, transposed, solve)
+        else:
+            T, Tt = lambda v: self.precondition(self.apply(v)), lambda v: self.transpose(self.precondition_transpose(v))
+            result = solve(T, Tt, b, b)
+        return result._replace(x=self.precondition_transpose(result.x)) if transposed else result
+
+    def _solve_on_moving(
+        self, metric: Spectral, b: Vector, transposed: bool, solve: Callable[..., LeastSquares]
+    ) -> LeastSquares:
+        """T = D − W(2D − I), and its columns for the eliminated coordinates are nearly those of I."""
+        root = self.task.factor.root
+        _, D = jax.linearize(moving_prox(self.task, self.beta), metric.moving(self.p / root))
+        W = metric.coupling(self.beta)
+
+        def T(v: Vector) -> Vector:
+            return D(v) - W(2 * D(v) - v)
+
+        def Tt(v: Vector) -> Vector:
+            coupled = W(v)
+            return coupled + D(v - 2 * coupled)
+
+        def eliminated(v: Vector) -> Vector:
+            return v - metric.placed(metric.moving(v))
+
+        if transposed:
+            spread = self.penalty * self.precondition_transpose(eliminated(b))
+            pull = metric.moving(self._mix(spread, spread / self.penalty))
+            moving = metric.moving(b) + 2 * D(pull) - pull
+            result = solve(T, Tt, moving, moving)
+            return result._replace(x=eliminated(b) + metric.placed(result.x))
+        result = solve(T, Tt, metric.moving(b), metric.moving(b))
+        shift = metric.placed(2 * D(result.x) - result.x)
+        return result._replace(x=eliminated(b + metric.respond(self.beta, jnp.zeros_like(b), shift)) + metric.placed(result.x))
+
+    def dense_solver(self, transposed: bool) -> Map:
+        """T⁺L or its transpose, by a singular value decomposition: for systems too ill-conditioned to iterate on."""
+        T = jax.vmap(lambda v: self.precondition(self.apply(v)), out_axes=1)(jnp.eye(len(self.p), dtype=self.p.dtype))
+        U, values, Vt = jnp.linalg.svd(T)
+        gains = jnp.where(values > cutoff(self.task), 1 / values, 0)
+        if transposed:
+            return lambda r: self.precondition_transpose(U @ (gains * (Vt @ r)))
+        return lambda r: (gains * (self.precondition(r) @ U)) @ Vt

@@ -1,0 +1,86 @@
+"""The adaptive solver's state, and the check that every stage of it ends with."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._linear._metric import Metric, Scalar
+from .._model._form import StandardForm, Vector
+from .._model._residuals import Point, Quality, products, quality, residual
+from .._model._solution import Status
+from ._base import RUNNING, Result, Task, verdict
+from ._loop import without_gradient
+from ._restart import Epoch, begin_epoch
+
+# A residual within the tolerance leaves x and its derivative some times further off. So the solver aims
+# at this share of it, for as long as that costs at most half as many steps again.
+AIM = 0.03
+NEVER = 2**31 - 1
+
+
+class Progress(NamedTuple):
+    result: Result
+    residual: Vector  # of `result.point`
+    epoch: Epoch
+    drift: Vector  # how (x, ν) moved between the last two checks
+    deadline: Int[Array, ""]  # from this step on, the tolerance itself is enough
+    pause: Int[Array, ""]  # the step at which to try the certificates and the Newton finish
+    has_ray: Bool[Array, ""]  # the objective falls along `result.ray`; only feasibility is still open
+
+
+def metric_of(task: Task) -> Metric:
+    assert task.factor.metric is not None
+    return task.factor.metric
+
+
+def working_form(task: Task, has_ray: Bool[Array, ""]) -> StandardForm:
+    """Once a ray is known, the linear cost goes, so that the iterates can settle on a feasible point."""
+    return eqx.tree_at(lambda form: form.q, task.form, jnp.where(has_ray, 0, task.form.q))
+
+
+def prox_steps(task: Task, beta: Scalar) -> Vector:
+    return task.factor.root**2 / metric_of(task).penalty(beta)
+
+
+def normalised_residual(task: Task, residual: Vector) -> Vector:
+    root, n = task.factor.root, task.form.n
+    return jnp.concatenate([residual[:n] * root[:n], residual[n:] / root[n:]])
+
+
+def moving_pair(task: Task, point: Point) -> tuple[Vector, Vector]:
+    metric, root = metric_of(task), task.factor.root
+    return metric.moving(point.y / root), metric.moving(point.gradient * root)
+
+
+def primal_dual(task: Task, point: Point) -> Vector:
+    """(x, ν)."""
+    return jnp.concatenate([point.y[: task.form.n], point.gradient[task.form.n :]])
+
+
+def measure(task: Task, form: StandardForm, point: Point) -> tuple[Vector, Quality]:
+    known = products(form, point)
+    fixed_form, fixed_point, fixed_products = without_gradient((form, point, known))
+    return residual(form, point, known), quality(fixed_form, fixed_point, fixed_products, task.tolerance, task.factor.unit)
+
+
+def arrive(
+    task: Task, progress: Progress, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
+) -> Progress:
+    """Move to a measured point, and decide whether the solve has ended."""
+    result = progress.result._replace(point=point, quality=quality, steps=steps)
+    within = quality.error <= 1
+    deadline = jnp.where(within, jnp.minimum(progress.deadline, steps + steps // 2), progress.deadline)
+    solved = (quality.error <= AIM) | (within & (steps >= jnp.minimum(deadline, task.max_steps)))
+    status = verdict(task, result, solved & ~progress.has_ray)
+    unbounded = progress.has_ray & (quality.primal_error <= 1) & (progress.result.status == RUNNING)
+    status = jnp.where(unbounded, Status.UNBOUNDED, status).astype(jnp.int32)
+    return progress._replace(result=result._replace(status=status), residual=residual, deadline=deadline)
+
+
+def restarted(task: Task, progress: Progress) -> Progress:
+    """Let the steps go on from `result.point`, after something else has moved it."""
+    result, unknown = progress.result, jnp.asarray(jnp.inf, task.form.dtype)
+    epoch = begin_epoch(*moving_pair(task, result.point), result.beta, progress.epoch.anchored, unknown)
+    return progress._replace(epoch=epoch)

@@ -1,0 +1,93 @@
+"""Policy: when to drop the anchor, and how to move β."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from .._linear._metric import Scalar
+from .._linear._spectral import Spectral
+from .._model._form import Vector
+from ._base import Task
+import os
+ENV = lambda k, d: float(os.environ.get(k, d))
+
+_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.2
+_PLAIN_RELAXATION = ENV("ALPHA", 1.6)
+_PLAIN_RATE = ENV("RATE", 0.93)  # a step; plain steps that gain less give way to anchored ones
+_LARGEST_MOVE = ENV("MOVE", 10)
+
+
+class Epoch(NamedTuple):
+    """The run of steps since the last restart. Vectors hold the moving coordinates, normalised."""
+
+    p: Vector  # the iterate: the input of the next prox
+    anchor: Vector
+    anchor_y: Vector
+    age: Scalar
+    anchored: Bool[Array, ""]
+    first_residual: Scalar
+    last_residual: Scalar
+
+
+def begin_epoch(y: Vector, gradient: Vector, beta: Scalar, anchored: Bool[Array, ""], residual: Scalar) -> Epoch:
+    p = y + gradient / beta
+    return Epoch(p, p, y, jnp.zeros_like(beta), anchored, residual, residual)
+
+
+def relax(epoch: Epoch, p: Vector, change: Vector, reflects: Vector, age: Scalar) -> Vector:
+    """Over-relax the step, or reflect it and pull it toward the anchor (Halpern)."""
+    alpha = jnp.where(reflects, jnp.where(epoch.anchored, 2, jnp.asarray(_PLAIN_RELAXATION, p.dtype)), 1)
+    moved = p + alpha * change
+    return moved + epoch.anchored / (age + 2) * (epoch.anchor - moved)
+
+
+def _range(task: Task) -> float:
+    """How far β may be from 1. A factor with a quadratic in it loses accuracy further out."""
+    wide = task.form.dtype == jnp.float64
+    if isinstance(task.factor.metric, Spectral):
+        return 1e6 if wide else 1e3
+    return 1e20 if wide else 1e10
+
+
+def first_beta(task: Task) -> Scalar:
+    """A guess at (the size of the gradient) / (the size of the solution)."""
+    form, factor = task.form, task.factor
+    if isinstance(factor.metric, Spectral):
+        return factor.metric.balanced_beta()
+    n, hard = form.n, form.spread(lambda part: part.function is not None)
+    slope = jnp.abs(form.piecewise_field("slope")) + form.piecewise_field("jump") / 2
+    slope = jnp.abs(jnp.pad(form.q, (0, form.m))) + jnp.where(form.piecewise_field("curvature") > 0, 0, slope)
+    sizes = [slope * factor.unit, jnp.pad(form.b, (n, 0)) / factor.unit]
+    gradient, solution = jnp.sum(jnp.stack(sizes) ** 2, axis=1)
+    linear = jnp.where(solution > 0, jnp.sqrt(gradient / jnp.where(solution > 0, solution, 1)), 0)
+    curvature = form.piecewise_field("curvature") * factor.unit**2
+    beta = linear + jnp.sum(jnp.where(hard, curvature, 0)) / jnp.maximum(jnp.sum(curvature > 0), 1).astype(form.dtype)
+    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1)
+
+
+def review(
+    task: Task, epoch: Epoch, y: Vector, gradient: Vector, beta: Scalar, change: Vector, stride: int, steps: Int[Array, ""]
+) -> tuple[Epoch, Scalar]:
+    """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
+    primal_move = y - epoch.anchor_y
+    dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
+    vectors = jax.lax.stop_gradient(jnp.stack([change, primal_move, dual_move, epoch.p]))
+    residual, primal, dual, size = jnp.sqrt(jnp.sum(vectors**2, axis=1))
+
+    slow = residual > _PLAIN_RATE**stride * epoch.last_residual
+    restart = (
+        ~epoch.anchored
+        | (residual <= _SUFFICIENT * epoch.first_residual)
+        | ((residual <= _NECESSARY * epoch.first_residual) & (residual > epoch.last_residual))
+        | (epoch.age >= _LONG * steps.astype(beta.dtype))
+    )
+    noise = 10 * jnp.finfo(beta.dtype).eps * size + jnp.finfo(beta.dtype).tiny
+    move = jnp.clip(jnp.sqrt((dual + noise) / (primal + noise)), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+    move = jnp.where(~epoch.anchored & (move < ENV("DEAD", 1)) & (move > 1 / ENV("DEAD", 1)), 1, move)
+    moved = jnp.clip(beta * move, 1 / _range(task), _range(task))
+
+    fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))
+    continued = epoch._replace(last_residual=residual)
+    return jax.tree.map(lambda a, b: jnp.where(restart, a, b), (fresh, moved), (continued, beta))
