@@ -6,8 +6,6 @@ from ._boxes import Box, NonNegative
 from ._calculus import Shifted
 from ._cones import ExponentialCone, PowerCone, SecondOrderCone
 from ._conjugate import Conjugate
-from ._decompose import Decomposition as Decomposition
-from ._decompose import decompose as decompose
 from ._eigen import NegLogDet, PSDCone
 from ._kinked import L1, ElasticNet, Hinge, Huber, Pinball
 from ._logarithmic import LogBarrier, Logistic, NegativeEntropy

@@ -36,6 +36,15 @@ class Builtin(Prox):
     _flat: ClassVar[tuple[str, ...]] = ()  # the same, but also accepted as a flat vector or a column
     _scalars: ClassVar[tuple[str, ...]] = ()
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # The solvers would use the inherited cost, bounds and merging rules, and ignore the override.
+        if not cls.__module__.startswith(__package__ or ""):
+            raise TypeError(
+                f"{cls.__name__} subclasses a built-in function, which is final. "
+                "Subclass prox.Prox, and hold the built-in in a field."
+            )
+        super().__init_subclass__(**kwargs)
+
     def __call__(self, x: Any) -> Scalar:
         """The value f(x), which is `inf` outside the domain."""
         x = as_point(x)
@@ -162,7 +171,7 @@ class Cone(Set):
 
 
 class Sublinear(Builtin):
-    """A finite, positively homogeneous function."""
+    """A finite, positively homogeneous function, such as a norm."""
 
     @property
     def _homogeneous(self) -> bool:

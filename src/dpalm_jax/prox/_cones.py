@@ -36,10 +36,11 @@ class SecondOrderCone(Smoothable, Cone):
     def _barrier_prox(self, v: Point, t: Array) -> Point:
         # Each of head ± ‖tail‖ goes through soft_positive(·, 2t). This form of the result uses only ‖tail‖²,
         # so it is smooth on the axis.
-        head, tail = v[..., :1], v[..., 1:]
+        size = _size(v) + jax.lax.stop_gradient(jnp.sqrt(t))  # keeps fourth powers in range
+        head, tail, t = v[..., :1] / size, v[..., 1:] / size, t / size**2
         gap = soft_positive(jnp.sum(tail**2, axis=-1, keepdims=True) + 8 * t - head**2, 8 * t * head**2)
         height = soft_positive(head, gap / 4)
-        return jnp.concatenate([height, tail * (height / nonzero(root(head**2 + gap)))], axis=-1)
+        return size * jnp.concatenate([height, tail * (height / nonzero(root(head**2 + gap)))], axis=-1)
 
 
 class ExponentialCone(Cone):
@@ -64,8 +65,7 @@ class ExponentialCone(Cone):
         point = jnp.where(unused, 1, v / size)
         bracket = jnp.where(unused, 0, lower), jnp.where(unused, 1, upper)
         rho = bracketed(_off_the_normal_plane, *bracket, tuple(jnp.split(point, 3, axis=-1)))
-        ray = jnp.concatenate([rho, jnp.ones_like(rho), jnp.exp(rho)], axis=-1)
-        ray = ray / _size(ray)
+        ray = _ray(rho)
         # Projecting on the ray is stable, where a itself suffers cancellation.
         length = jnp.sum(point * ray, axis=-1, keepdims=True) / jnp.sum(ray * ray, axis=-1, keepdims=True)
         rim = size * ray * (length - jax.lax.stop_gradient(jnp.minimum(length, 0)))
@@ -110,7 +110,8 @@ class PowerCone(Cone):
         point = jnp.where(inside | polar, fit(jnp.array([0, 0, 1]), v), v / size)
         base, z = point[..., :2], point[..., 2:]
         # The floor gives r/|z| its limit at z = 0, which is the derivative there.
-        height = larger(signs(z) * z, jnp.finfo(v.dtype).eps)
+        eps = jnp.finfo(v.dtype).eps
+        height = signs(z) * z + jnp.where(jnp.abs(z) < eps, eps, 0)
         reach = jnp.full_like(z, _reach(v))
         u = bracketed(_log_violation, -reach, reach, (base, height, powers))
         far, coupling = _far_root(u, base, height, powers)
@@ -125,6 +126,13 @@ def _size(v: Point) -> Array:
 
 def _reach(v: Point) -> float:
     return -2 * math.log(jnp.finfo(v.dtype).eps)
+
+
+def _ray(rho: Array) -> Array:
+    """(ρ, 1, e^ρ), scaled so that its largest entry is constant and adds no rounding to a derivative."""
+    rise, width = larger(rho, 0), larger(-rho, 1)
+    first = jnp.where(rho < -1, -1, rho * jnp.exp(-rise))
+    return jnp.concatenate([first, jnp.exp(-rise) / width, jnp.exp(rho - rise) / width], axis=-1)
 
 
 def _off_the_normal_plane(rho: Array, x: Array, y: Array, z: Array) -> Array:

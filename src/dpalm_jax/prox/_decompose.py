@@ -75,7 +75,6 @@ class _Parts:
     others: list[Prox] = dataclasses.field(default_factory=list)
 
     def add(self, term: Term) -> None:
-        # Exact types, because a subclass may have changed the function.
         f = term.f
         if type(f) is Linear:
             self._add_slope(term, f.c)

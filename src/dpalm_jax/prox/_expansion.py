@@ -36,10 +36,12 @@ def _expand_jvp(
     # The tangent is first(t) + second'(Δ) t. Since Δ is zero, the last term matters only to the next
     # derivative. So it goes into the matrix of a linear system that equals the identity: JAX differentiates
     # that matrix, but never multiplies by it.
-    def matrix(flat: Array) -> Array:
+    # It is made symmetric, because JAX would evaluate `second` in order to transpose it.
+    def coupling(flat: Array) -> Array:
         inputs, output = unravel(flat)
-        _, bend = jax.jvp(partial(second, factors), change, inputs)
-        return jnp.concatenate([part.ravel() for part in (*inputs, output - bend)])
+        return jnp.sum(output * jax.jvp(partial(second, factors), change, inputs)[1])
 
-    solution = jax.lax.custom_linear_solve(matrix, flat, lambda _, b: b, lambda _, b: b)
+    solution = jax.lax.custom_linear_solve(
+        lambda z: z - jax.grad(coupling)(z), flat, lambda _, b: b, symmetric=True
+    )
     return _expand(first, second, *primals), unravel(solution)[1]
