@@ -12,7 +12,10 @@ from jax.flatten_util import ravel_pytree
 from .cases import CASES
 
 # The programs are tiny, so compiling them is nearly the whole cost of these tests.
-quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+_OPTIONS = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 8):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+quick_jit = functools.partial(jax.jit, compiler_options=_OPTIONS)
 
 
 class Derivatives(NamedTuple):
