@@ -1,0 +1,149 @@
+"""Two ways for a module to hold arrays that no optimiser may touch.
+
+Neither has an array as a leaf. Weight decay changes a float leaf even if its gradient is zero, and an
+integer leaf breaks an optimiser that was initialised on `eqx.filter(model, eqx.is_array)`.
+"""
+
+import hashlib
+import io
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._inputs import known
+
+Result = TypeVar("Result")
+
+_FORMAT = b"dpalm_jax arrays 1\n"  # followed by each array in NumPy's .npy format
+
+
+class Packed:
+    """Arrays as one string of bytes, which is empty if they were traced.
+
+    To Equinox this is a scalar, like a Python float: it is saved as `np.asarray(leaf)`, loaded as
+    `type(leaf)(saved.item())`, and static under `filter_jit`.
+    """
+
+    def __init__(self, content: bytes) -> None:
+        self._content = content
+        self.memo: dict[Hashable, Any] = {}
+
+    @property
+    def content(self) -> bytes:
+        if not self._content:
+            raise ValueError(
+                "The layer's fixed data was traced when the layer was built. Build it outside jit and vmap, "
+                "or load a checkpoint into it. Pass data that varies as an input."
+            )
+        return self._content
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(np.void(self.content))
+
+    def __jax_array__(self) -> Any:
+        # Having this method is what makes `eqx.is_array_like` true.
+        raise TypeError("A layer's fixed data is not an array. Use eqx.filter_jit and eqx.filter_grad.")
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Packed) and self._content == other._content
+
+    def __repr__(self) -> str:
+        return f"<{len(self._content)} bytes>"
+
+
+class Frozen(eqx.Module):
+    """A pytree whose arrays are in checkpoints, but hidden from every filter for arrays."""
+
+    packed: Packed | None
+    others: tuple[Any, ...]  # the leaves that are not arrays, with None in place of those that are
+    structure: Any = eqx.field(static=True, repr=False)
+    types: tuple[tuple[tuple[int, ...], Any], ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, tree: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(tree)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        self.others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self.types = tuple((array.shape, jnp.result_type(array)) for array in arrays)
+        self.packed = Packed(_pack(arrays) if is_concrete(arrays) else b"") if arrays else None
+
+    def thaw(self) -> Any:
+        """The pytree that was frozen, or the one that a checkpoint has put in its place."""
+        arrays = iter(self.once(self.types, self._unpack))
+        return jax.tree.unflatten(
+            self.structure, [next(arrays) if leaf is None else leaf for leaf in self.others]
+        )
+
+    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """What `compute` returns, kept with the arrays. It runs at once, even while `jit` is tracing."""
+        memo = {} if self.packed is None else self.packed.memo
+        if key in memo:
+            return memo[key]
+        with jax.ensure_compile_time_eval():
+            result = compute()
+        # An operator's function may close over a traced value, which must not outlive its trace.
+        if is_concrete(result):
+            memo[key] = result
+        return result
+
+    def _unpack(self) -> list[jax.Array]:
+        if self.packed is None:
+            return []
+        file, arrays = io.BytesIO(self.packed.content), []
+        if file.read(len(_FORMAT)) != _FORMAT:
+            raise ValueError(
+                "The checkpoint has something else in place of a layer's fixed data. Check the model."
+            )
+        while file.tell() < len(self.packed.content):
+            arrays.append(np.load(file, allow_pickle=False))
+        stored, expected = [array.shape for array in arrays], [shape for shape, _ in self.types]
+        if stored != expected:
+            raise ValueError(
+                f"The checkpoint has fixed data of shapes {stored}, but the layer was built with {expected}. "
+                "Load it into a layer of the same shapes."
+            )
+        return [jnp.asarray(array, dtype) for array, (_, dtype) in zip(arrays, self.types, strict=True)]
+
+
+def _pack(arrays: list[Any]) -> bytes:
+    file = io.BytesIO()
+    file.write(_FORMAT)
+    for array in map(np.asarray, arrays):
+        # The .npy format has no bfloat16.
+        np.save(file, array.astype(np.float32) if array.dtype == jnp.bfloat16 else array, allow_pickle=False)
+    return file.getvalue()
+
+
+def is_concrete(tree: Any) -> bool:
+    return all(known(leaf) is not None for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+
+
+class Constant:
+    """A pytree for a static field, so outside checkpoints. It compares by value, as `jit` needs."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        leaves, structure = jax.tree.flatten(value)
+        self._key = (structure, *map(_identity, leaves))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self.value)
+
+
+def _identity(leaf: Any) -> Any:
+    if not eqx.is_array(leaf):
+        return leaf
+    array = np.asarray(leaf)
+    return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
