@@ -1,0 +1,76 @@
+"""Arrays that are affine in a layer's parameters, evaluated in JAX."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float, Int
+
+CONSTANT = -1
+
+
+class Entries(NamedTuple):
+    """Terms `matrix[row, column] += weight * vectors[source][index]`, or `+= weight` for `CONSTANT`."""
+
+    row: Int[np.ndarray, " k"]
+    column: Int[np.ndarray, " k"]
+    source: Int[np.ndarray, " k"]
+    index: Int[np.ndarray, " k"]
+    weight: Float[np.ndarray, " k"]
+
+    def where(self, chosen: np.ndarray) -> "Entries":
+        return Entries(*(field[chosen] for field in self))
+
+
+class Affine:
+    """A dense array. It reads only the vectors that it depends on, so the others cannot batch it."""
+
+    def __init__(self, shape: tuple[int, ...], position: Int[np.ndarray, " k"], entries: Entries) -> None:
+        self._shape = shape
+        size, fixed = math.prod(shape), entries.source == CONSTANT
+        self._constant = np.bincount(position[fixed], entries.weight[fixed], size)
+        self._maps: dict[int, Any] = {}
+        for source in np.unique(entries.source[~fixed]):
+            own = entries.source == source
+            index = entries.index[own]
+            matrix = scipy.sparse.coo_array(
+                (entries.weight[own], (position[own], index)), (size, index.max() + 1)
+            )
+            self._maps[int(source)] = matrix.tocsr().tocoo()  # sorted, and without duplicates
+
+    def __call__(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Any:
+        # A constant stays in NumPy, where `Problem` can check it even under `jit`.
+        total = self._constant.astype(dtype)
+        for source, matrix in self._maps.items():
+            terms = matrix.data.astype(dtype) * vectors[source][matrix.col]
+            if np.array_equal(matrix.row, np.arange(len(total))):
+                total = terms + total
+            else:
+                total = jnp.asarray(total).at[matrix.row].add(terms, indices_are_sorted=True)
+        return total.reshape(self._shape)
+
+
+class AffineMatrix:
+    """A matrix: a BCOO with a fixed pattern if `may_be_sparse` and it is mostly zero, else dense."""
+
+    def __init__(self, shape: tuple[int, int], entries: Entries, may_be_sparse: bool) -> None:
+        position = entries.row * shape[1] + entries.column
+        pattern, slot = np.unique(position, return_inverse=True)
+        self._shape, self._indices = shape, None
+        # A sparse product costs about ten times as much for each entry.
+        if may_be_sparse and 10 * len(pattern) < math.prod(shape):
+            self._indices = np.stack(np.divmod(pattern, shape[1]), axis=1).astype(np.int32)
+            self._values = Affine(pattern.shape, slot, entries)
+        else:
+            self._values = Affine(shape, position, entries)
+
+    def __call__(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Any:
+        values = self._values(vectors, dtype)
+        if self._indices is None:
+            return values
+        data = jnp.asarray(values), jnp.asarray(self._indices)
+        return BCOO(data, shape=self._shape, indices_sorted=True, unique_indices=True)

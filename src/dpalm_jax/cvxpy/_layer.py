@@ -1,0 +1,142 @@
+"""The layer: argument checks and batching around a canonicalised model."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .. import Solution
+from .._inputs import NOT_NAN, as_array
+from ._model import Model
+from ._options import checked, translated
+
+if TYPE_CHECKING:
+    import cvxpy
+
+Values = tuple[Float[Array, "..."], ...]
+
+
+class CvxpyLayer:
+    """A parametrised CVXPY problem as a function from its parameters to its optimal variables.
+
+    It is built and called like `cvxpylayers.jax.CvxpyLayer`. CVXPY runs only here. A call is pure JAX, so it
+    works under `jit`, `vmap` and both modes of differentiation. The layer holds nothing to train.
+
+    Args:
+        problem: A problem that follows CVXPY's rules for parameters (DPP).
+        parameters: All its parameters, in the order that a call takes their values.
+        variables: What a call returns: any of its variables, and of its constraints' `dual_variables`.
+        solver: A solver of this package, such as `AdaptiveALM()`. The name of a CVXPY solver is ignored.
+        gp: Whether the problem is a geometric program.
+        verbose: Whether CVXPY reports on its canonicalisation.
+        canon_backend: CVXPY's back end for the canonicalisation.
+        solver_args: Keywords of `dpalm_jax.solve` for every call. The usual settings of SCS and Clarabel,
+            such as `eps`, are translated or ignored.
+
+    Raises:
+        ValueError: If the problem is not DPP, is mixed-integer or complex, or does not match the lists.
+        ImportError: If CVXPY 1.9 or later is not installed.
+    """
+
+    def __init__(
+        self,
+        problem: "cvxpy.Problem",
+        parameters: Sequence["cvxpy.Parameter"],
+        variables: Sequence["cvxpy.Variable"],
+        solver: Any = None,
+        gp: bool = False,
+        verbose: bool = False,
+        canon_backend: str | None = None,
+        solver_args: Mapping[str, Any] | None = None,
+    ) -> None:
+        _require_cvxpy()
+        from ._canonical import canonicalize
+
+        chosen = {} if solver is None or isinstance(solver, str) else {"solver": solver}
+        self._solver_args = chosen | checked(solver_args)
+        self._model = canonicalize(problem, parameters, variables, gp, verbose, canon_backend)
+
+    def __call__(
+        self, *params: ArrayLike, solver_args: Mapping[str, Any] | None = None, warm_start: bool = False
+    ) -> Values:
+        """The optimal value of each of `variables`.
+
+        Args:
+            *params: A value for each parameter, with or without a leading batch axis. The results have that
+                axis if any value does. Of a symmetric parameter, only the upper triangle is read.
+            solver_args: Settings that override the layer's own.
+            warm_start: Ignored, since the layer has no state. Pass `solver_args={"init": solution}` instead.
+        """
+        return self.solve(*params, solver_args=solver_args)[0]
+
+    def solve(
+        self, *params: ArrayLike, solver_args: Mapping[str, Any] | None = None
+    ) -> tuple[Values, Solution]:
+        """What a call returns, and the `Solution` behind it.
+
+        The solution has each item's `status`, and the problem's optimal value as `objective`. It serves as
+        the `init` of a later call. Its `x` and `dual` are those of CVXPY's canonical form.
+        """
+        values, axes = _as_values(self._model, params)
+        dtype = jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+        options = translated(self._solver_args, dtype) | translated(checked(solver_args), dtype)
+        init = options.pop("init", None)
+        return _solve(self._model, values, axes, dtype, init, options)
+
+    def __repr__(self) -> str:
+        parameters = ", ".join(f"{name}{list(shape)}" for name, shape in self._model.parameters)
+        outputs = ", ".join(str(list(output.index.shape)) for output in self._model.outputs)
+        return f"CvxpyLayer(({parameters}) -> ({outputs}))"
+
+
+def _require_cvxpy() -> None:
+    remedy = 'Install it with: pip install "cvxpy>=1.9"'
+    try:
+        import cvxpy
+    except ImportError as error:
+        raise ImportError(f"CvxpyLayer needs CVXPY. {remedy}") from error
+    if tuple(map(int, cvxpy.__version__.split(".")[:2])) < (1, 9):
+        raise ImportError(f"CvxpyLayer needs a newer CVXPY than {cvxpy.__version__}. {remedy}")
+
+
+def _as_values(model: Model, params: Sequence[Any]) -> tuple[Values, tuple[int | None, ...]]:
+    """The values as arrays, and the batch axis of each."""
+    if len(params) != len(model.parameters):
+        names = [name for name, _ in model.parameters]
+        raise ValueError(
+            f"CvxpyLayer: got {len(params)} values. Pass one for each of the parameters {names}."
+        )
+    values, axes, batches = [], [], {}
+    for i, (param, (name, shape)) in enumerate(zip(params, model.parameters, strict=True)):
+        label = f"CvxpyLayer: parameter {i} ({name})"
+        value = as_array(param, label, NOT_NAN)
+        if shape not in (value.shape, value.shape[1:]):
+            raise ValueError(
+                f"{label} has shape {value.shape}. Give it the shape {shape}, with one batch axis in front "
+                "at most; map over further axes with jax.vmap."
+            )
+        values.append(value)
+        axes.append(None if value.shape == shape else 0)
+        if value.shape != shape:
+            batches[name] = len(value)
+    if len(set(batches.values())) > 1:
+        raise ValueError(
+            f"CvxpyLayer: the batch sizes differ: {batches}. Give every batched parameter the same."
+        )
+    return tuple(values), tuple(axes)
+
+
+@eqx.filter_jit
+def _solve(
+    model: Model, values: Values, axes: tuple[int | None, ...], dtype: Any, init: Any, options: dict[str, Any]
+) -> tuple[Values, Solution]:
+    def one(values: Values, init: Any) -> tuple[Values, Solution]:
+        return model.solve(values, dtype, options | {"init": init})
+
+    if 0 not in axes:
+        return one(values, init)
+    # Unbatched values are not broadcast: the batch shares every matrix that only they touch, and its factor.
+    return jax.vmap(one, (axes, 0 if isinstance(init, Solution) and init.status.ndim else None))(values, init)
