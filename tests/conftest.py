@@ -1,4 +1,12 @@
-import jax
+import os
+
+# Nearly all of the suite's time is compilation of small programs, which this cuts by half.
+os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+
+# Test workers share the cores, and a BLAS thread that waits for a busy core stalls its call.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -16,6 +16,7 @@ from ._model._prepare import cast, data_dtype, hoist_closures
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
+from ._reduce import statistics
 from .operators._matrices import join
 from .solvers._base import RUNNING, Result, Solver, Start, Task
 from .solvers._factor import Factor, factor_checks, layout
@@ -32,6 +33,7 @@ class Request(NamedTuple):
     max_steps: int | Int[Array, ""]
     init: Solution | None
     factor: Factor | None
+    report_every: int = 0
 
 
 def _require(value: Any, kind: type, name: str, remedy: str) -> None:
@@ -97,7 +99,7 @@ def set_up(request: Request) -> Setup:
     checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
     default = 1e-6 if dtype == jnp.float64 else 1e-4
     tolerance = Tolerance(*(jnp.asarray(default if t is None else t, dtype) for t in (request.rtol, request.atol)))
-    task = Task(form, factor, without_gradient(tolerance), jnp.asarray(request.max_steps, jnp.int32))
+    task = Task(form, factor, without_gradient(tolerance), jnp.asarray(request.max_steps, jnp.int32), request.report_every)
     start = None if request.init is None else start_from(request.init, problem, form)
     return Setup(problem, solver, task, start, checks)
 
@@ -128,9 +130,9 @@ def _in_users_terms(problem: Problem, form: StandardForm, x: Vector, nu: Vector)
 
 
 def finite_point(form: StandardForm, result: Result) -> Point:
-    """The result's point, or the domain's point nearest to zero if it is not finite."""
+    """The result's point, or the domain's point nearest to zero if there is none."""
     y, gradient = result.point
-    broken = ~jnp.isfinite(jnp.sum(y) + jnp.sum(gradient))
+    broken = ~jnp.isfinite(statistics([y + gradient])[0]) | (result.status == Status.INVALID_DATA)
     fallback = jnp.nan_to_num(without_gradient(form).prox(jnp.zeros_like(y), jnp.ones_like(y)), posinf=0, neginf=0)
     return Point(jnp.where(broken, fallback, y), jnp.where(broken, 0, gradient))
 

@@ -43,6 +43,7 @@ def solve(
     factor: Factor | None = None,
     derivative: Derivative = Implicit(),  # noqa: B008
     throw: bool = True,
+    progress: bool | int = False,
 ) -> Solution:
     """Solve `problem`. A pure function, for any nesting of `jit`, `vmap`, `grad`, `jvp` and `scan`.
 
@@ -58,12 +59,16 @@ def solve(
         throw: Whether to raise, naming the cause, unless the problem is solved. With `False` there is no
             host callback: each item has its own status and a finite x, and one that is infeasible,
             unbounded or invalid has a derivative of exactly zero.
+        progress: Print the residuals every this many steps, or every 100 for `True`. It is a host callback.
     """
     if not isinstance(derivative, Derivative):
         raise TypeError(f"derivative must be Implicit(), Smoothed(mu) or Unrolled(); got {derivative!r}.")
     checked = request(problem, solver, rtol, atol, max_steps, init, factor)
     if isinstance(derivative, Unrolled) and not isinstance(checked.max_steps, int):
         raise TypeError("max_steps is traced, but Unrolled() needs to know it. Pass a Python integer.")
+    if not isinstance(progress, int) or progress < 0:
+        raise ValueError(f"progress must be True, False or a number of steps; got {progress!r}.")
+    checked = checked._replace(report_every=100 if progress is True else int(progress))
     return _solve(checked, derivative, bool(throw))
 
 

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -110,6 +111,12 @@ class StandardForm(eqx.Module):
             if part.function is not None and part.size and not part.function._is_set:
                 total += part.function._cost(piece).astype(self.dtype)
         return total
+
+    @property
+    def spans_devices(self) -> bool:
+        """Whether a matrix lives on a mesh of several devices. How it is laid out there, tracing does not show."""
+        matrices = [leaf for leaf in jax.tree.leaves(self.A) if eqx.is_array(leaf) and leaf.ndim == 2]
+        return any(jax.typeof(matrix).sharding.mesh.size > 1 for matrix in matrices)
 
     @property
     def is_piecewise(self) -> bool:

@@ -1,10 +1,12 @@
 """How far a point is from optimal, measured on the user's unscaled data."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._reduce import statistics
 from ._form import StandardForm, Vector
 
 
@@ -66,29 +68,24 @@ def quality(
     With `unit`, the equilibrated residuals must pass too. Otherwise one large row would excuse every
     small one.
     """
-    n = form.n
-    (x, s), (gradient, nu) = jnp.split(point.y, [n]), jnp.split(point.gradient, [n])
-    r = residual(form, point, known)
+    n, (y, gradient) = form.n, point
+    r, unit = residual(form, point, known), jnp.ones_like(y) if unit is None else unit
 
-    def largest(*terms: Array) -> Array:
-        return jnp.abs(jnp.stack(terms)).max(axis=0)
+    def side(r: Vector, partner: Vector, weight: Vector, *terms: Vector) -> tuple[Array, Array, Array, Array]:
+        size = functools.reduce(jnp.maximum, map(jnp.abs, terms))
+        gap, noise, *largest = statistics(
+            [partner * r, jnp.abs(partner) * size], [jnp.abs(r), size, weight * jnp.abs(r), weight * size]
+        )
+        plain, weighted = (_ratio(a, tolerance.atol + tolerance.rtol * b) for a, b in (largest[:2], largest[2:]))
+        return largest[0], jnp.maximum(plain, weighted), jnp.abs(gap), noise
 
-    def against_tolerance(r: Vector, terms: Vector, weight: Vector | None) -> tuple[Array, Array]:
-        both = jnp.stack([jnp.abs(r), terms])
-        both = both[None] if weight is None else jnp.stack([both, both * weight[None]])
-        size, scale = both.max(axis=-1, initial=0).T
-        return size[0], _ratio(size, tolerance.atol + tolerance.rtol * scale).max()
-
-    dual_terms, primal_terms = largest(known.Px, form.q, gradient, known.At_nu), largest(known.Ax, form.b, s)
-    dual, dual_error = against_tolerance(r[:n], dual_terms, None if unit is None else unit[:n])
-    primal, primal_error = against_tolerance(r[n:], primal_terms, None if unit is None else 1 / unit[n:])
+    dual, dual_error, dual_gap, dual_noise = side(r[:n], y[:n], unit[:n], known.Px, form.q, gradient[:n], known.At_nu)
+    primal, primal_error, primal_gap, primal_noise = side(r[n:], gradient[n:], 1 / unit[n:], known.Ax, form.b, y[n:])
 
     # The gap is xᵀr_dual − νᵀr_primal. Its halves are bounded apart, so that they cannot cancel.
-    dual_gap, dual_noise = jnp.sum(jnp.stack([x * r[:n], jnp.abs(x) * dual_terms]), axis=1)
-    primal_gap, primal_noise = jnp.sum(jnp.stack([nu * r[n:], jnp.abs(nu) * primal_terms]), axis=1)
     rounding = jnp.minimum(4 * jnp.finfo(form.dtype).eps, tolerance.rtol) * (dual_noise + primal_noise)
-    allowed = tolerance.atol + tolerance.rtol * jnp.abs(form.value(point.y, known.Px)) + rounding
-    gap_error = _ratio(jnp.maximum(jnp.abs(dual_gap), jnp.abs(primal_gap)), allowed)
+    allowed = tolerance.atol + tolerance.rtol * jnp.abs(form.value(y, known.Px)) + rounding
+    gap_error = _ratio(jnp.maximum(dual_gap, primal_gap), allowed)
 
     # A maximum may drop a NaN; a sum never does.
     broken = ~jnp.isfinite(dual_gap + primal_gap + dual_noise + primal_noise)

@@ -10,7 +10,8 @@ from .._linear._metric import Scalar
 from .._model._form import Vector
 from ..solvers._base import Task
 from ..solvers._jacobian import Linearised
-from ..solvers._loop import repeat_in_groups, select
+from ..solvers._loop import select
+from ..solvers._queue import Stage, run_stages
 from ._options import Implicit
 
 _REFINEMENTS = 5
@@ -108,5 +109,7 @@ def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
 
         state = answer, ~answer.settled & jnp.isfinite(scale)
         group = max(1, 2**15 // len(rhs) ** 2)
-        answer, _ = repeat_in_groups(lambda state: state[1], solve_densely, (site, rhs), state, lambda batch: group)
+        # A dense solve would gather a sharded problem on one device.
+        skip = (lambda _, state: (state[0], jnp.array(False))) if site.task.form.spans_devices else None
+        answer, _ = run_stages([Stage(lambda state: state[1], solve_densely, lambda batch: group, skip)], (site, rhs), state)
     return answer._replace(x=answer.x * scale)

@@ -8,6 +8,7 @@ The linear step is taken as a correction to the last checked point, whose residu
 therefore shrink with the residual, whether they come from float32, from δ or from conjugate gradients.
 """
 
+import functools
 from typing import ClassVar, get_args
 
 import equinox as eqx
@@ -18,14 +19,14 @@ from jaxtyping import Array, Bool, Int
 from .._linear._metric import Scalar
 from .._linear._plan import MEMORY_LIMIT, LinearSolver, plan
 from .._model._form import StandardForm, Vector
-from .._model._residuals import Point, point_at
+from .._model._residuals import Point, Quality, point_at
 from .._model._solution import Status
 from ._barrier import barrier_finish
 from ._base import RUNNING, Result, Solver, Start, Task, running
 from ._certificates import accept, prove
 from ._factor import Factor, scaled_factor
 from ._jacobian import moving_prox
-from ._loop import repeat, repeat_in_groups, select, without_gradient
+from ._loop import select, without_gradient
 from ._newton import newton_finish
 from ._progress import (
     NEVER,
@@ -40,6 +41,7 @@ from ._progress import (
     restarted,
     working_form,
 )
+from ._queue import Stage, run_stages
 from ._restart import ENV, begin_epoch, first_beta, relax, review
 
 
@@ -78,12 +80,14 @@ class AdaptiveALM(Solver):
         form, beta = task.form, first_beta(without_gradient(task))
         zeros = jnp.zeros(form.n + form.m, form.dtype)
         if start is None:
-            point = point_at(form, zeros, prox_steps(task, beta))
+            # Zero is not a point with a subgradient, but the linear step needs only its residual.
+            point, residual = Point(zeros, zeros), jnp.concatenate([form.q, -form.b])
+            quality = Quality(*[jnp.asarray(jnp.inf, form.dtype)] * 4)
         else:
             beta = jnp.where(start.beta > 0, start.beta, beta)
             steps = prox_steps(task, beta)
             point = point_at(form, start.point.y + steps * start.point.gradient, steps)
-        residual, quality = measure(task, form, point)
+            residual, quality = measure(task, form, point)
         no_steps, no = jnp.zeros((), jnp.int32), jnp.array(False)
         progress = Progress(
             Result(point, quality, status, no_steps, beta, zeros),
@@ -103,12 +107,14 @@ class AdaptiveALM(Solver):
     def _run(self, task: Task, state: Progress) -> Progress:
         size = task.form.n + task.form.m
 
-        def stage(state: Progress) -> Progress:
-            state = repeat_in_groups(_stepping, _take_steps, task, state, lambda batch: _group_size(batch, size))
-            matrices = max(1, 2**15 // size**2) if task.factor.plan.dense_finish else 1
-            return repeat_in_groups(_paused, _finish, task, state, lambda batch: max(matrices, batch // 128))
-
-        return repeat(running, stage, state)
+        matrices = max(1, 2**15 // size**2) if task.factor.plan.dense_finish else 1
+        # A dense finish would gather a sharded problem on one device.
+        alone = functools.partial(_finish, dense=False) if task.form.spans_devices else None
+        stages = [
+            Stage(_stepping, _take_steps, lambda batch: _group_size(batch, size)),
+            Stage(_paused, _finish, lambda batch: max(matrices, batch // 128), alone),
+        ]
+        return run_stages(stages, task, state)
 
 
 def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
@@ -184,10 +190,10 @@ def _take_steps(task: Task, progress: Progress) -> Progress:
     return progress._replace(result=progress.result._replace(beta=beta), epoch=epoch, drift=drift)
 
 
-def _finish(task: Task, progress: Progress) -> Progress:
+def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     """Look for a certificate, try the Newton finish, and set the next pause."""
     result, patience = progress.result, _patience(task.form)
-    if task.factor.plan.dense_finish and task.form.is_piecewise:
+    if dense and task.factor.plan.dense_finish and task.form.is_piecewise:
         # The path does not depend on the iterate, so it is followed once for each objective.
         best, steps, proof = barrier_finish(task, progress, progress.pause <= patience)
     else:

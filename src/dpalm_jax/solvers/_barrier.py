@@ -17,6 +17,7 @@ from .._linear._metric import Normalised, Scalar
 from .._linear._saddle import factor_saddle
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, point_at
+from .._reduce import statistics
 from ._base import Task
 from ._certificates import Proof, prove
 from ._loop import select
@@ -29,7 +30,7 @@ Sides = Float[Array, "2 segment y"]
 
 _MAX_STEPS = int(ENV("IPMAX", 150))
 _STALL = int(ENV("STALL", 30))
-_PROXIMAL = {"float64": ENV("RHO", 1e-11), "float32": ENV("RHO32", 1e-6)}
+_PROXIMAL = {"float64": (1e-11, 1e-15), "float32": (ENV("RHO32", 1e-6), ENV("RHO32L", 1e-8))}
 _TO_BOUNDARY = 0.99
 
 
@@ -89,7 +90,7 @@ def _gradient(model: _Model, y: Vector, nu: Vector) -> Vector:
     return model.slope + model.curvature * y + jnp.concatenate([coupling, -nu])
 
 
-def _newton_solver(model: _Model, at: _Iterate, proximal: Scalar) -> Callable[[Sides], _Iterate]:
+def _newton_solver(model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar]) -> Callable[[Sides], _Iterate]:
     """Factor once. The result maps a wanted gap · multiplier to the Newton direction toward it."""
     n, y = model.A.shape[1], at.w.sum(axis=0)
     primal = model.A @ y[:n] - y[n:] - model.b
@@ -97,11 +98,11 @@ def _newton_solver(model: _Model, at: _Iterate, proximal: Scalar) -> Callable[[S
     outside = jnp.where(model.present, _signed(at.w) - model.bounds - at.gap, 0)
 
     # Eliminating the sides and the segments leaves dy = push − compliance · (the change in the coupling).
-    stiffness = (at.multiplier / at.gap).sum(axis=0) + proximal
+    stiffness = (at.multiplier / at.gap).sum(axis=0) + proximal[0]
     each = jnp.where(model.fixed, 0, 1 / stiffness)
     total = jnp.maximum(each.sum(axis=0), jnp.finfo(y.dtype).eps ** 2)
     top = 1 / total + model.curvature
-    solve = factor_saddle(model.P, model.A, top[:n], 1 / top[n:] + proximal)
+    solve = factor_saddle(model.P, model.A, top[:n], 1 / top[n:] + proximal[1])
 
     def direction(wanted: Sides) -> _Iterate:
         pull = jnp.where(model.present, (wanted - at.multiplier * outside) / at.gap - at.multiplier, 0)
@@ -118,30 +119,40 @@ def _newton_solver(model: _Model, at: _Iterate, proximal: Scalar) -> Callable[[S
 
 def _moved(model: _Model, at: _Iterate, direction: _Iterate, share: float) -> _Iterate:
     """Go `share` of the way to the boundary, or the whole step if that is nearer."""
-    shrink = jnp.stack([direction.gap / at.gap, direction.multiplier / jnp.where(model.present, at.multiplier, 1)])
-    primal, dual = share / jnp.maximum(-shrink.reshape(2, -1).min(axis=1), share)
+    shrinking = [-direction.gap / at.gap, -direction.multiplier / jnp.where(model.present, at.multiplier, 1)]
+    primal, dual = (share / jnp.maximum(fastest, share) for fastest in statistics(maxima=[v.ravel() for v in shrinking]))
     lengths = _Iterate(primal, dual, primal, dual)
     return jax.tree.map(lambda value, length, change: value + length * change, at, lengths, direction)
 
 
 def _excess(model: _Model, at: _Iterate) -> Scalar:
     products = jnp.maximum(at.gap * at.multiplier - model.barrier[None, None], 0)
-    return jnp.sum(products) / jnp.maximum(jnp.sum(model.present), 1).astype(products.dtype)
+    total, sides = statistics([products.ravel(), model.present.ravel().astype(products.dtype)])
+    return total / jnp.maximum(sides, 1)
 
 
 def _inside(model: _Model, at: _Iterate, direction: _Iterate) -> _Iterate:
     """Mehrotra's start: take the whole step, then shift gaps and multipliers to be positive and alike."""
     at = jax.tree.map(jnp.add, at, direction)
-    both, present = jnp.stack([at.gap, at.multiplier]).reshape(2, -1), model.present.reshape(1, -1)
-    both = jnp.where(present, both, 0)
-    both = jnp.where(present, both - 1.5 * both.min(axis=1, keepdims=True, initial=0) + 1e-4, 0)
-    both += jnp.sum(both[0] * both[1]) / 2 / jnp.maximum(both[::-1].sum(axis=1, keepdims=True), 1e-4)
-    gap, multiplier = both.reshape(2, *at.gap.shape)
+    both = [jnp.where(model.present, v, 0) for v in (at.gap, at.multiplier)]
+    deepest = statistics(maxima=[-v.ravel() for v in both])
+    gap, multiplier = (jnp.where(model.present, v + 1.5 * d + 1e-4, 0) for v, d in zip(both, deepest, strict=True))
+    product, gaps, multipliers = statistics([v.ravel() for v in (gap * multiplier, gap, multiplier)])
+    gap, multiplier = gap + product / multipliers / 2, multiplier + product / gaps / 2
     return at._replace(gap=jnp.where(model.present, gap, 1), multiplier=jnp.where(model.present, multiplier, 0))
 
 
+def _proximal_weights(at: _Iterate, first: Bool[Array, ""]) -> tuple[Scalar, Scalar]:
+    """On y and on ν. The one on whichever is far larger shrinks, so that it does not hold that one back."""
+    largest, smallest = _PROXIMAL[str(at.nu.dtype)]
+    (primal,), (dual,) = statistics(maxima=[jnp.abs(at.w).ravel()]), statistics(maxima=[jnp.abs(at.nu)])
+    ratio = (1 + dual) / (1 + primal)
+    on_y, on_nu = (jnp.where(first, 1e-6, jnp.clip(largest * r, smallest, largest)) for r in (ratio, 1 / ratio))
+    return on_y, on_nu
+
+
 def _step(model: _Model, at: _Iterate, first: Bool[Array, ""]) -> _Iterate:
-    proximal = jnp.where(first, 1e-6, jnp.asarray(_PROXIMAL[str(at.nu.dtype)], at.nu.dtype))
+    proximal = _proximal_weights(at, first)
     direction, excess = _newton_solver(model, at, proximal), _excess(model, at)
 
     def predict_then_correct(index: int, guess: _Iterate) -> _Iterate:
@@ -167,7 +178,10 @@ def _snapped(model: _Model, at: _Iterate) -> Point:
 class _State(NamedTuple):
     iterate: _Iterate
     best: Candidate
+    latest: Point
+    drift: Vector
     proof: Proof
+    examined: Bool[Array, ""]
     steps: Int[Array, ""]
     lowest: Scalar  # the smallest error on this path
     stalled: Int[Array, ""]
@@ -179,13 +193,17 @@ def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> t
     model, n, steps = _model(form, unit), form.n, prox_steps(task, result.beta)
     allowed = jnp.where(wanted, jnp.minimum(_MAX_STEPS, task.max_steps - result.steps), 0)
 
-    def pending(state: _State) -> Bool[Array, ""]:
+    def may_step(state: _State) -> Bool[Array, ""]:
         error = jnp.where(progress.has_ray, state.best.quality.primal_error, state.best.quality.error)
+        return (error > AIM) & (state.steps < allowed) & (state.stalled < jnp.where(error <= 1, 3, _STALL))
+
+    def pending(state: _State) -> Bool[Array, ""]:
         proved = state.proof.infeasible | (state.proof.descends & ~progress.has_ray)
-        patience = jnp.where(error <= 1, 3, _STALL)
-        return ~proved & (error > AIM) & (state.steps < allowed) & (state.stalled < patience)
+        return ~state.examined | (~proved & may_step(state))
 
     def advance(state: _State) -> _State:
+        # Each pass examines the drift before it, so that the certificates are compiled only once.
+        proof, counts = prove(task, state.latest, state.drift), state.steps < allowed
         before, after = state.iterate, _step(model, state.iterate, state.steps == 0)
         y, gradient = _snapped(model, after)
         point = point_at(form, y * unit + steps * (gradient / unit - jnp.pad(form.q, (0, form.m))), steps)
@@ -198,18 +216,24 @@ def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> t
         stalled = jnp.where(error < 0.9 * state.lowest, 0, state.stalled + near)
         return _State(
             after,
-            select(error < state.best.quality.error, candidate, state.best),
-            prove(task, point, drift),
-            state.steps + 1,
+            select(counts & (error < state.best.quality.error), candidate, state.best),
+            point,
+            drift,
+            proof,
+            jnp.array(True),
+            state.steps + counts,
             jnp.fmin(state.lowest, error),
             jnp.where(jnp.isnan(error), _STALL, stalled),
         )
 
-    ones = model.present.astype(form.dtype)
+    ones, no = model.present.astype(form.dtype), jnp.array(False)
     start = _State(
         _Iterate(jnp.where(model.fixed, model.bounds[0], 0), jnp.zeros_like(model.b), jnp.ones_like(ones), ones),
         Candidate(result.point, progress.residual, result.quality),
-        prove(task, result.point, progress.drift),
+        result.point,
+        progress.drift,
+        Proof(no, no, result.ray),
+        no,
         jnp.zeros_like(result.steps),
         jnp.asarray(jnp.inf, form.dtype),
         jnp.zeros_like(result.steps),

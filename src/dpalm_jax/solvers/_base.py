@@ -25,6 +25,7 @@ class Task(NamedTuple):
     factor: Factor
     tolerance: Tolerance
     max_steps: Int[Array, ""]
+    report_every: int  # steps between progress lines, or zero
 
 
 class Start(NamedTuple):

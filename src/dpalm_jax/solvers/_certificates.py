@@ -14,6 +14,7 @@ from .._linear._metric import Scalar
 from .._model._form import Part, StandardForm, Vector
 from .._model._residuals import Point
 from .._model._solution import Status
+from .._reduce import statistics
 from ..operators._matrices import join, split
 from ._base import RUNNING, Task
 from ._loop import select
@@ -54,8 +55,8 @@ def _infeasible(form: StandardForm, unit: Vector, nu: Vector, size: Scalar) -> t
     nu, slack_support = _nearest(_support, form.slacks, nu)
     d = -form.A.transpose_apply(nu)
     e, block_support = _nearest(_support, form.blocks, d)
-    miss = jnp.sum(jnp.abs(d - e) * unit[:n])
-    demand, length, spread = jnp.sum(jnp.stack([-nu * form.b, jnp.abs(nu) * unit[n:], jnp.abs(nu * form.b)]), axis=1)
+    (miss,) = statistics([jnp.abs(d - e) * unit[:n]])
+    demand, length, spread = statistics([-nu * form.b, jnp.abs(nu) * unit[n:], jnp.abs(nu * form.b)])
     margin = demand - slack_support - block_support
     rounding = 100 * eps * (spread + jnp.abs(slack_support) + jnp.abs(block_support))
     reach = _REACH[str(form.dtype)]
@@ -68,9 +69,9 @@ def _descends(form: StandardForm, unit: Vector, dx: Vector, size: Scalar) -> tup
     dx, block_slope = _nearest(_recession, form.blocks, dx)
     d = form.A.apply(dx)
     e, slack_slope = _nearest(_recession, form.slacks, d)
-    miss = jnp.sum(jnp.abs(d - e) / unit[n:])
+    (miss,) = statistics([jnp.abs(d - e) / unit[n:]])
     terms = [form.q * dx, jnp.abs(dx) / unit[:n], dx * form.curvature(dx), (dx / unit[:n]) ** 2]
-    slope, length, curvature, square = jnp.sum(jnp.stack(terms), axis=1)
+    slope, length, curvature, square = statistics(terms)
     descent = -(slope + block_slope + slack_slope)
     reach = _REACH[str(form.dtype)]
     proved = (descent > (reach * miss + 100 * eps * length) * size) & (reach * miss <= length)
@@ -83,9 +84,9 @@ def _descends(form: StandardForm, unit: Vector, dx: Vector, size: Scalar) -> tup
 
 def prove(task: Task, point: Point, drift: Vector) -> Proof:
     form, unit, n = task.form, task.factor.unit, task.form.n
-    primal = [point.y / unit, jnp.pad(form.b, (n, 0)) / unit]
-    dual = [point.gradient * unit, jnp.pad(form.q, (0, form.m)) * unit]
-    primal_size, dual_size = jnp.abs(jnp.stack(primal + dual)).reshape(2, -1).max(axis=1)
+    primal = jnp.maximum(jnp.abs(point.y), jnp.pad(jnp.abs(form.b), (n, 0))) / unit
+    dual = jnp.maximum(jnp.abs(point.gradient), jnp.pad(jnp.abs(form.q), (0, form.m))) * unit
+    primal_size, dual_size = statistics(maxima=[primal, dual])
     infeasible, nu = _infeasible(form, unit, drift[n:], primal_size)
     descends, dx = _descends(form, unit, drift[:n], dual_size)
     descends &= ~infeasible

@@ -17,6 +17,7 @@ from .._model._residuals import Point, Products, Quality, quality
 from ._base import Result, Solver, Start, Task, verdict
 from ._factor import Factor, unscaled_factor
 from ._loop import without_gradient
+from ._report import report
 
 
 def has_slack_block(part: Part) -> bool:
@@ -106,4 +107,5 @@ class FixedSolver(Solver):
             error = jnp.maximum(measured.error, miss / jnp.maximum(allowed, jnp.finfo(form.dtype).tiny))
             measured = without_gradient(measured._replace(dual=jnp.maximum(measured.dual, miss), error=error))
         result = state.result._replace(point=point, quality=measured, steps=state.result.steps + 1)
+        report(task.report_every, state.result.steps, result.steps, measured)
         return FixedState(result._replace(status=verdict(task, result, measured.error <= 1)), following)

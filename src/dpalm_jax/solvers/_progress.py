@@ -12,6 +12,7 @@ from .._model._residuals import Point, Quality, products, quality, residual
 from .._model._solution import Status
 from ._base import RUNNING, Result, Task, verdict
 from ._loop import without_gradient
+from ._report import report
 from ._restart import Epoch, begin_epoch
 
 # A residual within the tolerance leaves x and its derivative some times further off. So the solver aims
@@ -70,6 +71,7 @@ def arrive(
 ) -> Progress:
     """Move to a measured point, and decide whether the solve has ended."""
     result = progress.result._replace(point=point, quality=quality, steps=steps)
+    report(task.report_every, progress.result.steps, steps, quality)
     within = quality.error <= 1
     deadline = jnp.where(within, jnp.minimum(progress.deadline, steps + steps // 2), progress.deadline)
     solved = (quality.error <= AIM) | (within & (steps >= jnp.minimum(deadline, task.max_steps)))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Int
 from .._linear._metric import Scalar
 from .._linear._spectral import Spectral
 from .._model._form import Vector
+from .._reduce import statistics
 from ._base import Task
 import os
 ENV = lambda k, d: float(os.environ.get(k, d))
@@ -56,14 +57,13 @@ def first_beta(task: Task) -> Scalar:
     form, factor = task.form, task.factor
     if isinstance(factor.metric, Spectral):
         return factor.metric.balanced_beta()
-    n, hard = form.n, form.spread(lambda part: part.function is not None)
     slope = jnp.abs(form.piecewise_field("slope")) + form.piecewise_field("jump") / 2
     slope = jnp.abs(jnp.pad(form.q, (0, form.m))) + jnp.where(form.piecewise_field("curvature") > 0, 0, slope)
-    sizes = [slope * factor.unit, jnp.pad(form.b, (n, 0)) / factor.unit]
-    gradient, solution = jnp.sum(jnp.stack(sizes) ** 2, axis=1)
-    linear = jnp.where(solution > 0, jnp.sqrt(gradient / jnp.where(solution > 0, solution, 1)), 0)
     curvature = form.piecewise_field("curvature") * factor.unit**2
-    beta = linear + jnp.sum(jnp.where(hard, curvature, 0)) / jnp.maximum(jnp.sum(curvature > 0), 1).astype(form.dtype)
+    gradient, solution, total, curved = statistics(
+        [(slope * factor.unit) ** 2, (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2, curvature, jnp.sign(curvature)]
+    )
+    beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
     return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1)
 
 
@@ -73,8 +73,7 @@ def review(
     """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
     primal_move = y - epoch.anchor_y
     dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
-    vectors = jax.lax.stop_gradient(jnp.stack([change, primal_move, dual_move, epoch.p]))
-    residual, primal, dual, size = jnp.sqrt(jnp.sum(vectors**2, axis=1))
+    residual, primal, dual, size = map(jnp.sqrt, statistics([v**2 for v in (change, primal_move, dual_move, epoch.p)]))
 
     slow = residual > _PLAIN_RATE**stride * epoch.last_residual
     restart = (

@@ -1,0 +1,28 @@
+"""Several reductions in one pass."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# A single pass adds in order, so it is slower and less accurate on long vectors than XLA's tree of sums.
+_LONG = 2**13
+
+
+def statistics(
+    sums: Sequence[Float[Array, " n"]] = (), maxima: Sequence[Float[Array, " n"]] = ()
+) -> list[Float[Array, ""]]:
+    """Each sum, then each maximum with zero, without a gradient.
+
+    XLA's CPU back end compiles three kernels for every reduction, but one for all of these together.
+    """
+    vectors = jax.lax.stop_gradient([*sums, *maxima])
+    if len(vectors[0]) > _LONG:
+        return [v.sum() if i < len(sums) else v.max(initial=0) for i, v in enumerate(vectors)]
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [a + b if i < len(sums) else jnp.maximum(a, b) for i, (a, b) in pairs]
+
+    return jax.lax.reduce(vectors, [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))

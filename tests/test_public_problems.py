@@ -1,0 +1,23 @@
+"""A few of the public problems that first-order steps alone do not solve. The benchmark runs them all."""
+
+import numpy as np
+import pytest
+
+import dpalm_jax as dp
+from benchmarks.public_problems import as_problem, disguised
+from benchmarks.workloads import error, load
+
+from .helpers import PUBLIC_PROBLEMS, needs_public_problems
+
+
+@needs_public_problems
+@pytest.mark.parametrize("name", ["maros_meszaros/QISRAEL", "netlib/SHARE2B", "netlib_infeasible/KLEIN1"])
+def test_a_hard_problem_as_given_and_permuted_and_rescaled(name):
+    given = load(PUBLIC_PROBLEMS / f"{name}.npz")
+    for problem in (given, disguised(given, seed=1)):
+        solution = dp.solve(as_problem(problem, "dense"), max_steps=100_000, throw=False)
+        if "infeasible" in name:
+            assert solution.status == dp.Status.INFEASIBLE
+        else:
+            assert solution.solved
+            assert error(problem, np.asarray(solution.x)) < 1e-5

@@ -1,0 +1,31 @@
+"""A batch and a single problem across devices. The device count is fixed at start-up, hence the subprocesses."""
+
+import socket
+import subprocess
+import sys
+
+from .helpers import ROOT
+
+
+def run_together(*argument_lists):
+    command = [sys.executable, "-m", "tests.sharding_program"]
+    output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [subprocess.Popen([*command, *arguments], cwd=ROOT, **output) for arguments in argument_lists]
+    try:
+        return [process.communicate(timeout=400)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_devices():
+    (output,) = run_together([])
+    assert "sharded results agree" in output, output
+
+
+def test_two_processes():
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        port = str(spare.getsockname()[1])
+    for output in run_together([port, "0"], [port, "1"]):
+        assert "sharded results agree" in output, output
