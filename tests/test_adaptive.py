@@ -91,7 +91,7 @@ def test_a_reused_factor_and_warm_starts_serve_a_sequence_and_a_stale_factor_is_
 def test_history_records_falling_residuals():
     A, (b,), (signal,) = basis_pursuit(100)
     record = dp.history(dp.problems.basis_pursuit(A, b), steps=205, measure=lambda s: jnp.linalg.norm(s.x - signal))
-    assert list(record.steps[-3:]) == [190, 200, 205]
+    assert list(record.steps[-3:]) == [180, 195, 205]
     assert record.measure[0] > 1e-3
     assert record.measure[-1] < 1e-8
     close(record.primal_residual[-1], np.abs(A @ record.solution.x - b).max(), 1e-13)
@@ -100,8 +100,8 @@ def test_history_records_falling_residuals():
 
 def test_progress_and_summary_are_short_lines(capsys):
     A, B, _ = basis_pursuit(100, 3)
-    solutions = jax.vmap(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), progress=20))(B)
+    solutions = jax.vmap(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), progress=30))(B)
     jax.effects_barrier()
-    assert [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()] == list(range(20, solutions.steps.max() + 1, 20))
+    assert [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()] == list(range(30, solutions.steps.max() + 1, 30))
     assert repr(solutions).startswith("Solution(3 SOLVED, steps=")
     assert repr(jax.tree.map(lambda leaf: leaf[0], solutions)).startswith("Solution(SOLVED, steps=")

@@ -1,5 +1,7 @@
 """The forms that users pass, and the errors for those that cannot work."""
 
+import gc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,8 +66,12 @@ def test_new_values_and_new_objects_compile_once_and_leak_nothing(caplog):
         for k in range(100):
             close(dp.solve(nearest_on_line([k, 0.0], float(k)), rtol=1e-7 * (k + 1), atol=1e-9).x, [k, 0], 1e-4)
     assert sum("Compiling" in line and "_solve" in line for line in caplog.messages) == 1
-    with jax.checking_leaks():
-        jax.make_jaxpr(jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0)).x[0])))(jnp.ones((2, 2)))
+    gc.freeze()  # the check searches every live object after each of hundreds of inner traces
+    try:
+        with jax.checking_leaks():
+            jax.make_jaxpr(jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0)).x[0])))(jnp.ones((2, 2)))
+    finally:
+        gc.unfreeze()
 
 
 LINE = nearest_on_line([0.0, 0.0], 1)

@@ -22,7 +22,7 @@ from .solvers._progress import prox_steps
 
 
 class History(eqx.Module):
-    """One entry a check: after every step of the paper's methods, and every 10 or 20 of `AdaptiveALM`.
+    """One entry a check: after every step of the paper's methods, and every 15 or 20 of `AdaptiveALM`.
 
     Attributes:
         steps: The steps taken so far. Once the solve has ended, the entries repeat.

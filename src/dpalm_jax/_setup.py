@@ -18,6 +18,7 @@ from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
 from ._reduce import statistics
 from .operators._matrices import join
+from .prox._quadratic import Factored
 from .solvers._base import RUNNING, Result, Solver, Start, Task
 from .solvers._factor import Factor, factor_checks, layout
 from .solvers._loop import without_gradient
@@ -87,6 +88,8 @@ def set_up(request: Request) -> Setup:
     dtype = data_dtype(request.problem)
     (problem, solver), checks = screen(cast((request.problem, request.solver), dtype))
     form, factor = lower(problem, dtype, extract=solver._extracts), request.factor
+    factored = [f for f in jax.tree.leaves(form, is_leaf=lambda f: isinstance(f, Factored)) if isinstance(f, Factored)]
+    checks += [check for function in factored for check in function._relations()]
     if factor is None:
         factor = solver._factorize(form)
     elif factor.layout != layout(form) or factor.root.ndim != 1 or not solver._accepts(factor):

@@ -155,6 +155,12 @@ class Factored(Builtin):
     values: Float[Array, " k"]
     vectors: Float[Array, "n k"]  # the directions left out have eigenvalue zero
     pull: Float[Array, " k"] | None = None  # for least squares, Fᵀy in this basis
+    lowest: Scalar | float = 0.0  # the least eigenvalue, before rounding errors below zero were removed
+
+    def _relations(self) -> list[Check]:
+        slack = 1e-6 if self.values.dtype == jnp.float64 else 1e-3
+        convex = jnp.all(self.lowest >= -slack * self.values.max(initial=0))
+        return [Check(convex, "Quadratic: P must be positive semidefinite; pass F.T @ F, say.")]
 
     def _shape(self) -> Shape | None:
         return self.f._shape()
@@ -206,4 +212,4 @@ def factored(f: Quadratic | LeastSquares) -> Factored:
         pull = singular * matmul(jax.lax.stop_gradient(f._target()), left)
         return Factored(f, singular**2, rows.T, pull)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(dense(f.P)), symmetrize_input=True)
-    return Factored(f, jnp.maximum(values, 0), vectors)
+    return Factored(f, jnp.maximum(values, 0), vectors, lowest=values.min(initial=0))

@@ -9,6 +9,7 @@ therefore shrink with the residual, whether they come from float32, from δ or f
 """
 
 import functools
+import math
 from typing import ClassVar, get_args
 
 import equinox as eqx
@@ -42,7 +43,7 @@ from ._progress import (
     working_form,
 )
 from ._queue import Stage, run_stages
-from ._restart import ENV, begin_epoch, first_beta, relax, review
+from ._restart import ENV, Epoch, begin_epoch, first_guess, relax, review
 
 
 class AdaptiveALM(Solver):
@@ -74,10 +75,10 @@ class AdaptiveALM(Solver):
         return factor.scaled
 
     def _stride(self, factor: Factor) -> int:
-        return _stride(factor)
+        return math.prod(_rhythm(factor))
 
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Progress:
-        form, beta = task.form, first_beta(without_gradient(task))
+        form, (beta, anchored) = task.form, first_guess(without_gradient(task))
         zeros = jnp.zeros(form.n + form.m, form.dtype)
         if start is None:
             # Zero is not a point with a subgradient, but the linear step needs only its residual.
@@ -92,7 +93,7 @@ class AdaptiveALM(Solver):
         progress = Progress(
             Result(point, quality, status, no_steps, beta, zeros),
             residual,
-            begin_epoch(*moving_pair(task, point), beta, jnp.array(bool(ENV("ANCH", 0))), jnp.asarray(jnp.inf, form.dtype)),
+            begin_epoch(*moving_pair(task, point), beta, anchored, jnp.asarray(jnp.inf, form.dtype)),
             zeros,
             deadline=no_steps + NEVER,
             pause=no_steps + _patience(form),
@@ -126,9 +127,10 @@ def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]
     return task, jnp.where((primal > 0) & (dual > 0), jnp.clip(dual / primal, 1e-2, 1e2), 1)
 
 
-def _stride(factor: Factor) -> int:
-    # A check costs two steps, or ten of those that touch only the moving coordinates.
-    return int(ENV("KS", 20)) if factor.plan.method == "spectral" else int(ENV("KG", 10))
+def _rhythm(factor: Factor) -> tuple[int, int]:
+    """The steps between two reviews of β, and the reviews between two checks."""
+    # With a quadratic, steps are far cheaper than a check or a new β.
+    return (int(ENV("KS", 20)), 1) if factor.plan.method == "spectral" else (5, int(ENV("KG", 3)))
 
 
 def _patience(form: StandardForm) -> int:
@@ -154,40 +156,44 @@ def _paused(progress: Progress) -> Bool[Array, ""]:
 
 
 def _take_steps(task: Task, progress: Progress) -> Progress:
-    """One stride of dual-primal steps, then the check and the review of β."""
-    result, epoch, metric, root = progress.result, progress.epoch, metric_of(task), task.factor.root
-    form, beta, stride = working_form(task, progress.has_ray), result.beta, _stride(task.factor)
-    count = jnp.minimum(stride, task.max_steps - result.steps)
-
+    """The dual-primal steps up to the next check, and the check."""
+    result, metric, root = progress.result, metric_of(task), task.factor.root
+    form, (length, reviews) = working_form(task, progress.has_ray), _rhythm(task.factor)
     residual = normalised_residual(task, progress.residual)
     base_y, base_gradient = moving_pair(task, result.point)
-    base_input = base_y - base_gradient / beta
-    prox, respond = moving_prox(task, beta), metric.responder(beta, residual)
     # Reflecting a free variable or an equality's multiplier would only make it oscillate.
     reflects = metric.moving(form.spread(lambda part: part.function is not None))
 
-    def step(index: int, p: Vector) -> Vector:
-        y = prox(p)
-        u = base_y + respond(2 * y - p - base_input)
-        return jnp.where(index < count - 1, relax(epoch, p, u - y, reflects, epoch.age + index), p)
+    def steps_then_review(index: int, state: tuple[Epoch, Scalar, Point]) -> tuple[Epoch, Scalar, Point]:
+        epoch, beta, _ = state
+        taken = result.steps + index * length
+        left, base_input = task.max_steps - taken, base_y - base_gradient / beta
+        prox, respond = moving_prox(task, beta), metric.responder(beta, residual)
 
-    p = jax.lax.fori_loop(0, stride - 1, step, epoch.p) if epoch.p.size else epoch.p
+        def step(index: int, p: Vector) -> Vector:
+            y = prox(p)
+            u = base_y + respond(2 * y - p - base_input)
+            return jnp.where(index < left - 1, relax(epoch, p, u - y, reflects, epoch.age + index), p)
 
-    # The last step moves every coordinate, and its plain form (α = 1) is the point to check.
-    y, steps = prox(p), prox_steps(task, beta)
-    response = metric.respond(beta, residual, metric.placed(2 * y - p - base_input))
-    change = base_y + metric.moving(response) - y
-    base_p = result.point.y + steps * result.point.gradient
-    waiting = base_p + root * response
-    is_moving = metric.placed(jnp.ones_like(p)) > 0
-    point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
+        p = jax.lax.fori_loop(0, length - 1, step, epoch.p) if epoch.p.size else epoch.p
 
+        # The last step moves every coordinate, and its plain form (α = 1) is the point to restart from.
+        y, steps = prox(p), prox_steps(task, beta)
+        response = metric.respond(beta, residual, metric.placed(2 * y - p - base_input))
+        change = base_y + metric.moving(response) - y
+        waiting = result.point.y + steps * result.point.gradient + root * response
+        is_moving = metric.placed(jnp.ones_like(p)) > 0
+        point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
+
+        epoch = epoch._replace(p=relax(epoch, p, change, reflects, epoch.age + length - 1), age=epoch.age + length)
+        reviewed = (*review(task, epoch, *moving_pair(task, point), beta, change, length, taken + length), point)
+        return select(left > 0, reviewed, state) if reviews > 1 else reviewed
+
+    epoch, beta, point = jax.lax.fori_loop(0, reviews, steps_then_review, (progress.epoch, result.beta, result.point))
     drift = primal_dual(task, point) - primal_dual(task, result.point)
-    progress = arrive(task, progress, point, *measure(task, form, point), result.steps + count)
-    epoch = epoch._replace(p=relax(epoch, p, change, reflects, epoch.age + stride - 1), age=epoch.age + stride)
-    epoch, moved = review(task, epoch, *moving_pair(task, point), beta, change, stride, progress.result.steps)
-    beta = jnp.where(running(progress), moved, beta)
-    return progress._replace(result=progress.result._replace(beta=beta), epoch=epoch, drift=drift)
+    progress = progress._replace(result=result._replace(beta=beta), epoch=epoch, drift=drift)
+    steps = result.steps + jnp.minimum(length * reviews, task.max_steps - result.steps)
+    return arrive(task, progress, point, *measure(task, form, point), steps)
 
 
 def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:

@@ -14,8 +14,8 @@ from ._base import Task
 import os
 ENV = lambda k, d: float(os.environ.get(k, d))
 
-_SUFFICIENT, _NECESSARY, _LONG = 0.2, 0.8, 0.2
-_PLAIN_RELAXATION = ENV("ALPHA", 1.6)
+_SUFFICIENT, _NECESSARY, _LONG = ENV("SUFF", 0.4), 0.8, 0.2
+_PLAIN_RELAXATION = ENV("ALPHA", 1.75)
 _PLAIN_RATE = ENV("RATE", 0.93)  # a step; plain steps that gain less give way to anchored ones
 _LARGEST_MOVE = ENV("MOVE", 10)
 
@@ -52,11 +52,14 @@ def _range(task: Task) -> float:
     return 1e20 if wide else 1e10
 
 
-def first_beta(task: Task) -> Scalar:
-    """A guess at (the size of the gradient) / (the size of the solution)."""
+def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
+    """β as (the size of the gradient) / (the size of the solution), and whether to anchor from the start.
+
+    Plain steps are twice as fast where the objective is curved, and spiral slowly where it is not.
+    """
     form, factor = task.form, task.factor
     if isinstance(factor.metric, Spectral):
-        return factor.metric.balanced_beta()
+        return factor.metric.balanced_beta(), jnp.array(False)
     slope = jnp.abs(form.piecewise_field("slope")) + form.piecewise_field("jump") / 2
     slope = jnp.abs(jnp.pad(form.q, (0, form.m))) + jnp.where(form.piecewise_field("curvature") > 0, 0, slope)
     curvature = form.piecewise_field("curvature") * factor.unit**2
@@ -64,7 +67,17 @@ def first_beta(task: Task) -> Scalar:
         [(slope * factor.unit) ** 2, (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2, curvature, jnp.sign(curvature)]
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
-    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1)
+    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), curved == 0
+
+
+def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scalar) -> Scalar:
+    """The nearest β at which p = y + g/β holds both y and g to a tenth of the tolerance."""
+    eps, gauge = jnp.finfo(beta.dtype).eps, task.factor.gauge
+    rtol = jnp.maximum(task.tolerance.rtol, eps**0.6)
+    least = eps * gradient_size / (rtol * y_size + task.tolerance.atol / gauge) * 10
+    most = (rtol * gradient_size + task.tolerance.atol * gauge) / (eps * y_size) / 10
+    beta = jnp.where((y_size > 0) & (gradient_size > 0), jnp.clip(beta, least, most), beta)
+    return jnp.clip(beta, 1 / _range(task), _range(task))
 
 
 def review(
@@ -73,7 +86,10 @@ def review(
     """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
     primal_move = y - epoch.anchor_y
     dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
-    residual, primal, dual, size = map(jnp.sqrt, statistics([v**2 for v in (change, primal_move, dual_move, epoch.p)]))
+    *squares, y_size, gradient_size = statistics(
+        [v**2 for v in (change, primal_move, dual_move, epoch.p)], [jnp.abs(y), jnp.abs(gradient)]
+    )
+    residual, primal, dual, size = map(jnp.sqrt, squares)
 
     slow = residual > _PLAIN_RATE**stride * epoch.last_residual
     restart = (
@@ -83,9 +99,9 @@ def review(
         | (epoch.age >= _LONG * steps.astype(beta.dtype))
     )
     noise = 10 * jnp.finfo(beta.dtype).eps * size + jnp.finfo(beta.dtype).tiny
-    move = jnp.clip(jnp.sqrt((dual + noise) / (primal + noise)), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
-    move = jnp.where(~epoch.anchored & (move < ENV("DEAD", 1)) & (move > 1 / ENV("DEAD", 1)), 1, move)
-    moved = jnp.clip(beta * move, 1 / _range(task), _range(task))
+    ratio = (dual + noise) / (primal + noise)
+    move = jnp.clip(jnp.sqrt(jnp.where(epoch.anchored, ENV('BIAS', 2) * ratio, ratio)), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+    moved = _representable(task, beta * move, y_size, gradient_size)
 
     fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))
     continued = epoch._replace(last_residual=residual)
