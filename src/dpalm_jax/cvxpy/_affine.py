@@ -14,12 +14,12 @@ CONSTANT = -1
 
 
 class Entries(NamedTuple):
-    """Terms `matrix[row, column] += weight * vectors[source][index]`, or `+= weight` for `CONSTANT`."""
+    """Terms `matrix[row, column] += weight * vectors[source][element]`, or `+= weight` for `CONSTANT`."""
 
     row: Int[np.ndarray, " k"]
     column: Int[np.ndarray, " k"]
     source: Int[np.ndarray, " k"]
-    index: Int[np.ndarray, " k"]
+    element: Int[np.ndarray, " k"]
     weight: Float[np.ndarray, " k"]
 
     def where(self, chosen: np.ndarray) -> "Entries":
@@ -36,7 +36,7 @@ class Affine:
         self._maps: dict[int, Any] = {}
         for source in np.unique(entries.source[~fixed]):
             own = entries.source == source
-            index = entries.index[own]
+            index = entries.element[own]
             matrix = scipy.sparse.coo_array(
                 (entries.weight[own], (position[own], index)), (size, index.max() + 1)
             )

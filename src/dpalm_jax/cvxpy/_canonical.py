@@ -7,8 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, Zero
-from cvxpy.reductions import Dgp2Dcp
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jaxtyping import Int
@@ -23,7 +22,7 @@ _PROGRAM = "param_prob"
 class _Target(ConicSolver):
     """Tells CVXPY which cones to reduce to, and stops before it asks for the parameters' values."""
 
-    SUPPORTED_CONSTRAINTS = [Zero, NonNeg, SOC, PSD, ExpCone, PowCone3D]
+    SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D]
     REQUIRES_CONSTR = False
 
     def name(self) -> str:
@@ -97,7 +96,7 @@ def _check_problem(problem: Any, gp: bool) -> None:
             f"CvxpyLayer: problem is not {'DGP' if gp else 'DCP'}, so it is not DPP: CVXPY cannot show that "
             f"it is convex.{hint or ' Rewrite it with its atoms, and declare the signs of the parameters.'}"
         )
-    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):
+    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):  # type: ignore
         parts = (problem.objective, *problem.constraints)
         culprits = [str(part) for part in parts if not part.is_dpp("dgp" if gp else "dcp")]
         raise ValueError(
@@ -193,7 +192,7 @@ def _dual_rows(constraint: Any, which: int, program: Any, chain: Any) -> Int[np.
             "Leave that dual out, or state the constraint in the six basic cones."
         )
     rows = start + np.arange(lowered.size)
-    if isinstance(constraint, SOC):
+    if isinstance(constraint, cp.SOC):
         cones = rows.reshape(constraint.args[0].size, -1)
         return cones[:, 0] if which == 0 else cones[:, 1:] if constraint.axis == 1 else cones[:, 1:].T
     return rows[which :: len(constraint.dual_variables)]

@@ -88,7 +88,7 @@ class CvxpyLayer:
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}{list(shape)}" for name, shape in self._model.parameters)
-        outputs = ", ".join(str(list(output.index.shape)) for output in self._model.outputs)
+        outputs = ", ".join(str(list(output.positions.shape)) for output in self._model.outputs)
         return f"CvxpyLayer(({parameters}) -> ({outputs}))"
 
 
@@ -98,8 +98,9 @@ def _require_cvxpy() -> None:
         import cvxpy
     except ImportError as error:
         raise ImportError(f"CvxpyLayer needs CVXPY. {remedy}") from error
-    if tuple(map(int, cvxpy.__version__.split(".")[:2])) < (1, 9):
-        raise ImportError(f"CvxpyLayer needs a newer CVXPY than {cvxpy.__version__}. {remedy}")
+    version: str = cvxpy.__version__  # type: ignore
+    if tuple(map(int, version.split(".")[:2])) < (1, 9):
+        raise ImportError(f"CvxpyLayer needs a newer CVXPY than {version}. {remedy}")
 
 
 def _as_values(model: Model, params: Sequence[Any]) -> tuple[Values, tuple[int | None, ...]]:

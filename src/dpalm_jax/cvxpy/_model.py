@@ -26,7 +26,7 @@ class Source(NamedTuple):
 class Output(NamedTuple):
     """Where a variable's entries are in x or in the multipliers. `ABSENT` marks a structural zero."""
 
-    index: Int[np.ndarray, "..."]
+    positions: Int[np.ndarray, "..."]
     is_dual: bool
 
 
@@ -62,8 +62,8 @@ class Model:
 
     def _read(self, output: Output, solution: Solution) -> Float[Array, "..."]:
         if output.is_dual:
-            return self.program.multipliers(solution.dual)[output.index]
-        value = jnp.where(output.index == ABSENT, 0, solution.x[output.index])
+            return self.program.multipliers(solution.dual)[output.positions]
+        value = jnp.where(output.positions == ABSENT, 0, solution.x[output.positions])
         return jnp.exp(value) if self.gp else value
 
 

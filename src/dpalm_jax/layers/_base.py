@@ -21,7 +21,7 @@ class Layer(eqx.Module):
     _options: eqx.AbstractVar[Constant]
 
     @abc.abstractmethod
-    def problem(self, *inputs: Any) -> Problem:
+    def problem(self, *inputs: Any, **named: Any) -> Problem:
         """The problem that the layer solves for these inputs."""
 
     def solve(self, *inputs: Any, **options: Any) -> Solution:

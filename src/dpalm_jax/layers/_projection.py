@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import AdaptiveALM, Between, Factor, Penalty, Problem, Solution, factorize, prox, solve
+from .. import AdaptiveALM, Between, Factor, InSet, Penalty, Problem, Solution, factorize, prox, solve
 from .._inputs import as_array
 from ._base import Layer, as_input, as_options
 from ._storage import Constant, Frozen, is_concrete
@@ -112,7 +112,7 @@ def _shifted_term(term: Any, shift: Any, label: str) -> Any:
                 "For a batch, use jax.vmap(layer)."
             )
     moved = [side + (shift.reshape(side.shape) if side.ndim and shift.ndim else shift) for side in sides]
-    return type(term)(term.A, *moved, *([term.set] if hasattr(term, "set") else []))
+    return type(term)(term.A, *moved, *([term.set] if isinstance(term, InSet) else []))
 
 
 def _as_list(constraints: Any) -> list[Any]:
