@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._model._problem import Problem
@@ -134,7 +133,7 @@ def _diagnose(request: Request, solution: Solution, derivative: Implicit) -> Dia
     request, solution = without_gradient((request, solution))
     setup = set_up(request)
     point, beta = start_from(solution, setup.problem, setup.task.form, "solution")
-    task, beta = adaptive_view(setup.task, point, jnp.where(beta > 0, beta, 1))
+    task, beta = adaptive_view(setup.task, point, beta)
     site = Site(task, beta, point.y + prox_steps(task, beta) * point.gradient, derivative)
     on_kink, x_free, dual_free, answer = examine(site)
     return Diagnosis(on_kink | x_free | dual_free, on_kink, x_free, dual_free, answer.error, answer.settled & solution.solved)

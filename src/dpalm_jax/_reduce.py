@@ -18,11 +18,12 @@ def statistics(
     XLA's CPU back end compiles three kernels for every reduction, but one for all of these together.
     """
     vectors = jax.lax.stop_gradient([*sums, *maxima])
+    count = len(sums)  # `combine` outlives the trace, so it must not hold the vectors
     if len(vectors[0]) > _LONG:
-        return [v.sum() if i < len(sums) else v.max(initial=0) for i, v in enumerate(vectors)]
+        return [v.sum() if i < count else v.max(initial=0) for i, v in enumerate(vectors)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        return [a + b if i < len(sums) else jnp.maximum(a, b) for i, (a, b) in pairs]
+        return [a + b if i < count else jnp.maximum(a, b) for i, (a, b) in pairs]
 
     return jax.lax.reduce(vectors, [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))

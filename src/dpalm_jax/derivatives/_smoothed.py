@@ -12,7 +12,7 @@ from .._model._form import StandardForm
 from .._model._residuals import Point
 from .._model._solution import Status
 from ..operators._matrices import join
-from ..solvers._adaptive import AdaptiveALM
+from ..solvers._adaptive import AdaptiveALM, adaptive_view
 from ..solvers._base import RUNNING, Result, Task
 from ..solvers._loop import select, without_gradient
 from ._implicit import Setting, along, implicit_point, optimal_value
@@ -59,7 +59,7 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     point = select(solved, result.point, jax.tree.map(jnp.ones_like, result.point))
     if exact.throw:
         point = eqx.error_if(point, exact.usable & ~solved, _NO_PATH)
-    setting = Setting(task, result.beta, solved, Implicit(), exact.throw)
+    setting = Setting(*adaptive_view(task, point, result.beta), solved, Implicit(), exact.throw)
 
     def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
         smoothed = implicit_point(smooth, point, setting)

@@ -31,7 +31,8 @@ class Site(NamedTuple):
 class Answer(NamedTuple):
     x: Vector
     error: Scalar  # the relative residual
-    settled: Bool[Array, ""]  # x is the solution, or the least-squares answer where there is none
+    stationary: Bool[Array, ""]  # there is no solution, and x is the least-squares answer
+    settled: Bool[Array, ""]  # x is that, or near enough to the solution
 
 
 class _Refinement(NamedTuple):
@@ -46,8 +47,7 @@ def target(site: Site) -> Scalar:
     dtype = site.task.form.dtype
     if site.options.rtol is not None:
         return jnp.asarray(site.options.rtol, dtype)
-    finest, coarsest = (1e-11, 1e-7) if dtype == jnp.float64 else (1e-5, 1e-5)
-    return jnp.clip(site.task.tolerance.rtol / 10, finest, coarsest)
+    return jnp.clip(site.task.tolerance.rtol / 10, 1e-11 if dtype == jnp.float64 else 1e-5, 1e-3)
 
 
 def _has_dense_solve(site: Site) -> bool:
@@ -71,27 +71,31 @@ def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
     exact = system.dense_solver(transposed) if dense else None
     limit = site.options.max_steps or (min(4 * len(site.p) + 50, 1000) if _has_dense_solve(site) else _ITERATIONS)
 
+    # An ill-conditioned system may stall short of the aim. Half its digits still give a usable derivative.
+    acceptable = jnp.sqrt(aim) / 3 if site.options.rtol is None else aim
+
     def pending(state: _Refinement) -> Bool[Array, ""]:
         return state.hopeful & (state.answer.error > aim) & (state.rounds < _REFINEMENTS) & (state.iterations < limit)
 
     def correct(state: _Refinement) -> _Refinement:
         if exact is None:
-            rtol = jnp.clip(aim / state.answer.error / 10, 3 * jnp.finfo(site.task.factor.plan.dtype).eps, 0.03)
+            rtol = jnp.clip(aim / state.answer.error / 3, 3 * jnp.finfo(site.task.factor.plan.dtype).eps, 0.03)
             change, stationary, iterations = system.iterative_solve(state.residual, transposed, rtol, limit - state.iterations)
         else:
             change, stationary, iterations = exact(state.residual), jnp.array(True), 0
+        import os
+        if os.environ.get("DD"): jax.debug.print("round err {} its {} stat {}", state.answer.error, iterations, stationary)
         x = state.answer.x + change
         residual = rhs - product(x)
         error = jnp.linalg.norm(weights * residual) / size
-        # An ill-conditioned system leaves a residual of rounding size in x, however well it is solved.
-        settled = stationary | (error <= jnp.maximum(30 * aim, jnp.finfo(x.dtype).eps ** 0.5 * (site.options.rtol is None)))
-        answer = Answer(x, error, settled & jnp.isfinite(error))
+        settled = stationary | (error <= acceptable)
+        answer = Answer(x, error, stationary, settled & jnp.isfinite(error))
         # A least-squares answer can raise this norm of the residual, so the first round always counts.
         kept = select((error < state.answer.error) | (state.rounds == 0), answer, state.answer)
         return _Refinement(kept, residual, state.rounds + 1, state.iterations + iterations, error < state.answer.error / 2)
 
     zero = jnp.zeros((), jnp.int32)
-    start = Answer(jnp.zeros_like(rhs), (size != 0).astype(rhs.dtype), size == 0)
+    start = Answer(jnp.zeros_like(rhs), (size != 0).astype(rhs.dtype), jnp.array(False), size == 0)
     return jax.lax.while_loop(pending, correct, _Refinement(start, rhs, zero, zero, jnp.array(True))).answer
 
 
@@ -107,7 +111,7 @@ def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
         def solve_densely(context: tuple[Site, Vector], state: tuple[Answer, Array]) -> tuple[Answer, Array]:
             return _refine(*context, transposed, dense=True), jnp.array(False)
 
-        state = answer, ~answer.settled & jnp.isfinite(scale)
+        state = answer, ~answer.stationary & (answer.error > 30 * target(site)) & jnp.isfinite(scale)
         group = max(1, 2**15 // len(rhs) ** 2)
         # A dense solve would gather a sharded problem on one device.
         skip = (lambda _, state: (state[0], jnp.array(False))) if site.task.form.spans_devices else None

@@ -26,7 +26,7 @@ from ._barrier import barrier_finish
 from ._base import RUNNING, Result, Solver, Start, Task, running
 from ._certificates import accept, prove
 from ._factor import Factor, scaled_factor
-from ._jacobian import moving_prox
+from ._jacobian import linearising_beta, moving_prox
 from ._loop import select, without_gradient
 from ._newton import newton_finish
 from ._progress import (
@@ -83,7 +83,7 @@ class AdaptiveALM(Solver):
         if start is None:
             # Zero is not a point with a subgradient, but the linear step needs only its residual.
             point, residual = Point(zeros, zeros), jnp.concatenate([form.q, -form.b])
-            quality = Quality(*[jnp.asarray(jnp.inf, form.dtype)] * 4)
+            quality = Quality.unknown(form.dtype)
         else:
             beta = jnp.where(start.beta > 0, start.beta, beta)
             steps = prox_steps(task, beta)
@@ -120,11 +120,9 @@ class AdaptiveALM(Solver):
 
 def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
     """The task with a scaled factor, and a β for `point`: the derivative needs them after any solver."""
-    if task.factor.scaled:
-        return task, beta
-    task = task._replace(factor=AdaptiveALM()._factorize(task.form))
-    primal, dual = map(jnp.linalg.norm, moving_pair(task, point))
-    return task, jnp.where((primal > 0) & (dual > 0), jnp.clip(dual / primal, 1e-2, 1e2), 1)
+    if not task.factor.scaled:
+        task = task._replace(factor=AdaptiveALM()._factorize(task.form))
+    return task, linearising_beta(task, point, beta)
 
 
 def _rhythm(factor: Factor) -> tuple[int, int]:
@@ -186,7 +184,7 @@ def _take_steps(task: Task, progress: Progress) -> Progress:
         point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
 
         epoch = epoch._replace(p=relax(epoch, p, change, reflects, epoch.age + length - 1), age=epoch.age + length)
-        reviewed = (*review(task, epoch, *moving_pair(task, point), beta, change, length, taken + length), point)
+        reviewed = (*review(task, epoch, *moving_pair(task, point), beta, change, length, taken + length, result.quality.imbalance), point)
         return select(left > 0, reviewed, state) if reviews > 1 else reviewed
 
     epoch, beta, point = jax.lax.fori_loop(0, reviews, steps_then_review, (progress.epoch, result.beta, result.point))

@@ -83,10 +83,10 @@ class FixedSolver(Solver):
 
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> FixedState:
         form, plain = task.form, Plain(task.form)
-        zeros, unknown = jnp.zeros(form.n + form.m, form.dtype), jnp.asarray(jnp.inf, form.dtype)
+        zeros = jnp.zeros(form.n + form.m, form.dtype)
         point = Point(zeros, zeros) if start is None else start.point
         y, dual = jnp.where(plain.is_block, point.y, 0), -point.gradient[form.n :]
-        result = Result(point, Quality(*[unknown] * 4), status, jnp.zeros((), jnp.int32), zeros.sum(), zeros)
+        result = Result(point, Quality.unknown(form.dtype), status, jnp.zeros((), jnp.int32), zeros.sum(), zeros)
         return FixedState(result, Iterate(y, dual, plain.apply(y), plain.transpose_apply(dual)))
 
     def _advance(self, task: Task, state: Any) -> FixedState:

@@ -16,13 +16,29 @@ from .._linear._least_squares import LeastSquares, Map, least_squares
 from .._linear._metric import Scalar
 from .._linear._spectral import Spectral
 from .._model._form import Vector, prox_of
+from .._model._residuals import Point
+from .._reduce import statistics
 from ._base import Task
-from ._progress import metric_of, prox_steps
+from ._progress import metric_of, moving_pair, prox_steps
+from ._restart import first_guess
 
 
 def cutoff(task: Task) -> float:
     """Singular values of T below this are taken for rounding."""
     return 1e-10 if task.form.dtype == jnp.float64 else 3e-5
+
+
+def linearising_beta(task: Task, point: Point, beta: Scalar) -> Scalar:
+    """A β at which T is well conditioned.
+
+    The solver's last β suits the few coordinates that converged last, and can be far from the curvature
+    that the others see. Zero stands for a solver that has no β to offer.
+    """
+    natural, flat = first_guess(task)
+    if not isinstance(task.factor.metric, Spectral):
+        y, gradient = statistics([v**2 for v in moving_pair(task, point)])
+        natural = jnp.where(flat & (y > 0) & (gradient > 0), jnp.sqrt(gradient / y), natural)
+    return jnp.where(beta > 0, jnp.sqrt(beta * natural), natural)
 
 
 def moving_prox(task: Task, beta: Scalar) -> Map:

@@ -11,7 +11,7 @@ from .._model._form import Vector
 from .._model._residuals import Point, Quality, point_at
 from ._base import Task
 from ._certificates import Proof, prove
-from ._jacobian import Linearised
+from ._jacobian import Linearised, linearising_beta
 from ._loop import select
 from ._progress import AIM, Progress, measure, metric_of, normalised_residual, prox_steps, working_form
 
@@ -38,7 +38,8 @@ class _State(NamedTuple):
 def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array, ""], Proof]:
     """The best point that Newton steps find, their number, and what the drift before them proves."""
     result, form = progress.result, working_form(task, progress.has_ray)
-    beta, steps = result.beta, prox_steps(task, result.beta)
+    beta = linearising_beta(task, result.point, result.beta)
+    steps = prox_steps(task, beta)
     proof = prove(task, result.point, progress.drift)
     allowed = jnp.minimum(_MAX_STEPS, task.max_steps - result.steps)
 

@@ -52,6 +52,12 @@ def _range(task: Task) -> float:
     return 1e20 if wide else 1e10
 
 
+def _is_flat(task: Task) -> Bool[Array, ""]:
+    """Whether the objective has no quadratic term."""
+    curvatures = [jnp.any(piece.curvature) for part in task.form.parts if (piece := part.piecewise()) is not None]
+    return ~jnp.any(jnp.array([task.form.P is not None, *curvatures]))
+
+
 def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     """β as (the size of the gradient) / (the size of the solution), and whether to anchor from the start.
 
@@ -67,7 +73,7 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
         [(slope * factor.unit) ** 2, (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2, curvature, jnp.sign(curvature)]
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
-    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), curved == 0
+    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
 
 
 def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scalar) -> Scalar:
@@ -81,7 +87,7 @@ def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scal
 
 
 def review(
-    task: Task, epoch: Epoch, y: Vector, gradient: Vector, beta: Scalar, change: Vector, stride: int, steps: Int[Array, ""]
+    task: Task, epoch: Epoch, y: Vector, gradient: Vector, beta: Scalar, change: Vector, stride: int, steps: Int[Array, ""], imbalance: Scalar
 ) -> tuple[Epoch, Scalar]:
     """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
     primal_move = y - epoch.anchor_y
@@ -100,7 +106,8 @@ def review(
     )
     noise = 10 * jnp.finfo(beta.dtype).eps * size + jnp.finfo(beta.dtype).tiny
     ratio = (dual + noise) / (primal + noise)
-    move = jnp.clip(jnp.sqrt(jnp.where(epoch.anchored, ENV('BIAS', 2) * ratio, ratio)), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+    pull = jnp.where(epoch.anchored, jnp.where(_is_flat(task), ENV("BIAS", 2), jnp.clip(imbalance, 1e-3, 1e3) ** ENV("GAM", 0.5)), 1)
+    move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
     moved = _representable(task, beta * move, y_size, gradient_size)
 
     fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))
