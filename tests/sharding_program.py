@@ -27,7 +27,9 @@ A, B, _ = basis_pursuit(120, 4)
 
 
 def placed(array, *axes):
-    return jax.make_array_from_callback(array.shape, NamedSharding(mesh, Spec(*axes)), lambda index: array[index])
+    return jax.make_array_from_callback(
+        array.shape, NamedSharding(mesh, Spec(*axes)), lambda index: array[index]
+    )
 
 
 def solve(blocks, b):

@@ -11,7 +11,9 @@ from dpalm_jax import operators, prox
 
 PROBLEMS = {
     "qp": lambda A, b: dp.problems.quadratic_program(jnp.eye(6, dtype=b.dtype), A[0], A, b),
-    "matrix-free": lambda A, b: dp.Problem(prox.Nuclear(), dp.InSet(operators.Function(lambda x: A @ x.ravel(), (2, 3)), b, prox.L2Ball(0.1))),
+    "matrix-free": lambda A, b: dp.Problem(
+        prox.Nuclear(), dp.InSet(operators.Function(lambda x: A @ x.ravel(), (2, 3)), b, prox.L2Ball(0.1))
+    ),
 }
 
 

@@ -75,7 +75,9 @@ def test_a_reused_factor_and_warm_starts_serve_a_sequence_and_a_stale_factor_is_
             return dp.solve(problem, factor=factor, init=init, throw=False)
 
         first = solve(0.0, None)
-        return first, jax.lax.scan(lambda last, shift: (solve(shift, last),) * 2, first, jnp.array([0.0, 1e-4, 2e-4]))[1]
+        return first, jax.lax.scan(
+            lambda last, shift: (solve(shift, last),) * 2, first, jnp.array([0.0, 1e-4, 2e-4])
+        )[1]
 
     cold, warm = sequence(P, G)
     x = cp.Variable(20)
@@ -90,7 +92,9 @@ def test_a_reused_factor_and_warm_starts_serve_a_sequence_and_a_stale_factor_is_
 
 def test_history_records_falling_residuals():
     A, (b,), (signal,) = basis_pursuit(100)
-    record = dp.history(dp.problems.basis_pursuit(A, b), steps=205, measure=lambda s: jnp.linalg.norm(s.x - signal))
+    record = dp.history(
+        dp.problems.basis_pursuit(A, b), steps=205, measure=lambda s: jnp.linalg.norm(s.x - signal)
+    )
     assert list(record.steps[-3:]) == [180, 195, 205]
     assert record.measure[0] > 1e-3
     assert record.measure[-1] < 1e-8
@@ -102,6 +106,8 @@ def test_progress_and_summary_are_short_lines(capsys):
     A, B, _ = basis_pursuit(100, 3)
     solutions = jax.vmap(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), progress=30))(B)
     jax.effects_barrier()
-    assert [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()] == list(range(30, solutions.steps.max() + 1, 30))
+    assert [int(line.split()[1]) for line in capsys.readouterr().out.splitlines()] == list(
+        range(30, solutions.steps.max() + 1, 30)
+    )
     assert repr(solutions).startswith("Solution(3 SOLVED, steps=")
     assert repr(jax.tree.map(lambda leaf: leaf[0], solutions)).startswith("Solution(SOLVED, steps=")

@@ -18,7 +18,9 @@ def test_basis_pursuit_with_noise():
     A, (b,), _ = basis_pursuit(30)
     x = cp.Variable(30)
     reference = clarabel(cp.norm1(x), [ball := cp.norm2(A @ x - b) <= 0.5])
-    value, slope = jax.value_and_grad(lambda noise: dp.solve(dp.problems.basis_pursuit(A, b, noise)).objective)(0.5)
+    value, slope = jax.value_and_grad(
+        lambda noise: dp.solve(dp.problems.basis_pursuit(A, b, noise)).objective
+    )(0.5)
     close(value, reference.value)
     close(slope, -ball.dual_value, 1e-5)
 
@@ -30,7 +32,9 @@ def test_matrix_completion_ignores_what_is_hidden():
 
 def test_robust_pca_removes_outliers_and_its_low_rank_part_follows_a_rescaling():
     outliers = 10 * (np.random.default_rng(2).uniform(size=LOW_RANK.shape) < 0.02)
-    (low, sparse), (change, _) = jax.jvp(lambda t: dp.solve(dp.problems.robust_pca(t * LOW_RANK + outliers, 0.4)).x, (1.0,), (1.0,))
+    (low, sparse), (change, _) = jax.jvp(
+        lambda t: dp.solve(dp.problems.robust_pca(t * LOW_RANK + outliers, 0.4)).x, (1.0,), (1.0,)
+    )
     close(low, LOW_RANK, 1e-5)
     close(sparse, outliers, 1e-5)
     close(change, LOW_RANK, 1e-4)
@@ -56,7 +60,10 @@ def test_entropic_transport_is_sinkhorns():
 
 def test_total_variation_of_an_image_and_of_a_step():
     y, x = RNG.standard_normal((5, 6)), cp.Variable((5, 6))
-    down, right = cp.vstack([x[1:] - x[:-1], np.zeros((1, 6))]), cp.hstack([x[:, 1:] - x[:, :-1], np.zeros((5, 1))])
+    down, right = (
+        cp.vstack([x[1:] - x[:-1], np.zeros((1, 6))]),
+        cp.hstack([x[:, 1:] - x[:, :-1], np.zeros((5, 1))]),
+    )
     norms = cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(right, "C")]), axis=0)
     reference = clarabel(cp.sum_squares(x - y) / 2 + 0.3 * cp.sum(norms))
     close(dp.solve(dp.problems.total_variation(y, 0.3)).objective, reference.value)

@@ -22,7 +22,9 @@ MODES = [jax.jacfwd, jax.jacrev]
 def x_and_jacobians(function, *point):
     """The value, then the Jacobian in every argument, after checking that both modes agree."""
     every = tuple(range(len(point)))
-    value, forward, reverse = jax.jit(lambda *a: (function(*a), *(mode(function, every)(*a) for mode in MODES)))(*point)
+    value, forward, reverse = jax.jit(
+        lambda *a: (function(*a), *(mode(function, every)(*a) for mode in MODES))
+    )(*point)
     jax.tree.map(close, forward, reverse)
     return value, *forward
 
@@ -34,7 +36,9 @@ def test_an_ill_conditioned_diagonal_and_a_reverse_mode_that_is_linear():
     np.testing.assert_allclose(x, expected, rtol=1e-5)
     scales = np.array([1e-30, 1e-8, 1, 1e12])
     cotangents = (scales[:, None, None] * np.eye(3)).reshape(12, 3)
-    np.testing.assert_allclose(jax.vmap(pull_back)(cotangents)[0], np.outer(scales, expected).ravel(), rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.vmap(pull_back)(cotangents)[0], np.outer(scales, expected).ravel(), rtol=1e-5
+    )
 
 
 def test_the_weight_of_a_norm():
@@ -75,7 +79,9 @@ def x_and_values(function, c):
 
 
 def test_smoothing_keeps_the_solution_and_gives_the_barriers_derivative():
-    x, by_cost = x_and_jacobians(lambda c: dp.solve(simplex_lp(c), derivative=dp.Smoothed(0.1)).x, jnp.array([1.0, 2, 3]))
+    x, by_cost = x_and_jacobians(
+        lambda c: dp.solve(simplex_lp(c), derivative=dp.Smoothed(0.1)).x, jnp.array([1.0, 2, 3])
+    )
     close(x, [1, 0, 0], 1e-7)
     close(by_cost[:, 0], [-0.101254, 0.079221, 0.022033], 2e-6)
 
@@ -83,9 +89,13 @@ def test_smoothing_keeps_the_solution_and_gives_the_barriers_derivative():
 def test_smoothing_inequalities_to_second_order():
     # With x ≤ h alone, the barrier problem is min −cx − μ log(h − x), so x = h − μ/c.
     def solve(c):
-        return dp.solve(dp.problems.linear_program(-c[None], [[1.0]], [2.0]), derivative=dp.Smoothed(0.3), **TIGHT).x[0]
+        return dp.solve(
+            dp.problems.linear_program(-c[None], [[1.0]], [2.0]), derivative=dp.Smoothed(0.3), **TIGHT
+        ).x[0]
 
-    x, first, second = jax.jit(lambda c: (solve(c), jax.grad(solve)(c), jax.hessian(solve)(c)))(jnp.array(1.5))
+    x, first, second = jax.jit(lambda c: (solve(c), jax.grad(solve)(c), jax.hessian(solve)(c)))(
+        jnp.array(1.5)
+    )
     close([x, first, second], [2, 0.3 / 1.5**2, -0.6 / 1.5**3])
 
 
@@ -102,7 +112,9 @@ def test_redundant_and_zero_rows():
 
 def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
     def solve(q, b):
-        return dp.solve(dp.problems.quadratic_program(np.diag([1.0, 1, 0]), q, A=[[1, 1, 0], [2, 2, 0]], b=b)).x
+        return dp.solve(
+            dp.problems.quadratic_program(np.diag([1.0, 1, 0]), q, A=[[1, 1, 0], [2, 2, 0]], b=b)
+        ).x
 
     _, by_q, by_b = x_and_jacobians(solve, jnp.zeros(3), jnp.array([1.0, 2]))
     close(by_q[:2, :2], -LINE_JACOBIAN)
@@ -122,7 +134,9 @@ def test_exact_recovery_where_the_dual_is_not_unique():
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
 def test_recovery_follows_the_signal_on_its_support(dtype, tolerance):
     A, _, (signal,) = (array.astype(dtype) for array in basis_pursuit(60))
-    _, by_signal = jax.jit(lambda s: (s, jax.jacrev(lambda s: dp.solve(dp.problems.basis_pursuit(A, A @ s)).x)(s)))(signal)
+    _, by_signal = jax.jit(
+        lambda s: (s, jax.jacrev(lambda s: dp.solve(dp.problems.basis_pursuit(A, A @ s)).x)(s))
+    )(signal)
     close(by_signal[:, signal != 0], np.eye(60)[:, signal != 0], tolerance)
     assert np.abs(by_signal).max() < 10
 

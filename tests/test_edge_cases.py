@@ -75,6 +75,8 @@ def test_float32_stays_float32_with_redundant_rows_and_an_impossible_tolerance_i
 
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((3, 8), np.float32), rng.standard_normal(8, np.float32)
-    solution = dp.solve(dp.Problem(prox.SquaredDistance(y), dp.Equal(A, 1)), rtol=1e-12, atol=1e-12, throw=False)
+    solution = dp.solve(
+        dp.Problem(prox.SquaredDistance(y), dp.Equal(A, 1)), rtol=1e-12, atol=1e-12, throw=False
+    )
     assert solution.status == dp.Status.MAX_STEPS
     close(solution.x, y - np.linalg.pinv(A) @ (A @ y - 1), 1e-5)

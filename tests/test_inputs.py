@@ -64,12 +64,16 @@ def test_blocks_matrix_shapes_and_the_structure_of_the_dual():
 def test_new_values_and_new_objects_compile_once_and_leak_nothing(caplog):
     with jax.log_compiles():
         for k in range(100):
-            close(dp.solve(nearest_on_line([k, 0.0], float(k)), rtol=1e-7 * (k + 1), atol=1e-9).x, [k, 0], 1e-4)
+            close(
+                dp.solve(nearest_on_line([k, 0.0], float(k)), rtol=1e-7 * (k + 1), atol=1e-9).x, [k, 0], 1e-4
+            )
     assert sum("Compiling" in line and "_solve" in line for line in caplog.messages) == 1
     gc.freeze()  # the check searches every live object after each of hundreds of inner traces
     try:
         with jax.checking_leaks():
-            jax.make_jaxpr(jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0)).x[0])))(jnp.ones((2, 2)))
+            jax.make_jaxpr(jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0)).x[0])))(
+                jnp.ones((2, 2))
+            )
     finally:
         gc.unfreeze()
 
@@ -107,7 +111,9 @@ MISTAKES = {
     "rtol must be finite and not negative": lambda: dp.solve(LINE, rtol=-1),
     "init must be an earlier Solution": lambda: dp.solve(LINE, init=np.zeros(2)),
     "derivative must be": lambda: dp.solve(LINE, derivative="implicit"),
-    "factor was made for another": lambda: dp.solve(LINE, factor=dp.factorize(dp.problems.basis_pursuit(A, B))),
+    "factor was made for another": lambda: dp.solve(
+        LINE, factor=dp.factorize(dp.problems.basis_pursuit(A, B))
+    ),
 }
 
 

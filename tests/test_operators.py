@@ -30,7 +30,10 @@ OPERATORS = {
         operators.FiniteDifference((2, 3)),
         np.stack([np.kron([[-1, 1], [0, 0]], np.eye(3)), np.kron(np.eye(2), STEPS)], axis=1).reshape(12, 6),
     ),
-    "marginals": (operators.Marginals((2, 3)), np.r_[np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))]),
+    "marginals": (
+        operators.Marginals((2, 3)),
+        np.r_[np.kron(np.eye(2), np.ones(3)), np.kron(np.ones(2), np.eye(3))],
+    ),
     "function": (
         operators.Function(lambda x: jax.scipy.fft.dct(x, norm="ortho")[ROWS], 6, gram=1),
         scipy.fft.dct(np.eye(6), norm="ortho", axis=0)[ROWS],
@@ -49,7 +52,11 @@ def test_an_operator_is_its_matrix_and_its_closed_form_is_an_exact_linear_step(n
     factor = dp.factorize(problem, dp.AdaptiveALM(linear_solver="closed_form"))
     scaled = matrix * factor.root[None, :6] / factor.root[6:, None]
     system = np.block([[3 * np.eye(6), scaled.T], [scaled, -np.eye(len(matrix)) / 3]])
-    close(np.concatenate(eqx.filter_jit(lambda metric: metric.solve(jnp.array(3.0), x, y))(factor.metric)), np.linalg.solve(system, np.r_[x, y]), 1e-9)
+    close(
+        np.concatenate(eqx.filter_jit(lambda metric: metric.solve(jnp.array(3.0), x, y))(factor.metric)),
+        np.linalg.solve(system, np.r_[x, y]),
+        1e-9,
+    )
 
 
 def projection(A, y, b):

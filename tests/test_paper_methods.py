@@ -68,7 +68,9 @@ def iterates(solution):
 @pytest.mark.parametrize("term", [dp.Equal, dp.AtLeast])
 @pytest.mark.parametrize("step", METHODS)
 def test_iterates_equal_the_transcription(step, term):
-    xs, duals = dp.history(dp.Problem(prox.L1(), term(A, B)), METHODS[step], steps=STEPS, measure=iterates).measure
+    xs, duals = dp.history(
+        dp.Problem(prox.L1(), term(A, B)), METHODS[step], steps=STEPS, measure=iterates
+    ).measure
     x, dual = np.zeros(20), np.zeros(10)
     for k in range(STEPS):
         x, dual = step(x, dual, term is dp.AtLeast)
@@ -79,7 +81,9 @@ def test_iterates_equal_the_transcription(step, term):
 def test_zero_tolerance_takes_exactly_max_steps_and_default_tolerance_recovers_the_signal():
     def run(tolerance, steps):
         problem = dp.problems.basis_pursuit(A, B)
-        return dp.solve(problem, METHODS[dual_primal], rtol=tolerance, atol=tolerance, max_steps=steps, throw=False)
+        return dp.solve(
+            problem, METHODS[dual_primal], rtol=tolerance, atol=tolerance, max_steps=steps, throw=False
+        )
 
     run = jax.jit(run)
     assert (run(0.0, 2000).steps, run(0.0, 2000).status) == (2000, dp.Status.MAX_STEPS)
@@ -103,7 +107,11 @@ def test_blocks_and_relaxation_equal_the_transcription_and_contract_at_every_ste
     best = np.r_[rng.standard_normal(5), np.sign(pull[5:]) * [1, 0, 2, 0, 0, 1, 0]]
     target, weights, b = best[:5] - pull[:5], np.abs(pull[5:]) + (best[5:] == 0), C @ best - slack
 
-    terms = [term((C[rows, :5], C[rows, 5:]), b[rows]) for term, rows in ((dp.Equal, ~signed), (dp.AtLeast, signed)) if rows.any()]
+    terms = [
+        term((C[rows, :5], C[rows, 5:]), b[rows])
+        for term, rows in ((dp.Equal, ~signed), (dp.AtLeast, signed))
+        if rows.any()
+    ]
     problem = dp.Problem((prox.SquaredDistance(target), prox.L1(weights)), terms)
     M = C @ (C / betas).T + delta * np.eye(6)
     H = np.block([[np.diag(betas), -C.T], [-C, M]])

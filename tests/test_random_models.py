@@ -38,11 +38,14 @@ def test_values_and_both_modes_agree_with_cvxpy_in_both_widths(model):
         data, rng = draw(model, seed), np.random.default_rng(seed)
         direction = jax.tree.map(lambda leaf, rng=rng: rng.standard_normal(leaf.shape) / 3, data)
         value, ahead, behind = (
-            theirs(model, jax.tree.map(lambda a, d, t=t: a + t * d, data, direction)) for t in (0, STEP, -STEP)
+            theirs(model, jax.tree.map(lambda a, d, t=t: a + t * d, data, direction))
+            for t in (0, STEP, -STEP)
         )
         slope, weights = (ahead - behind) / (2 * STEP), rng.standard_normal(value.shape) / 3
         for dtype, on_value, on_slope in (("float64", 1e-6, 1e-5), ("float32", 1e-3, 1e-2)):
-            got = both_modes(*jax.tree.map(lambda leaf, dtype=dtype: leaf.astype(dtype), (data, direction, weights)))
+            got = both_modes(
+                *jax.tree.map(lambda leaf, dtype=dtype: leaf.astype(dtype), (data, direction, weights))
+            )
             assert got[0].dtype == dtype
             close(got[0], value, on_value)
             close(got[1], slope, on_slope)

@@ -43,7 +43,9 @@ def test_failed_items_leave_their_neighbours_and_the_shared_gradient_alone():
 
     b, y = jnp.array([1, -1, 2, jnp.nan, jnp.inf, 1]), jnp.zeros((6, 2)).at[5, 0].set(jnp.nan)
     (by_A, by_weight), solutions = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(jnp.ones((1, 2)), 1.0, b, y)
-    assert list(solutions.status) == [Status.SOLVED, Status.INFEASIBLE, Status.SOLVED] + 3 * [Status.INVALID_DATA]
+    assert list(solutions.status) == [Status.SOLVED, Status.INFEASIBLE, Status.SOLVED] + 3 * [
+        Status.INVALID_DATA
+    ]
     assert np.isfinite(solutions.x).all()
     close(solutions.x[np.array([0, 2])], [[0.5, 0.5], [1, 1]])
     close(solutions.certificate.dual[:3, 0], [0, -1, 0])
@@ -57,11 +59,24 @@ def test_traced_bad_data_is_invalid_and_the_error_names_the_argument():
         return dp.solve(dp.Problem(objective, dp.Between([[1, 1]], lower, 2)), throw=throw).status
 
     good, indefinite = np.eye(2), np.array([[1.0, 2], [2, 1]])
-    rows = [(good, 1.0, 1.0), (indefinite, 1.0, 1.0), (good, -1.0, 1.0), (good, 1.0, 3.0), (good * np.nan, 1.0, 1.0)]
+    rows = [
+        (good, 1.0, 1.0),
+        (indefinite, 1.0, 1.0),
+        (good, -1.0, 1.0),
+        (good, 1.0, 3.0),
+        (good * np.nan, 1.0, 1.0),
+    ]
     batch = [np.stack(column) for column in zip(*rows, strict=True)]
-    assert list(jax.vmap(lambda *row: solve(*row, False))(*batch)) == [Status.SOLVED] + 4 * [Status.INVALID_DATA]
+    assert list(jax.vmap(lambda *row: solve(*row, False))(*batch)) == [Status.SOLVED] + 4 * [
+        Status.INVALID_DATA
+    ]
     raising = jax.jit(lambda *row: solve(*row, True))
-    causes = ["P must be positive semidefinite", "L1: weight must", "lower must not exceed", "P must be finite"]
+    causes = [
+        "P must be positive semidefinite",
+        "L1: weight must",
+        "lower must not exceed",
+        "P must be finite",
+    ]
     for row, cause in zip(rows[1:], causes, strict=True):
         with pytest.raises(SOLVE_ERROR, match=cause):
             raising(*row).block_until_ready()
@@ -70,7 +85,9 @@ def test_traced_bad_data_is_invalid_and_the_error_names_the_argument():
 def test_cones_have_certificates_too():
     def solve(c, top):
         objective = prox.Linear(c) + prox.SecondOrderCone()
-        return dp.solve(dp.Problem(objective, dp.AtLeast([[0, 1, 0], [-top[0], 0, 0]], [1, -top[1]])), throw=False)
+        return dp.solve(
+            dp.Problem(objective, dp.AtLeast([[0, 1, 0], [-top[0], 0, 0]], [1, -top[1]])), throw=False
+        )
 
     costs = jnp.array([[1.0, 0, 0], [1, 0, 0], [1, -2, 0]])
     solutions = jax.vmap(solve)(costs, jnp.array([[1, 5], [1, 0.5], [0, 1]]))
@@ -79,7 +96,9 @@ def test_cones_have_certificates_too():
 
 def test_without_throw_there_is_no_callback():
     gradient = jax.grad(lambda y: dp.solve(nearest_on_line(y, 1), throw=False).x[0])
-    assert not [e for e in equations(jax.make_jaxpr(gradient)(jnp.zeros(2))) if "callback" in e.primitive.name]
+    assert not [
+        e for e in equations(jax.make_jaxpr(gradient)(jnp.zeros(2))) if "callback" in e.primitive.name
+    ]
 
 
 def planted(rng, kind, rows=8, columns=6):
@@ -108,7 +127,9 @@ def planted(rng, kind, rows=8, columns=6):
 def test_no_false_status_and_no_nan_on_badly_scaled_random_problems(quadratic, dtype):
     rng = np.random.default_rng(0)
     kinds = np.repeat([Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED], 100)
-    data = [np.stack(column).astype(dtype) for column in zip(*(planted(rng, kind) for kind in kinds), strict=True)]
+    data = [
+        np.stack(column).astype(dtype) for column in zip(*(planted(rng, kind) for kind in kinds), strict=True)
+    ]
 
     def solve(P, q, A, lower, upper):
         objective = prox.Quadratic(P, q) if quadratic else prox.Linear(q)

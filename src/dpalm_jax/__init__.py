@@ -16,7 +16,7 @@ from .solvers._primal_dual import PrimalDual
 
 # isort: split
 # The conveniences are written against the names above.
-from . import problems
+from . import cvxpy, layers, plot, problems
 
 __all__ = [
     "AdaptiveALM",
@@ -40,10 +40,13 @@ __all__ = [
     "Solution",
     "Status",
     "Unrolled",
+    "cvxpy",
     "diagnose",
     "factorize",
     "history",
+    "layers",
     "operators",
+    "plot",
     "problems",
     "prox",
     "solve",

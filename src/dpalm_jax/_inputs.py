@@ -145,7 +145,9 @@ def screen(tree: Tree) -> tuple[Tree, list[Check]]:
         if not isinstance(node, Checked):
             if jax.tree_util.all_leaves([node]):
                 return node
-            return jax.tree.map(lambda child: visit(child, label, rule), node, is_leaf=lambda n: n is not node)
+            return jax.tree.map(
+                lambda child: visit(child, label, rule), node, is_leaf=lambda n: n is not node
+            )
         checks.extend(node._relations())
         names = {field.name for field in dataclasses.fields(node)}
 

@@ -81,7 +81,13 @@ def _history(request: Request, measure: Callable[[Solution], Any] | None) -> His
     def record(state: Any, _: None) -> tuple[Any, tuple[Any, ...]]:
         state = select(running(state), solver._advance(task, state), state)
         now = solution(state)
-        return state, (now.steps, now.primal_residual, now.dual_residual, now.objective, measure and measure(now))
+        return state, (
+            now.steps,
+            now.primal_residual,
+            now.dual_residual,
+            now.objective,
+            measure and measure(now),
+        )
 
     checks = -(-int(request.max_steps) // solver._stride(task.factor))
     state, records = jax.lax.scan(record, setup.begin(), length=checks)
@@ -123,7 +129,9 @@ def diagnose(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be the result of solve; got {type(solution).__name__}.")
     if not isinstance(derivative, Implicit):
-        raise TypeError(f"derivative must be Implicit(...), the only kind with a linear solve to report on; got {derivative!r}.")
+        raise TypeError(
+            f"derivative must be Implicit(...), the only kind with a linear solve to report on; got {derivative!r}."
+        )
     return _diagnose(request(problem, solver, factor=factor), solution, derivative)
 
 
@@ -136,4 +144,11 @@ def _diagnose(request: Request, solution: Solution, derivative: Implicit) -> Dia
     task, beta = adaptive_view(setup.task, point, beta)
     site = Site(task, beta, point.y + prox_steps(task, beta) * point.gradient, derivative)
     on_kink, x_free, dual_free, answer = examine(site)
-    return Diagnosis(on_kink | x_free | dual_free, on_kink, x_free, dual_free, answer.error, answer.settled & solution.solved)
+    return Diagnosis(
+        on_kink | x_free | dual_free,
+        on_kink,
+        x_free,
+        dual_free,
+        answer.error,
+        answer.settled & solution.solved,
+    )

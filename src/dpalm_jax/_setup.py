@@ -62,9 +62,13 @@ def request(
         if limit.ndim or limit.dtype.kind not in "iuf" or not 1 <= limit < 2**31 or limit % 1:
             raise ValueError(f"max_steps must be a whole number from 1 to 2**31 - 1; got {max_steps!r}.")
         max_steps = int(limit)
-    tolerances = [None if t is None else as_array(t, name, NON_NEGATIVE) for name, t in (("rtol", rtol), ("atol", atol))]
+    tolerances = [
+        None if t is None else as_array(t, name, NON_NEGATIVE) for name, t in (("rtol", rtol), ("atol", atol))
+    ]
     if any(t is not None and t.ndim for t in tolerances):
-        raise ValueError("rtol and atol must be scalars. To give each item its own, map over them with jax.vmap.")
+        raise ValueError(
+            "rtol and atol must be scalars. To give each item its own, map over them with jax.vmap."
+        )
     return Request(hoist_closures(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor)
 
 
@@ -88,7 +92,9 @@ def set_up(request: Request) -> Setup:
     dtype = data_dtype(request.problem)
     (problem, solver), checks = screen(cast((request.problem, request.solver), dtype))
     form, factor = lower(problem, dtype, extract=solver._extracts), request.factor
-    factored = [f for f in jax.tree.leaves(form, is_leaf=lambda f: isinstance(f, Factored)) if isinstance(f, Factored)]
+    factored = [
+        f for f in jax.tree.leaves(form, is_leaf=lambda f: isinstance(f, Factored)) if isinstance(f, Factored)
+    ]
     checks += [check for function in factored for check in function._relations()]
     if factor is None:
         factor = solver._factorize(form)
@@ -101,8 +107,16 @@ def set_up(request: Request) -> Setup:
         checks += solver._factor_checks(form, factor)
     checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
     default = 1e-6 if dtype == jnp.float64 else 1e-4
-    tolerance = Tolerance(*(jnp.asarray(default if t is None else t, dtype) for t in (request.rtol, request.atol)))
-    task = Task(form, factor, without_gradient(tolerance), jnp.asarray(request.max_steps, jnp.int32), request.report_every)
+    tolerance = Tolerance(
+        *(jnp.asarray(default if t is None else t, dtype) for t in (request.rtol, request.atol))
+    )
+    task = Task(
+        form,
+        factor,
+        without_gradient(tolerance),
+        jnp.asarray(request.max_steps, jnp.int32),
+        request.report_every,
+    )
     start = None if request.init is None else start_from(request.init, problem, form)
     return Setup(problem, solver, task, start, checks)
 
@@ -136,7 +150,9 @@ def finite_point(form: StandardForm, result: Result) -> Point:
     """The result's point, or the domain's point nearest to zero if there is none."""
     y, gradient = result.point
     broken = ~jnp.isfinite(statistics([y + gradient])[0]) | (result.status == Status.INVALID_DATA)
-    fallback = jnp.nan_to_num(without_gradient(form).prox(jnp.zeros_like(y), jnp.ones_like(y)), posinf=0, neginf=0)
+    fallback = jnp.nan_to_num(
+        without_gradient(form).prox(jnp.zeros_like(y), jnp.ones_like(y)), posinf=0, neginf=0
+    )
     return Point(jnp.where(broken, fallback, y), jnp.where(broken, 0, gradient))
 
 

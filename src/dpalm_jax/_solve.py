@@ -97,7 +97,9 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
         result, objective = _unrolled(setup, int(request.max_steps))
     else:
         result, objective = _implicit(setup, derivative, throw)
-    point, objective = select(_differentiable(result), (result.point, objective), without_gradient((result.point, objective)))
+    point, objective = select(
+        _differentiable(result), (result.point, objective), without_gradient((result.point, objective))
+    )
     solution = solution_of(setup.problem, form, result._replace(point=point), objective)
     return _raise_unless_solved(solution, setup.checks) if throw else solution
 
@@ -121,9 +123,19 @@ def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tup
     result = result._replace(point=point)
     if isinstance(derivative, Smoothed):
         smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
-        point, objective = smoothed_outputs(smooth, fixed.task, result, _differentiable(result), len(setup.problem._functions), len(setup.problem._terms), throw)
+        point, objective = smoothed_outputs(
+            smooth,
+            fixed.task,
+            result,
+            _differentiable(result),
+            len(setup.problem._functions),
+            len(setup.problem._terms),
+            throw,
+        )
         return result._replace(point=point), objective
-    setting = Setting(*adaptive_view(fixed.task, result.point, result.beta), _differentiable(result), derivative, throw)
+    setting = Setting(
+        *adaptive_view(fixed.task, result.point, result.beta), _differentiable(result), derivative, throw
+    )
     point: Point = implicit_point(form, point, setting)
     return result._replace(point=point), optimal_value(form, point, setting)
 

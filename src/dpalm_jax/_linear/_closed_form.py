@@ -120,6 +120,9 @@ class ClosedForm(Metric):
 
         def inverse(v: Vector) -> Vector:
             pieces = split(v / scale, tuple(len(block.diagonal) for block in self.blocks))
-            return join([block.solve(piece) for block, piece in zip(self.blocks, pieces, strict=True)], v.dtype) / scale
+            return (
+                join([block.solve(piece) for block, piece in zip(self.blocks, pieces, strict=True)], v.dtype)
+                / scale
+            )
 
         return (through_rows if self.by_rows else through_columns)(self.A, inverse, beta, a, c)

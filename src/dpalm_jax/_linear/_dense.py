@@ -8,21 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..operators import Operator
-from ..operators._matrices import Dense
+from ..operators._matrices import Dense, for_loops
 from ._metric import Metric, Scalar, Vector, through_columns, through_rows
 
 Matrix = Float[Array, "_ _"]
-
-_HALVING_SIZE = 512
-
-
-def outer_gram(A: Matrix) -> Matrix:
-    """AAᵀ. XLA's product ignores symmetry, so a large one is built from halves and its mirror copied."""
-    half = len(A) // 2
-    if half < _HALVING_SIZE // 2:
-        return A @ A.T
-    corner = A[half:] @ A[:half].T
-    return jnp.block([[outer_gram(A[:half]), corner.T], [corner, outer_gram(A[half:])]])
 
 
 def safe_cholesky(M: Matrix) -> Matrix:
@@ -35,19 +24,12 @@ def safe_cholesky(M: Matrix) -> Matrix:
 
 def lower_inverse(L: Matrix) -> Matrix:
     """L⁻¹. Products with it are several times faster than triangular solves, and batch as one product."""
-    half = len(L) // 2
-    if half < _HALVING_SIZE // 2:
-        return jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
-    top = lower_inverse(L[:half, :half])
-    corner = L[half:, :half] @ top
-    # The zero term orders the two LAPACK calls: JAX 0.10.2 hangs if batched ones run side by side.
-    bottom = lower_inverse(L[half:, half:] + 0 * corner[0, 0])
-    return jnp.block([[top, jnp.zeros_like(corner.T)], [-(bottom @ corner), bottom]])
+    return jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
 
 
 def _gram(A: Operator, by_rows: bool, dtype: Any) -> Matrix:
     if isinstance(A, Dense):
-        return outer_gram(A.matrix if by_rows else A.matrix.T)
+        return A.matrix @ A.matrix.T if by_rows else A.matrix.T @ A.matrix
     first, second = (A.transpose_apply, A.apply) if by_rows else (A.apply, A.transpose_apply)
     size = A._sizes[0 if by_rows else 1]
 
@@ -61,17 +43,17 @@ class DenseGram(Metric):
     """Holds the inverse Cholesky factor of ÂÂᵀ + I or ÂᵀÂ + I, whichever is smaller."""
 
     A: Operator
-    inverse_factor: Matrix
+    inverse_factor: Dense
     by_rows: bool = eqx.field(static=True)
 
     def __init__(self, A: Operator, dtype: Any) -> None:
         rows, columns = A._sizes
         self.A, self.by_rows = A, rows <= columns
         gram = _gram(A, self.by_rows, dtype)
-        self.inverse_factor = lower_inverse(safe_cholesky(gram + jnp.eye(len(gram), dtype=dtype)))
+        self.inverse_factor = for_loops(lower_inverse(safe_cholesky(gram + jnp.eye(len(gram), dtype=dtype))))
 
     def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
-        factor, dtype = Dense(self.inverse_factor), self.inverse_factor.dtype
+        factor, dtype = self.inverse_factor, self.inverse_factor.matrix.dtype
         through = through_rows if self.by_rows else through_columns
 
         def inverse(v: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """Which linear solve a problem gets. Decided from shapes and types, before anything is allocated."""
 
+import math
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +16,9 @@ _DENSE_SIDE = 5000
 _DENSE_ENTRIES = 2**25
 # Below this size a dense product beats a structured one, whose every piece is a kernel of its own.
 _SMALL_ENTRIES = 2**14
-# Beyond this size a step is bound by memory traffic, which float32 halves.
-_NARROW_ENTRIES = 2**21
+# From these sizes on, the metric is kept in float32, which halves the cost of a step. That slows the steps
+# on ill-conditioned rows, so it starts early only where the barrier finish is there to take over.
+_NARROW_ENTRIES = {"never": math.inf, "early": 2**16, "late": 2**21}
 # The largest n + m at which the Newton finish and the derivative may factor a dense matrix.
 _DENSE_FINISH = {"spectral": 6500, "gram": 11000, "rows": 500, "columns": 500, "cg": 0}
 
@@ -45,8 +47,9 @@ def _automatic(A: Grid, P: Grid | None, dtype: Any, memory_limit: int) -> str:
     return "dense" if affordable and _dense_bytes(A, P, dtype) <= memory_limit else "cg"
 
 
-def plan(A: Grid, P: Grid | None, dtype: Any, choice: LinearSolver, memory_limit: int, exact: bool) -> Plan:
-    """With `exact`, the metric keeps the data's precision."""
+def plan(
+    A: Grid, P: Grid | None, dtype: Any, choice: LinearSolver, memory_limit: int, narrowing: str = "never"
+) -> Plan:
     m, n = A._sizes
     method = _automatic(A, P, dtype, memory_limit) if choice == "auto" else choice
     if method == "closed_form":
@@ -66,6 +69,8 @@ def plan(A: Grid, P: Grid | None, dtype: Any, choice: LinearSolver, memory_limit
             )
         method = "spectral" if P is not None else "gram" if m * n else "rows"
     store = method == "spectral" or (method == "gram" and (A._is_dense or m * n <= _SMALL_ENTRIES))
-    narrow = method == "gram" and store and m * n >= _NARROW_ENTRIES and not exact
+    narrow = method == "gram" and store and m <= n and m * n >= _NARROW_ENTRIES[narrowing]
     fits = m * n <= _DENSE_ENTRIES and _dense_bytes(A, P, dtype) <= memory_limit
-    return Plan(method, store, jnp.dtype("float32" if narrow else dtype), fits and m + n <= _DENSE_FINISH[method])
+    return Plan(
+        method, store, jnp.dtype("float32" if narrow else dtype), fits and m + n <= _DENSE_FINISH[method]
+    )

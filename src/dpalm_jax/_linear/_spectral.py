@@ -14,8 +14,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..operators._matrices import Dense, join
-from ._dense import Matrix, lower_inverse, outer_gram, safe_cholesky
+from ..operators._matrices import Dense, for_loops, join
+from ._dense import Matrix, lower_inverse, safe_cholesky
 from ._metric import Metric, Scalar, Vector
 
 Spans = tuple[tuple[int, int], ...]
@@ -32,15 +32,17 @@ class Spectral(Metric):
     def __init__(self, P: Matrix, A: Matrix, spans: Spans) -> None:
         n = len(P)
         self.A, self.spans = Dense(A), spans
-        inverse = lower_inverse(safe_cholesky(P + jnp.eye(n, dtype=P.dtype) + outer_gram(A.T)))
+        inverse = lower_inverse(safe_cholesky(P + jnp.eye(n, dtype=P.dtype) + A.T @ A))
         rows = [inverse.T[a:b] if a < n else A[a - n : b - n] @ inverse.T for a, b in spans]
         Yt = jnp.concatenate(rows) if rows else jnp.zeros((0, n), P.dtype)
         few = len(Yt) <= n
-        w, V = jnp.linalg.eigh(outer_gram(Yt if few else Yt.T), symmetrize_input=False)
+        w, V = jnp.linalg.eigh(Yt @ Yt.T if few else Yt.T @ Yt, symmetrize_input=False)
         self.eigenvalues = jnp.clip(w, 0, 1)
         scaled, mapped = (V * jnp.sqrt(self.eigenvalues)[None]).T, V.T @ (Yt if few else Yt.T)
         self.inverse_factor = Dense(inverse)
-        self.modes, self.moving_modes = (Dense(mapped), Dense(scaled)) if few else (Dense(scaled), Dense(mapped))
+        self.modes, self.moving_modes = (
+            (Dense(mapped), for_loops(scaled)) if few else (Dense(scaled), for_loops(mapped))
+        )
 
     def _gains(self, beta: Scalar) -> Vector:
         return 1 / (1 - self.eigenvalues + beta * self.eigenvalues)
@@ -82,5 +84,8 @@ class Spectral(Metric):
         return lambda shift: self.moving_modes.transpose_apply(gains * self.moving_modes.apply(shift))
 
     def responder(self, beta: Scalar, residual: Vector) -> Callable[[Vector], Vector]:
-        offset, couple = self.moving(self.respond(beta, residual, jnp.zeros_like(residual))), self.coupling(beta)
+        offset, couple = (
+            self.moving(self.respond(beta, residual, jnp.zeros_like(residual))),
+            self.coupling(beta),
+        )
         return lambda shift: offset + couple(shift)

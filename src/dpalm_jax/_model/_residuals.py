@@ -84,13 +84,20 @@ def quality(
         plain, weighted = (a / (atol + rtol * b + tiny) for a, b in (largest[:2], largest[2:]))
         return largest[0], jnp.maximum(plain, weighted), jnp.abs(gap), noise
 
-    dual, dual_error, dual_gap, dual_noise = side(r[:n], y[:n], unit[:n], known.Px, form.q, gradient[:n], known.At_nu)
-    primal, primal_error, primal_gap, primal_noise = side(r[n:], gradient[n:], 1 / unit[n:], known.Ax, form.b, y[n:])
+    dual, dual_error, dual_gap, dual_noise = side(
+        r[:n], y[:n], unit[:n], known.Px, form.q, gradient[:n], known.At_nu
+    )
+    primal, primal_error, primal_gap, primal_noise = side(
+        r[n:], gradient[n:], 1 / unit[n:], known.Ax, form.b, y[n:]
+    )
 
     # The gap is xᵀr_dual − νᵀr_primal. Its halves are bounded apart, so that they cannot cancel.
     rounding = jnp.minimum(4 * jnp.finfo(form.dtype).eps / total, rtol) * (dual_noise + primal_noise)
     allowed = atol + rtol * jnp.abs(form.value(y, known.Px)) + rounding + tiny
-    primal_side, dual_side = jnp.maximum(primal_error, primal_gap / allowed), jnp.maximum(dual_error, dual_gap / allowed)
+    primal_side, dual_side = (
+        jnp.maximum(primal_error, primal_gap / allowed),
+        jnp.maximum(dual_error, dual_gap / allowed),
+    )
 
     # A maximum may drop a NaN; a sum never does. Nothing meets a tolerance of zero.
     broken = ~jnp.isfinite(dual_gap + primal_gap + dual_noise + primal_noise)

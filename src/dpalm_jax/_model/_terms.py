@@ -65,7 +65,9 @@ class Term(Checked):
     def _row_vector(self, name: str, value: Any) -> Float[Array, "..."]:
         """A scalar, or one entry a row."""
         if value is None:
-            raise TypeError(f"{self._label(name)} is None, but A is given. Pass {name}, or leave the term out.")
+            raise TypeError(
+                f"{self._label(name)} is None, but A is given. Pass {name}, or leave the term out."
+            )
         vector, shape = self._array(name, value), self._shape_with()
         rows = math.prod(shape)
         if vector.ndim and vector.size != rows:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model._residuals import residual, point_at
+from .._model._residuals import point_at, residual
 from ..operators._function import probe
 from ..solvers._jacobian import Linearised
 from ..solvers._progress import normalised_residual, prox_steps
@@ -36,5 +36,7 @@ def examine(site: Site) -> tuple[Flag, Flag, Flag, Answer]:
     error = system.precondition(normalised_residual(task, residual(form, point)))
     radius = 30 * jnp.abs(error).max() + eps**0.6 * jnp.abs(site.p / factor.root / scale).max()
     nudge = radius * factor.root * jnp.sign(direction)
-    ahead, behind = (Linearised(task, site.beta, site.p + move).D(jnp.sign(direction)) for move in (nudge, -nudge))
+    ahead, behind = (
+        Linearised(task, site.beta, site.p + move).D(jnp.sign(direction)) for move in (nudge, -nudge)
+    )
     return jnp.abs(ahead - behind).max() > 0.05, x_free, dual_free, answer

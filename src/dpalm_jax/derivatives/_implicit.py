@@ -48,7 +48,11 @@ def along(function: Callable[[StandardForm], Any], form: StandardForm, tangent: 
 
     def of_moving(*moving: Array) -> Any:
         supply = iter(moving)
-        return function(structure.unflatten([next(supply) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]))
+        return function(
+            structure.unflatten(
+                [next(supply) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            )
+        )
 
     primals = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
     return jax.jvp(of_moving, primals, [t for t in tangents if t is not None])[1]

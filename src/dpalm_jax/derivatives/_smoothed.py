@@ -35,7 +35,13 @@ class _Exact(NamedTuple):
 
 
 def smoothed_outputs(
-    smooth: StandardForm, task: Task, result: Result, usable: Bool[Array, ""], blocks: int, terms: int, throw: bool
+    smooth: StandardForm,
+    task: Task,
+    result: Result,
+    usable: Bool[Array, ""],
+    blocks: int,
+    terms: int,
+    throw: bool,
 ) -> tuple[Point, Scalar]:
     """The point and objective of `result`, with the tangents of `smooth`, which is solved only for them."""
     return _outputs(smooth, _Exact(task, result.point, usable, blocks, terms, throw))

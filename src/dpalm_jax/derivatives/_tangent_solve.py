@@ -51,7 +51,9 @@ def target(site: Site) -> Scalar:
 
 
 def _has_dense_solve(site: Site) -> bool:
-    return site.task.factor.plan.dense_finish and len(site.p) <= _DENSE_SIZE and site.options.max_steps is None
+    return (
+        site.task.factor.plan.dense_finish and len(site.p) <= _DENSE_SIZE and site.options.max_steps is None
+    )
 
 
 def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
@@ -69,22 +71,30 @@ def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
     product, weights = system.transpose if transposed else system.apply, _weights(site, system, transposed)
     size = jnp.linalg.norm(weights * rhs)
     exact = system.dense_solver(transposed) if dense else None
-    limit = site.options.max_steps or (min(4 * len(site.p) + 50, 1000) if _has_dense_solve(site) else _ITERATIONS)
+    limit = site.options.max_steps or (
+        min(4 * len(site.p) + 50, 1000) if _has_dense_solve(site) else _ITERATIONS
+    )
 
     # An ill-conditioned system may stall short of the aim. Half its digits still give a usable derivative.
     acceptable = jnp.sqrt(aim) / 3 if site.options.rtol is None else aim
+    enough = 10 * aim if site.options.rtol is None else aim  # not worth another round
 
     def pending(state: _Refinement) -> Bool[Array, ""]:
-        return state.hopeful & (state.answer.error > aim) & (state.rounds < _REFINEMENTS) & (state.iterations < limit)
+        return (
+            state.hopeful
+            & (state.answer.error > enough)
+            & (state.rounds < _REFINEMENTS)
+            & (state.iterations < limit)
+        )
 
     def correct(state: _Refinement) -> _Refinement:
         if exact is None:
-            rtol = jnp.clip(aim / state.answer.error / 3, 3 * jnp.finfo(site.task.factor.plan.dtype).eps, 0.03)
-            change, stationary, iterations = system.iterative_solve(state.residual, transposed, rtol, limit - state.iterations)
+            rtol = jnp.clip(aim / state.answer.error / 10, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
+            change, stationary, iterations = system.iterative_solve(
+                state.residual, transposed, rtol, limit - state.iterations
+            )
         else:
             change, stationary, iterations = exact(state.residual), jnp.array(True), 0
-        import os
-        if os.environ.get("DD"): jax.debug.print("round err {} its {} stat {}", state.answer.error, iterations, stationary)
         x = state.answer.x + change
         residual = rhs - product(x)
         error = jnp.linalg.norm(weights * residual) / size
@@ -92,7 +102,9 @@ def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
         answer = Answer(x, error, stationary, settled & jnp.isfinite(error))
         # A least-squares answer can raise this norm of the residual, so the first round always counts.
         kept = select((error < state.answer.error) | (state.rounds == 0), answer, state.answer)
-        return _Refinement(kept, residual, state.rounds + 1, state.iterations + iterations, error < state.answer.error / 2)
+        return _Refinement(
+            kept, residual, state.rounds + 1, state.iterations + iterations, error < state.answer.error / 2
+        )
 
     zero = jnp.zeros((), jnp.int32)
     start = Answer(jnp.zeros_like(rhs), (size != 0).astype(rhs.dtype), jnp.array(False), size == 0)
@@ -115,5 +127,9 @@ def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
         group = max(1, 2**15 // len(rhs) ** 2)
         # A dense solve would gather a sharded problem on one device.
         skip = (lambda _, state: (state[0], jnp.array(False))) if site.task.form.spans_devices else None
-        answer, _ = run_stages([Stage(lambda state: state[1], solve_densely, lambda batch: group, skip)], (site, rhs), state)
+        answer, _ = run_stages(
+            [Stage(lambda state: state[1], solve_densely, lambda *_: group, rare=True, advance_alone=skip)],
+            (site, rhs),
+            state,
+        )
     return answer._replace(x=answer.x * scale)

@@ -32,8 +32,7 @@ class Dense(_Stored):
     matrix: Float[Array, "m n"]
 
     def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        # With x first, vmap leaves the batch on the leading axis and needs no transpose.
-        return jax.lax.dot_general(x, self.matrix, (((0,), (1,)), ((), ())), precision=HIGHEST)
+        return jnp.matmul(self.matrix, x, precision=HIGHEST)
 
     def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         # y @ A, not A.T @ y: the transposed product is slower on XLA's CPU back end.
@@ -51,6 +50,26 @@ class Dense(_Stored):
 
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.matrix)
+
+
+class Mirrored(Dense):
+    """A matrix stored beside its transpose, for use inside a loop.
+
+    On XLA's CPU back end, a batch times Aᵀ is four times slower than the same batch times a stored matrix.
+    """
+
+    transposed: Float[Array, "n m"]
+
+    def __init__(self, matrix: Float[Array, "m n"]) -> None:
+        self.matrix, self.transposed = matrix, matrix.T
+
+    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return jnp.matmul(x, self.transposed, precision=HIGHEST)
+
+
+def for_loops(matrix: Float[Array, "m n"]) -> Dense:
+    """Mirrored, unless the matrix is so large that one copy fills the cache."""
+    return Mirrored(matrix) if matrix.size < 2**21 else Dense(matrix)
 
 
 class Sparse(_Stored):
@@ -121,7 +140,9 @@ class _LineaxProduct(eqx.Module):
 def _from_lineax(operator: Any, label: str) -> Function:
     structure = operator.in_structure()
     if not isinstance(structure, jax.ShapeDtypeStruct):
-        raise TypeError(f"{label} is a Lineax operator on a pytree; pass one operator a block, each on an array.")
+        raise TypeError(
+            f"{label} is a Lineax operator on a pytree; pass one operator a block, each on an array."
+        )
     return Function(_LineaxProduct(operator), structure.shape)
 
 
@@ -197,4 +218,6 @@ class Grid(Operator):
         """Of a block-diagonal grid of stored matrices."""
         cells = [row[i] for i, row in enumerate(self.cells)]
         pairs = zip(cells, self.widths, strict=True)
-        return join([c.diagonal() if isinstance(c, (Dense, Sparse)) else jnp.zeros(n, dtype) for c, n in pairs], dtype)
+        return join(
+            [c.diagonal() if isinstance(c, (Dense, Sparse)) else jnp.zeros(n, dtype) for c, n in pairs], dtype
+        )

@@ -135,7 +135,9 @@ class FiniteDifference(Operator):
     def __init__(self, shape: int | Sequence[int]) -> None:
         self.in_shape = as_shape(shape, "FiniteDifference: shape")
         if not self.in_shape or 0 in self.in_shape:
-            raise ValueError(f"FiniteDifference: shape is {self.in_shape}, but needs axes that are not empty.")
+            raise ValueError(
+                f"FiniteDifference: shape is {self.in_shape}, but needs axes that are not empty."
+            )
 
     @property
     def out_shape(self) -> Shape:

@@ -35,7 +35,9 @@ def _program(name: str, objective: prox.Prox, G: Any, h: Any, A: Any, b: Any, lb
             try:
                 constraints.append(term(matrix, vector))
             except (TypeError, ValueError) as error:
-                raise type(error)(f"{name}: {matrix_name} and {vector_name} are the A and b of {error}") from None
+                raise type(error)(
+                    f"{name}: {matrix_name} and {vector_name} are the A and b of {error}"
+                ) from None
     if lb is not None or ub is not None:
         try:
             objective += prox.Box(-np.inf if lb is None else lb, np.inf if ub is None else ub)

@@ -20,7 +20,9 @@ def basis_pursuit(A: Any, b: Any, noise: Any = None) -> Problem:
 def _as_matrix(value: Any, label: str, **rule: Rule) -> Any:
     matrix = as_array(value, label, **rule)
     if matrix.ndim != 2:
-        raise ValueError(f"{label} has shape {matrix.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap.")
+        raise ValueError(
+            f"{label} has shape {matrix.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
+        )
     return matrix
 
 
@@ -32,11 +34,18 @@ def matrix_completion(M: Any, mask: Any, noise: Any = None) -> Problem:
     M = _as_matrix(M, "matrix_completion: M", rule=_ANYTHING)
     observed = as_array(mask, "matrix_completion: mask", NOT_NAN) != 0
     if observed.shape != M.shape:
-        raise ValueError(f"matrix_completion: mask has shape {observed.shape}, but M has {M.shape}. Give each entry one flag.")
-    A, b = operators.Diagonal(observed), as_array(jnp.where(observed, M, 0), "matrix_completion: M, where mask is true,")
+        raise ValueError(
+            f"matrix_completion: mask has shape {observed.shape}, but M has {M.shape}. Give each entry one flag."
+        )
+    A, b = (
+        operators.Diagonal(observed),
+        as_array(jnp.where(observed, M, 0), "matrix_completion: M, where mask is true,"),
+    )
     if noise is None:
         return Problem(prox.Nuclear(), Equal(A, b))
-    return Problem(prox.Nuclear(), InSet(A, b, prox.L2Ball(as_array(noise, "matrix_completion: noise", NON_NEGATIVE))))
+    return Problem(
+        prox.Nuclear(), InSet(A, b, prox.L2Ball(as_array(noise, "matrix_completion: noise", NON_NEGATIVE)))
+    )
 
 
 def robust_pca(M: Any, weight: Any = None) -> Problem:

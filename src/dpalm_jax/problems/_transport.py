@@ -16,15 +16,25 @@ def optimal_transport(cost: Any, a: Any = None, b: Any = None, epsilon: Any = No
     """
     cost = as_array(cost, "optimal_transport: cost")
     if cost.ndim != 2:
-        raise ValueError(f"optimal_transport: cost has shape {cost.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap.")
+        raise ValueError(
+            f"optimal_transport: cost has shape {cost.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
+        )
     masses = []
     for name, mass, size in zip("ab", (a, b), cost.shape, strict=True):
-        mass = jnp.full(size, 1 / size) if mass is None else as_array(mass, f"optimal_transport: {name}", NON_NEGATIVE)
+        mass = (
+            jnp.full(size, 1 / size)
+            if mass is None
+            else as_array(mass, f"optimal_transport: {name}", NON_NEGATIVE)
+        )
         if mass.size != size:
-            raise ValueError(f"optimal_transport: {name} has shape {mass.shape}, but cost has shape {cost.shape}. Give it {size} entries.")
+            raise ValueError(
+                f"optimal_transport: {name} has shape {mass.shape}, but cost has shape {cost.shape}. Give it {size} entries."
+            )
         masses.append(mass.ravel())
     if epsilon is None:
         domain = prox.NonNegative()
     else:
         domain = prox.NegativeEntropy(as_array(epsilon, "optimal_transport: epsilon", NON_NEGATIVE))
-    return Problem(prox.Linear(cost) + domain, Equal(operators.Marginals(cost.shape), jnp.concatenate(masses)))
+    return Problem(
+        prox.Linear(cost) + domain, Equal(operators.Marginals(cost.shape), jnp.concatenate(masses))
+    )

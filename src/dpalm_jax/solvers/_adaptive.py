@@ -43,7 +43,7 @@ from ._progress import (
     working_form,
 )
 from ._queue import Stage, run_stages
-from ._restart import ENV, Epoch, begin_epoch, first_guess, relax, review
+from ._restart import Epoch, begin_epoch, first_guess, relax, review
 
 
 class AdaptiveALM(Solver):
@@ -62,14 +62,21 @@ class AdaptiveALM(Solver):
 
     def __init__(self, *, linear_solver: LinearSolver = "auto", memory_limit: int = MEMORY_LIMIT) -> None:
         if linear_solver not in get_args(LinearSolver):
-            raise ValueError(f"AdaptiveALM: linear_solver must be one of {get_args(LinearSolver)}; got {linear_solver!r}.")
+            raise ValueError(
+                f"AdaptiveALM: linear_solver must be one of {get_args(LinearSolver)}; got {linear_solver!r}."
+            )
         if not memory_limit > 0:
-            raise ValueError(f"AdaptiveALM: memory_limit must be a positive number of bytes; got {memory_limit!r}.")
+            raise ValueError(
+                f"AdaptiveALM: memory_limit must be a positive number of bytes; got {memory_limit!r}."
+            )
         self.linear_solver, self.memory_limit = linear_solver, memory_limit
 
     def _factorize(self, form: StandardForm) -> Factor:
         form = without_gradient(form)
-        return scaled_factor(form, plan(form.A, form.P, form.dtype, self.linear_solver, self.memory_limit, exact=False))
+        narrowing = "early" if form.is_piecewise else "late"
+        return scaled_factor(
+            form, plan(form.A, form.P, form.dtype, self.linear_solver, self.memory_limit, narrowing)
+        )
 
     def _accepts(self, factor: Factor) -> bool:
         return factor.scaled
@@ -112,33 +119,43 @@ class AdaptiveALM(Solver):
         # A dense finish would gather a sharded problem on one device.
         alone = functools.partial(_finish, dense=False) if task.form.spans_devices else None
         stages = [
-            Stage(_stepping, _take_steps, lambda batch: _group_size(batch, size)),
-            Stage(_paused, _finish, lambda batch: max(matrices, batch // 128), alone),
+            Stage(_stepping, _take_steps, functools.partial(_group_size, size)),
+            Stage(
+                _paused, _finish, lambda batch, _: max(matrices, batch // 128), rare=True, advance_alone=alone
+            ),
         ]
         return run_stages(stages, task, state)
 
 
 def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
-    """The task with a scaled factor, and a β for `point`: the derivative needs them after any solver."""
-    if not task.factor.scaled:
-        task = task._replace(factor=AdaptiveALM()._factorize(task.form))
+    """The task with a scaled factor in its own precision, and a β for `point`: the derivative needs them after any solver."""
+    form, factor = task.form, task.factor
+    if not factor.scaled:
+        task = task._replace(
+            factor=scaled_factor(form, plan(form.A, form.P, form.dtype, "auto", MEMORY_LIMIT))
+        )
+    elif factor.plan.dtype != form.dtype:  # rounding to float32 would hide which directions are singular
+        task = task._replace(factor=scaled_factor(form, factor.plan._replace(dtype=form.dtype)))
     return task, linearising_beta(task, point, beta)
 
 
 def _rhythm(factor: Factor) -> tuple[int, int]:
     """The steps between two reviews of β, and the reviews between two checks."""
     # With a quadratic, steps are far cheaper than a check or a new β.
-    return (int(ENV("KS", 20)), 1) if factor.plan.method == "spectral" else (5, int(ENV("KG", 3)))
+    return (20, 1) if factor.plan.method == "spectral" else (5, 3)
 
 
 def _patience(form: StandardForm) -> int:
     """The steps before the first Newton finish: about what it costs."""
-    return min(max(form.n + form.m, int(ENV("PAT", 300))), 1000)
+    return min(max(form.n + form.m, 300), 1000)
 
 
-def _group_size(batch: int, size: int) -> int:
+def _group_size(size: int, batch: int, own_entries: int) -> int:
     """Large enough for fast matrix products, small enough for the cache and for the last slow items."""
-    group = max(int(ENV("GMIN", 32)), int(ENV("GROUP", 2**13)) // size, batch // 32)
+    if own_entries > 8 * size:  # each item has its own matrices, so a larger group gains nothing
+        group = max(1, 2**18 // own_entries, batch // 64)
+    else:  # every group reads the shared matrices again, which matters more as they grow
+        group = max(32, min(size // 16, 256), 2**13 // size, batch // 32)
     return group if jax.default_backend() == "cpu" and batch >= 2 * group else batch
 
 
@@ -183,11 +200,27 @@ def _take_steps(task: Task, progress: Progress) -> Progress:
         is_moving = metric.placed(jnp.ones_like(p)) > 0
         point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
 
-        epoch = epoch._replace(p=relax(epoch, p, change, reflects, epoch.age + length - 1), age=epoch.age + length)
-        reviewed = (*review(task, epoch, *moving_pair(task, point), beta, change, length, taken + length, result.quality.imbalance), point)
+        epoch = epoch._replace(
+            p=relax(epoch, p, change, reflects, epoch.age + length - 1), age=epoch.age + length
+        )
+        reviewed = (
+            *review(
+                task,
+                epoch,
+                *moving_pair(task, point),
+                beta,
+                change,
+                length,
+                taken + length,
+                result.quality.imbalance,
+            ),
+            point,
+        )
         return select(left > 0, reviewed, state) if reviews > 1 else reviewed
 
-    epoch, beta, point = jax.lax.fori_loop(0, reviews, steps_then_review, (progress.epoch, result.beta, result.point))
+    epoch, beta, point = jax.lax.fori_loop(
+        0, reviews, steps_then_review, (progress.epoch, result.beta, result.point)
+    )
     drift = primal_dual(task, point) - primal_dual(task, result.point)
     progress = progress._replace(result=result._replace(beta=beta), epoch=epoch, drift=drift)
     steps = result.steps + jnp.minimum(length * reviews, task.max_steps - result.steps)
@@ -205,7 +238,10 @@ def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     improved = best.quality.error < result.quality.error
     total = result.steps + steps
     # Whatever the finish reached within the tolerance, further steps would not soon improve.
-    reopened = progress._replace(result=result._replace(status=jnp.int32(RUNNING)), deadline=jnp.where(improved, total, progress.deadline))
+    reopened = progress._replace(
+        result=result._replace(status=jnp.int32(RUNNING)),
+        deadline=jnp.where(improved, total, progress.deadline),
+    )
     moved = arrive(task, reopened, *best, total)
     moved = accept(task, select(improved, restarted(task, moved), moved), proof)
     pause = jnp.where(moved.has_ray & ~progress.has_ray, patience, jnp.minimum(total, NEVER // 2) * 2)

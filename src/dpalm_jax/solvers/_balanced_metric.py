@@ -23,7 +23,9 @@ class BalancedSolver(FixedSolver):
         """1/β for each coordinate of y. Blocks that the problem did not name take the first β."""
         betas = list(self.beta) if isinstance(self.beta, tuple) else [self.beta]
         betas += betas[:1] * (len(form.parts) - len(betas))
-        return jnp.concatenate([jnp.full(part.size, 1 / b, form.dtype) for part, b in zip(form.parts, betas, strict=True)])
+        return jnp.concatenate(
+            [jnp.full(part.size, 1 / b, form.dtype) for part, b in zip(form.parts, betas, strict=True)]
+        )
 
     def _root(self, form: StandardForm) -> Vector:
         steps = self._steps(form)
@@ -31,7 +33,7 @@ class BalancedSolver(FixedSolver):
         return jnp.sqrt(jnp.concatenate([steps[: form.n], slack_steps]))
 
     def _factorize(self, form: StandardForm) -> Factor:
-        root, chosen = self._root(form), plan(form.A, None, form.dtype, "auto", MEMORY_LIMIT, exact=True)
+        root, chosen = self._root(form), plan(form.A, None, form.dtype, "auto", MEMORY_LIMIT)
         if not any(part.sign for part in form.slacks):
             return unscaled_factor(form, root, build_metric(form, form.A, root, chosen)[0].precise(), chosen)
         if form.m * max(form.m, form.n) * form.dtype.itemsize > MEMORY_LIMIT:
@@ -69,7 +71,9 @@ def _solve_on(M: Matrix, linear: Vector, free: Bool[Array, " m"]) -> Vector:
     return -cho_solve((safe_cholesky(masked), True), jnp.where(free, linear, 0))
 
 
-def _free_multipliers(M: Matrix, linear: Vector, guess: Vector, sign: Vector, absent: Bool[Array, " m"]) -> Bool[Array, " m"]:
+def _free_multipliers(
+    M: Matrix, linear: Vector, guess: Vector, sign: Vector, absent: Bool[Array, " m"]
+) -> Bool[Array, " m"]:
     """The support of the sign-constrained minimiser, by block principal pivoting.
 
     All wrong rows swap at once while that lowers their number; otherwise only the last does (Murty's

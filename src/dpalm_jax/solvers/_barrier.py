@@ -23,14 +23,13 @@ from ._certificates import Proof, prove
 from ._loop import select
 from ._newton import Candidate
 from ._progress import AIM, Progress, measure, prox_steps, working_form
-from ._restart import ENV
 
 Segments = Float[Array, "segment y"]
 Sides = Float[Array, "2 segment y"]
 
-_MAX_STEPS = int(ENV("IPMAX", 150))
-_STALL = int(ENV("STALL", 30))
-_PROXIMAL = {"float64": (1e-11, 1e-15), "float32": (ENV("RHO32", 1e-6), ENV("RHO32L", 1e-8))}
+_MAX_STEPS = 150
+_STALL = 30
+_PROXIMAL = {"float64": (1e-11, 1e-15), "float32": (1e-6, 1e-8)}
 _TO_BOUNDARY = 0.99
 
 
@@ -90,7 +89,9 @@ def _gradient(model: _Model, y: Vector, nu: Vector) -> Vector:
     return model.slope + model.curvature * y + jnp.concatenate([coupling, -nu])
 
 
-def _newton_solver(model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar]) -> Callable[[Sides], _Iterate]:
+def _newton_solver(
+    model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar]
+) -> Callable[[Sides], _Iterate]:
     """Factor once. The result maps a wanted gap · multiplier to the Newton direction toward it."""
     n, y = model.A.shape[1], at.w.sum(axis=0)
     primal = model.A @ y[:n] - y[n:] - model.b
@@ -112,7 +113,9 @@ def _newton_solver(model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar])
         dy = jnp.concatenate([dx, (mean_force[n:] + dnu) / top[n:]])
         dw = each / total[None] * (dy[None] + each[::-1] * (force - force[::-1]))
         dgap = jnp.where(model.present, _signed(dw) + outside, 0)
-        return _Iterate(dw, dnu, dgap, pull - jnp.where(model.present, at.multiplier / at.gap * _signed(dw), 0))
+        return _Iterate(
+            dw, dnu, dgap, pull - jnp.where(model.present, at.multiplier / at.gap * _signed(dw), 0)
+        )
 
     return direction
 
@@ -120,7 +123,9 @@ def _newton_solver(model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar])
 def _moved(model: _Model, at: _Iterate, direction: _Iterate, share: float) -> _Iterate:
     """Go `share` of the way to the boundary, or the whole step if that is nearer."""
     shrinking = [-direction.gap / at.gap, -direction.multiplier / jnp.where(model.present, at.multiplier, 1)]
-    primal, dual = (share / jnp.maximum(fastest, share) for fastest in statistics(maxima=[v.ravel() for v in shrinking]))
+    primal, dual = (
+        share / jnp.maximum(fastest, share) for fastest in statistics(maxima=[v.ravel() for v in shrinking])
+    )
     lengths = _Iterate(primal, dual, primal, dual)
     return jax.tree.map(lambda value, length, change: value + length * change, at, lengths, direction)
 
@@ -136,10 +141,14 @@ def _inside(model: _Model, at: _Iterate, direction: _Iterate) -> _Iterate:
     at = jax.tree.map(jnp.add, at, direction)
     both = [jnp.where(model.present, v, 0) for v in (at.gap, at.multiplier)]
     deepest = statistics(maxima=[-v.ravel() for v in both])
-    gap, multiplier = (jnp.where(model.present, v + 1.5 * d + 1e-4, 0) for v, d in zip(both, deepest, strict=True))
+    gap, multiplier = (
+        jnp.where(model.present, v + 1.5 * d + 1e-4, 0) for v, d in zip(both, deepest, strict=True)
+    )
     product, gaps, multipliers = statistics([v.ravel() for v in (gap * multiplier, gap, multiplier)])
     gap, multiplier = gap + product / multipliers / 2, multiplier + product / gaps / 2
-    return at._replace(gap=jnp.where(model.present, gap, 1), multiplier=jnp.where(model.present, multiplier, 0))
+    return at._replace(
+        gap=jnp.where(model.present, gap, 1), multiplier=jnp.where(model.present, multiplier, 0)
+    )
 
 
 def _proximal_weights(at: _Iterate, first: Bool[Array, ""]) -> tuple[Scalar, Scalar]:
@@ -147,7 +156,9 @@ def _proximal_weights(at: _Iterate, first: Bool[Array, ""]) -> tuple[Scalar, Sca
     largest, smallest = _PROXIMAL[str(at.nu.dtype)]
     (primal,), (dual,) = statistics(maxima=[jnp.abs(at.w).ravel()]), statistics(maxima=[jnp.abs(at.nu)])
     ratio = (1 + dual) / (1 + primal)
-    on_y, on_nu = (jnp.where(first, 1e-6, jnp.clip(largest * r, smallest, largest)) for r in (ratio, 1 / ratio))
+    on_y, on_nu = (
+        jnp.where(first, 1e-6, jnp.clip(largest * r, smallest, largest)) for r in (ratio, 1 / ratio)
+    )
     return on_y, on_nu
 
 
@@ -187,7 +198,9 @@ class _State(NamedTuple):
     stalled: Int[Array, ""]
 
 
-def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> tuple[Candidate, Int[Array, ""], Proof]:
+def barrier_finish(
+    task: Task, progress: Progress, wanted: Bool[Array, ""]
+) -> tuple[Candidate, Int[Array, ""], Proof]:
     """The best point on the path, the steps taken, and what the drift before or along it proves."""
     result, form, unit = progress.result, working_form(task, progress.has_ray), task.factor.unit
     model, n, steps = _model(form, unit), form.n, prox_steps(task, result.beta)
@@ -209,9 +222,9 @@ def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> t
         point = point_at(form, y * unit + steps * (gradient / unit - jnp.pad(form.q, (0, form.m))), steps)
         candidate = Candidate(point, *measure(task, form, point))
         error = candidate.quality.error
-        if ENV("DEBUG", 0):
-            jax.debug.print("{} err {:.1e} pe {:.1e} p {:.1e} d {:.1e} mu {:.1e} y {:.1e} nu {:.1e}", state.steps, error, candidate.quality.primal_error, candidate.quality.primal, candidate.quality.dual, _excess(model, after), jnp.abs(y).max(), jnp.abs(after.nu).max())
-        drift = jnp.concatenate([(after.w - before.w).sum(axis=0)[:n] * unit[:n], (after.nu - before.nu) / unit[n:]])
+        drift = jnp.concatenate(
+            [(after.w - before.w).sum(axis=0)[:n] * unit[:n], (after.nu - before.nu) / unit[n:]]
+        )
         near = error < 1e-2 / task.tolerance.rtol
         stalled = jnp.where(error < 0.9 * state.lowest, 0, state.stalled + near)
         return _State(
@@ -228,7 +241,9 @@ def barrier_finish(task: Task, progress: Progress, wanted: Bool[Array, ""]) -> t
 
     ones, no = model.present.astype(form.dtype), jnp.array(False)
     start = _State(
-        _Iterate(jnp.where(model.fixed, model.bounds[0], 0), jnp.zeros_like(model.b), jnp.ones_like(ones), ones),
+        _Iterate(
+            jnp.where(model.fixed, model.bounds[0], 0), jnp.zeros_like(model.b), jnp.ones_like(ones), ones
+        ),
         Candidate(result.point, progress.residual, result.quality),
         result.point,
         progress.drift,

@@ -45,7 +45,9 @@ def _nearest(
     rule: Callable[[Part, Array], tuple[Array, Scalar | float]], parts: tuple[Part, ...], d: Vector
 ) -> tuple[Vector, Scalar]:
     pieces = split(d, tuple(part.size for part in parts))
-    pairs = [rule(part, piece.reshape(part.shape)) for part, piece in zip(parts, pieces, strict=True) if part.size]
+    pairs = [
+        rule(part, piece.reshape(part.shape)) for part, piece in zip(parts, pieces, strict=True) if part.size
+    ]
     return join([e for e, _ in pairs], d.dtype), sum((value for _, value in pairs), jnp.zeros((), d.dtype))
 
 
@@ -77,7 +79,9 @@ def _descends(form: StandardForm, unit: Vector, dx: Vector, size: Scalar) -> tup
     proved = (descent > (reach * miss + 100 * eps * length) * size) & (reach * miss <= length)
     if form.P is not None:
         stiffest = jnp.max(form.P.diagonal(form.dtype) * unit[:n] ** 2)
-        flat = (curvature <= 10 * eps * stiffest * square) & (descent**2 * stiffest >= 100 * curvature * size**2)
+        flat = (curvature <= 10 * eps * stiffest * square) & (
+            descent**2 * stiffest >= 100 * curvature * size**2
+        )
         proved &= flat
     return proved, dx
 
@@ -90,7 +94,9 @@ def prove(task: Task, point: Point, drift: Vector) -> Proof:
     infeasible, nu = _infeasible(form, unit, drift[n:], primal_size)
     descends, dx = _descends(form, unit, drift[:n], dual_size)
     descends &= ~infeasible
-    return Proof(infeasible, descends, jnp.concatenate([jnp.where(descends, dx, 0), jnp.where(infeasible, nu, 0)]))
+    return Proof(
+        infeasible, descends, jnp.concatenate([jnp.where(descends, dx, 0), jnp.where(infeasible, nu, 0)])
+    )
 
 
 def accept(task: Task, progress: Progress, proof: Proof) -> Progress:

@@ -34,8 +34,14 @@ class DualPrimalALM(BalancedSolver):
     alpha: Scalar
     _rules: ClassVar[dict[str, Rule]] = {"beta": POSITIVE, "delta": POSITIVE, "alpha": _RELAXATION}
 
-    def __init__(self, beta: ArrayLike | Sequence[ArrayLike] = 10.0, delta: ArrayLike = 1e-3, alpha: ArrayLike = 1.0) -> None:
-        self.beta = tuple(self._scalar("beta", b) for b in beta) if isinstance(beta, Sequence) else self._scalar("beta", beta)
+    def __init__(
+        self, beta: ArrayLike | Sequence[ArrayLike] = 10.0, delta: ArrayLike = 1e-3, alpha: ArrayLike = 1.0
+    ) -> None:
+        self.beta = (
+            tuple(self._scalar("beta", b) for b in beta)
+            if isinstance(beta, Sequence)
+            else self._scalar("beta", beta)
+        )
         self.delta, self.alpha = self._scalar("delta", delta), self._scalar("alpha", alpha)
 
     def _check(self, problem: Problem) -> None:
@@ -51,4 +57,8 @@ class DualPrimalALM(BalancedSolver):
         Ct_dual = plain.transpose_apply(dual)
         y, gradient = plain.prox(w.y + step * (2 * Ct_dual - w.Ct_dual), step)
         predicted = Iterate(y, dual, plain.apply(y), Ct_dual)
-        return jax.tree.map(lambda old, new: old + self.alpha * (new - old), w, predicted), predicted, gradient
+        return (
+            jax.tree.map(lambda old, new: old + self.alpha * (new - old), w, predicted),
+            predicted,
+            gradient,
+        )

@@ -15,16 +15,23 @@ from .._linear._iterative import ConjugateGradient
 from .._linear._metric import Metric, Normalised, Scalar
 from .._linear._plan import Plan
 from .._linear._spectral import Spectral
-from .._model._form import Part, StandardForm, Vector
+from .._model._form import StandardForm, Vector
 from ..operators import Function, Operator
 from ..operators._function import probe
-from ..operators._matrices import Dense
+from ..operators._matrices import Dense, for_loops
 from ._scaling import equilibrate
 
 # The step of an equality's slack (the paper's δ) and of a free variable, relative to the others. The
 # further from 1, the more exact the linear step, and the worse the condition of what it factors.
-_EQUALITY_STEP = {"float64": 1e-6, "float32": 1e-3, "cg": 1e-2, "eliminated": 1e-8}
-_FREE_STEP = {"float64": 1e3, "float32": 3e1, "cg": 1e1, "eliminated": 1e7, "eliminated float32": 1e3}
+_RELATIVE_STEPS = {
+    ("gram", "float64", "float64"): (1e-6, 1e3),  # by (method, the data's type, the metric's type)
+    ("gram", "float64", "float32"): (1e-5, 3e1),
+    ("gram", "float32", "float32"): (1e-3, 3e1),
+    ("spectral", "float64", "float64"): (1e-7, 1e7),
+    ("spectral", "float32", "float32"): (1e-3, 1e3),
+    ("cg", "float64", "float64"): (1e-2, 1e1),
+    ("cg", "float32", "float32"): (1e-2, 1e1),
+}
 
 
 class Factor(eqx.Module):
@@ -89,7 +96,9 @@ def build_metric(form: StandardForm, A: Operator, root: Vector, plan: Plan) -> t
     if plan.method == "spectral" and P is not None:
         ends = itertools.accumulate(part.size for part in form.parts)
         pairs = zip(form.parts, ends, strict=True)
-        spans = tuple((end - part.size, end) for part, end in pairs if part.function is not None and part.size)
+        spans = tuple(
+            (end - part.size, end) for part, end in pairs if part.function is not None and part.size
+        )
         dense = P._to_dense(form.dtype)
         convex = _is_convex(dense)
         # The dependence also orders the two LAPACK calls: JAX 0.10.2 hangs if they run side by side.
@@ -98,19 +107,10 @@ def build_metric(form: StandardForm, A: Operator, root: Vector, plan: Plan) -> t
         diagonal = jnp.zeros(n, form.dtype) if form.P is None else form.P.diagonal(form.dtype)
         return ConjugateGradient(scaled, P, diagonal * root[:n] ** 2), jnp.all(diagonal >= 0)
     if plan.method == "gram":
-        return DenseGram(Dense(scaled._to_dense(plan.dtype)) if plan.store else scaled, plan.dtype), jnp.array(True)
+        return DenseGram(
+            for_loops(scaled._to_dense(plan.dtype)) if plan.store else scaled, plan.dtype
+        ), jnp.array(True)
     return ClosedForm(scaled, form.A, plan.method == "rows"), jnp.array(True)
-
-
-def _relative_step(part: Part, plan: Plan) -> float:
-    if part.function is not None:
-        return 1.0
-    key = "cg" if plan.method == "cg" else str(plan.dtype)
-    if plan.method == "spectral" and key == "float64":
-        key = "eliminated"
-    elif plan.method == "spectral" and not part.is_slack:
-        key = "eliminated float32"
-    return (_EQUALITY_STEP if part.is_slack else _FREE_STEP)[key]
 
 
 def scaled_factor(form: StandardForm, plan: Plan) -> Factor:
@@ -123,12 +123,22 @@ def scaled_factor(form: StandardForm, plan: Plan) -> Factor:
         # So that β = 1 weighs the quadratic and the constraints alike.
         curvature: Scalar = jnp.mean(form.P.diagonal(form.dtype) * unit[: form.n] ** 2)
         gauge = jax.lax.rsqrt(jnp.where(curvature > 0, curvature, 1))
-    root = gauge * unit * form.spread(lambda part: _relative_step(part, plan) ** 0.5)
+    equality, free = _RELATIVE_STEPS["gram" if closed else plan.method, str(form.dtype), str(plan.dtype)]
+    steps = form.spread(
+        lambda part: 1.0 if part.function is not None else equality if part.is_slack else free
+    )
+    root = gauge * unit * jnp.sqrt(steps)
     metric, convex = build_metric(form, A, root, plan)
     return Factor(unit, root, gauge, metric, convex, fingerprint(form), plan, layout(form), scaled=True)
 
 
 def unscaled_factor(form: StandardForm, root: Vector, metric: Metric | None, plan: Plan) -> Factor:
     one = jnp.ones((), form.dtype)
-    unit = jnp.sqrt(jnp.concatenate([jnp.ones(form.n, form.dtype), form.A._squared(form.dtype).apply(jnp.ones(form.n, form.dtype))]))
-    return Factor(unit, root, one, metric, jnp.array(True), fingerprint(form), plan, layout(form), scaled=False)
+    unit = jnp.sqrt(
+        jnp.concatenate(
+            [jnp.ones(form.n, form.dtype), form.A._squared(form.dtype).apply(jnp.ones(form.n, form.dtype))]
+        )
+    )
+    return Factor(
+        unit, root, one, metric, jnp.array(True), fingerprint(form), plan, layout(form), scaled=False
+    )

@@ -29,11 +29,17 @@ class Plain:
 
     def __init__(self, form: StandardForm) -> None:
         self.form, self.b, n = form, form.b, form.n
-        self.is_block: Bool[Array, " y"] = form.spread(lambda part: not part.is_slack or has_slack_block(part))
+        self.is_block: Bool[Array, " y"] = form.spread(
+            lambda part: not part.is_slack or has_slack_block(part)
+        )
         self.has_signs = any(part.sign for part in form.slacks)
         self.sign = form.spread(lambda part: float(part.sign))[n:]
         # An infinite right-hand side leaves its row free, which holds its multiplier at zero.
-        self.absent = (self.sign != 0) & jnp.isinf(form.piecewise_field("lower")[n:]) & jnp.isinf(form.piecewise_field("upper")[n:])
+        self.absent = (
+            (self.sign != 0)
+            & jnp.isinf(form.piecewise_field("lower")[n:])
+            & jnp.isinf(form.piecewise_field("upper")[n:])
+        )
 
     def apply(self, y: Vector) -> Vector:
         return self.form.A.apply(y[: self.form.n]) - y[self.form.n :]
@@ -86,7 +92,9 @@ class FixedSolver(Solver):
         zeros = jnp.zeros(form.n + form.m, form.dtype)
         point = Point(zeros, zeros) if start is None else start.point
         y, dual = jnp.where(plain.is_block, point.y, 0), -point.gradient[form.n :]
-        result = Result(point, Quality.unknown(form.dtype), status, jnp.zeros((), jnp.int32), zeros.sum(), zeros)
+        result = Result(
+            point, Quality.unknown(form.dtype), status, jnp.zeros((), jnp.int32), zeros.sum(), zeros
+        )
         return FixedState(result, Iterate(y, dual, plain.apply(y), plain.transpose_apply(dual)))
 
     def _advance(self, task: Task, state: Any) -> FixedState:
@@ -102,7 +110,9 @@ class FixedSolver(Solver):
         measured = quality(*without_gradient((form, point, known)), task.tolerance)
         if any(map(has_slack_block, form.slacks)):
             # A slack block has an optimality condition of its own: its subgradient is −λ.
-            miss, size = jnp.abs(jnp.stack([jnp.where(plain.is_block[n:], gradient[n:] + w.dual, 0), w.dual])).max(axis=1)
+            miss, size = jnp.abs(
+                jnp.stack([jnp.where(plain.is_block[n:], gradient[n:] + w.dual, 0), w.dual])
+            ).max(axis=1)
             allowed = task.tolerance.atol + task.tolerance.rtol * size
             error = jnp.maximum(measured.error, miss / jnp.maximum(allowed, jnp.finfo(form.dtype).tiny))
             measured = without_gradient(measured._replace(dual=jnp.maximum(measured.dual, miss), error=error))

@@ -7,7 +7,6 @@ normalised coordinates. So the cached factor is the preconditioner, and singular
 
 from collections.abc import Callable
 
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
@@ -46,8 +45,8 @@ def moving_prox(task: Task, beta: Scalar) -> Map:
     metric = metric_of(task)
     parts = tuple(p for p in task.form.parts if p.function is not None or not isinstance(metric, Spectral))
     root = metric.moving(task.factor.root)
-    steps = root**2 / beta
-    return lambda p: prox_of(parts, root * p, steps) / root
+    steps, inverse = root**2 / beta, 1 / root
+    return lambda p: prox_of(parts, root * p, steps) * inverse
 
 
 class Linearised:
@@ -64,7 +63,9 @@ class Linearised:
         """[[P̂, Âᵀ], [Â, 0]] w, with the problem's own matrices and precision."""
         form, root, n = self.task.form, self.task.factor.root, self.n
         x, nu = root[:n] * w[:n], w[n:] / root[n:]
-        return jnp.concatenate([root[:n] * (form.curvature(x) + form.A.transpose_apply(nu)), form.A.apply(x) / root[n:]])
+        return jnp.concatenate(
+            [root[:n] * (form.curvature(x) + form.A.transpose_apply(nu)), form.A.apply(x) / root[n:]]
+        )
 
     def _mix(self, blocks: Vector, slacks: Vector) -> Vector:
         return jnp.concatenate([blocks[: self.n], slacks[self.n :]])
@@ -84,9 +85,13 @@ class Linearised:
         return jnp.concatenate([x, nu / self.penalty[self.n :]])
 
     def precondition_transpose(self, v: Vector) -> Vector:
-        return jnp.concatenate(self.metric.solve(self.beta, v[: self.n], v[self.n :] / self.penalty[self.n :]))
+        return jnp.concatenate(
+            self.metric.solve(self.beta, v[: self.n], v[self.n :] / self.penalty[self.n :])
+        )
 
-    def iterative_solve(self, r: Vector, transposed: bool, rtol: ArrayLike, max_iterations: ArrayLike) -> LeastSquares:
+    def iterative_solve(
+        self, r: Vector, transposed: bool, rtol: ArrayLike, max_iterations: ArrayLike
+    ) -> LeastSquares:
         """Nearly T⁺L r, or its transpose. Refine it where accuracy matters."""
 
         def solve(apply: Map, transpose: Map, b: Vector, size: Vector) -> LeastSquares:
@@ -97,7 +102,10 @@ class Linearised:
         if isinstance(self.metric, Spectral):
             result = self._solve_on_moving(self.metric, b, transposed, solve)
         else:
-            T, Tt = lambda v: self.precondition(self.apply(v)), lambda v: self.transpose(self.precondition_transpose(v))
+            T, Tt = (
+                lambda v: self.precondition(self.apply(v)),
+                lambda v: self.transpose(self.precondition_transpose(v)),
+            )
             result = solve(T, Tt, b, b)
         return result._replace(x=self.precondition_transpose(result.x)) if transposed else result
 
@@ -127,11 +135,15 @@ class Linearised:
             return result._replace(x=eliminated(b) + metric.placed(result.x))
         result = solve(T, Tt, metric.moving(b), metric.moving(b))
         shift = metric.placed(2 * D(result.x) - result.x)
-        return result._replace(x=eliminated(b + metric.respond(self.beta, jnp.zeros_like(b), shift)) + metric.placed(result.x))
+        return result._replace(
+            x=eliminated(b + metric.respond(self.beta, jnp.zeros_like(b), shift)) + metric.placed(result.x)
+        )
 
     def dense_solver(self, transposed: bool) -> Map:
         """T⁺L or its transpose, by a singular value decomposition: for systems too ill-conditioned to iterate on."""
-        T = jax.vmap(lambda v: self.precondition(self.apply(v)), out_axes=1)(jnp.eye(len(self.p), dtype=self.p.dtype))
+        # Made from p, or XLA would build this constant ahead of every solve, needed or not.
+        identity = jnp.diag(1 + 0 * self.p)
+        T = jax.vmap(lambda v: self.precondition(self.apply(v)), out_axes=1)(identity)
         U, values, Vt = jnp.linalg.svd(T)
         gains = jnp.where(values > cutoff(self.task), 1 / values, 0)
         if transposed:

@@ -22,7 +22,9 @@ def without_gradient(tree: State) -> State:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
-def repeat(pending: Pending, advance: Callable[[State], State], state: State, unroll: int | None = None) -> State:
+def repeat(
+    pending: Pending, advance: Callable[[State], State], state: State, unroll: int | None = None
+) -> State:
     """Apply `advance` while `pending`. With `unroll`, at most that often, and so that JAX can reverse it."""
     if unroll is None:
         return jax.lax.while_loop(pending, advance, state)

@@ -44,14 +44,20 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
     allowed = jnp.minimum(_MAX_STEPS, task.max_steps - result.steps)
 
     def merit(residual: Vector) -> Scalar:
-        return jnp.linalg.norm(metric_of(task).respond(beta, normalised_residual(task, residual), jnp.zeros_like(residual)))
+        return jnp.linalg.norm(
+            metric_of(task).respond(beta, normalised_residual(task, residual), jnp.zeros_like(residual))
+        )
 
     def pending(state: _State) -> Bool[Array, ""]:
-        return state.improving & (state.best.quality.error > AIM) & (state.steps < allowed) & (state.budget > 0)
+        return (
+            state.improving & (state.best.quality.error > AIM) & (state.steps < allowed) & (state.budget > 0)
+        )
 
     def newton_step(state: _State) -> _State:
         rhs = -normalised_residual(task, state.best.residual)
-        direction = Linearised(task, beta, state.p).iterative_solve(rhs, False, _FORCING, state.budget // 2 + 1)
+        direction = Linearised(task, beta, state.p).iterative_solve(
+            rhs, False, _FORCING, state.budget // 2 + 1
+        )
 
         def shorten(search: tuple[Scalar, _State]) -> tuple[Scalar, _State]:
             length = search[0] / 4
@@ -63,7 +69,9 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
             return length, state._replace(best=candidate, p=p, merit=value, improving=better)
 
         start = jnp.asarray(4, beta.dtype), state._replace(improving=jnp.array(False))
-        _, trial = jax.lax.while_loop(lambda search: ~search[1].improving & (search[0] > _SHORTEST), shorten, start)
+        _, trial = jax.lax.while_loop(
+            lambda search: ~search[1].improving & (search[0] > _SHORTEST), shorten, start
+        )
         state = select(trial.improving, trial, state._replace(improving=trial.improving))
         return state._replace(steps=state.steps + 1, budget=state.budget - direction.iterations - 1)
 

@@ -63,7 +63,9 @@ def primal_dual(task: Task, point: Point) -> Vector:
 def measure(task: Task, form: StandardForm, point: Point) -> tuple[Vector, Quality]:
     known = products(form, point)
     fixed_form, fixed_point, fixed_products = without_gradient((form, point, known))
-    return residual(form, point, known), quality(fixed_form, fixed_point, fixed_products, task.tolerance, task.factor.unit)
+    return residual(form, point, known), quality(
+        fixed_form, fixed_point, fixed_products, task.tolerance, task.factor.unit
+    )
 
 
 def arrive(

@@ -24,7 +24,8 @@ class Stage(NamedTuple):
 
     pending: Pending
     advance: Advance
-    group_size: Callable[[int], int]  # from the size of the batch
+    group_size: Callable[[int, int], int]  # from the size of the batch, and the entries of an item's own data
+    rare: bool = False  # most solves never run it, so none of its work may be hoisted out of its loop
     advance_alone: Advance | None = None  # replaces `advance` where there is no batch
 
 
@@ -32,23 +33,35 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
     """Run each stage to its end, in turn, until none is pending. Not differentiable."""
     arrays, rest = eqx.partition(context, eqx.is_array)
 
-    def traced(advance: Advance) -> Advance:
-        # jit keeps the trace for the batching rule, which runs later and outside the caller's settings.
-        compiled = jax.jit(lambda arrays, state: advance(eqx.combine(arrays, rest), state))
-        return jax.default_matmul_precision("highest")(compiled)
+    def traced(advance: Advance, rare: bool) -> Advance:
+        def function(arrays: Any, state: State) -> State:
+            if rare:
+                arrays, state = jax.lax.optimization_barrier((arrays, state))
+            return advance(eqx.combine(arrays, rest), state)
 
-    together = [traced(stage.advance) for stage in stages]
-    alone = [traced(s.advance_alone) if s.advance_alone else same for s, same in zip(stages, together, strict=True)]
+        # jit keeps the trace for the batching rule, which runs later and outside the caller's settings.
+        return jax.default_matmul_precision("highest")(jax.jit(function))
+
+    together = [traced(stage.advance, stage.rare) for stage in stages]
+    alone = [
+        traced(s.advance_alone, s.rare) if s.advance_alone else same
+        for s, same in zip(stages, together, strict=True)
+    ]
 
     @custom_vmap
     def run(arrays: Any, state: State) -> State:
-        return _in_turn([(s.pending, lambda state, f=f: f(arrays, state)) for s, f in zip(stages, alone, strict=True)], state)
+        return _in_turn(
+            [(s.pending, lambda state, f=f: f(arrays, state)) for s, f in zip(stages, alone, strict=True)],
+            state,
+        )
 
     @run.def_vmap
     def run_batch(size: int, batched: list[Any], arrays: Any, states: State) -> tuple[State, Any]:
         own, shared = eqx.partition(arrays, batched[0])
         pack, unpack = _packing(state)
-        tables = jax.vmap(pack, (jax.tree.map(lambda has: 0 if has else None, batched[1]),), axis_size=size)(states)
+        tables = jax.vmap(pack, (jax.tree.map(lambda has: 0 if has else None, batched[1]),), axis_size=size)(
+            states
+        )
 
         def drain(own: Any, tables: Tables) -> Tables:
             loops = [
@@ -56,7 +69,9 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
                     lambda rows, stage=stage: stage.pending(unpack(rows)),
                     lambda own, rows, f=f: pack(f(eqx.combine(own, shared), unpack(rows))),
                     own,
-                    stage.group_size(len(tables[0])),
+                    stage.group_size(
+                        len(tables[0]), sum(math.prod(x.shape[1:]) for x in jax.tree.leaves(own))
+                    ),
                 )
                 for stage, f in zip(stages, together, strict=True)
             ]
@@ -94,7 +109,9 @@ def _packing(like: State) -> tuple[Callable[[State], Tables], Callable[[Tables],
     layout = [(leaf.shape, leaf.dtype, int(not eqx.is_inexact_array(leaf))) for leaf in leaves]
 
     def pack(state: State) -> Tables:
-        pieces = [(jnp.ravel(leaf), table) for leaf, (*_, table) in zip(jax.tree.leaves(state), layout, strict=True)]
+        pieces = [
+            (jnp.ravel(leaf), table) for leaf, (*_, table) in zip(jax.tree.leaves(state), layout, strict=True)
+        ]
         floats = jnp.concatenate([piece for piece, table in pieces if table == 0])
         return floats, jnp.concatenate([piece.astype(jnp.int32) for piece, table in pieces if table == 1])
 
@@ -108,9 +125,14 @@ def _packing(like: State) -> tuple[Callable[[State], Tables], Callable[[Tables],
     return pack, unpack
 
 
-def _grouped(pending: Pending, advance: Advance, own: Any, group: int) -> tuple[Pending, Callable[[Tables], Tables]]:
+def _grouped(
+    pending: Pending, advance: Advance, own: Any, group: int
+) -> tuple[Pending, Callable[[Tables], Tables]]:
     def advance_items(own: Any, tables: Tables, chosen: Bool[Array, " items"]) -> Tables:
-        advanced = jax.vmap(advance)(own, tables)
+        if len(chosen) == 1:  # products with a vector are faster than with a matrix of one row
+            advanced = jax.tree.map(lambda x: x[None], advance(*jax.tree.map(lambda x: x[0], (own, tables))))
+        else:
+            advanced = jax.vmap(advance)(own, tables)
         return jax.tree.map(lambda new, old: jnp.where(chosen[:, None], new, old), advanced, tables)
 
     def advance_group(tables: Tables) -> Tables:

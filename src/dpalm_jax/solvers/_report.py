@@ -15,12 +15,17 @@ def _worst(values: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 @_worst.def_vmap
-def _worst_in_batch(size: int, batched: list[tuple[bool, ...]], values: tuple[Array, ...]) -> tuple[object, object]:
+def _worst_in_batch(
+    size: int, batched: list[tuple[bool, ...]], values: tuple[Array, ...]
+) -> tuple[object, object]:
     return _worst(tuple(map(jnp.max, values))), (False,) * len(values)
 
 
 def _print(steps: Array, primal: Array, dual: Array) -> None:
-    print(f"step {int(steps):>7}   primal residual {float(primal):.1e}   dual residual {float(dual):.1e}", flush=True)
+    print(
+        f"step {int(steps):>7}   primal residual {float(primal):.1e}   dual residual {float(dual):.1e}",
+        flush=True,
+    )
 
 
 def report(every: int, before: Int[Array, ""], steps: Int[Array, ""], quality: Quality) -> None:

@@ -11,13 +11,11 @@ from .._linear._spectral import Spectral
 from .._model._form import Vector
 from .._reduce import statistics
 from ._base import Task
-import os
-ENV = lambda k, d: float(os.environ.get(k, d))
 
-_SUFFICIENT, _NECESSARY, _LONG = ENV("SUFF", 0.4), 0.8, 0.2
-_PLAIN_RELAXATION = ENV("ALPHA", 1.75)
-_PLAIN_RATE = ENV("RATE", 0.93)  # a step; plain steps that gain less give way to anchored ones
-_LARGEST_MOVE = ENV("MOVE", 10)
+_SUFFICIENT, _NECESSARY, _LONG = 0.4, 0.8, 0.2
+_PLAIN_RELAXATION = 1.75
+_PLAIN_RATE = 0.93  # a step; plain steps that gain less give way to anchored ones
+_LARGEST_MOVE = 10
 
 
 class Epoch(NamedTuple):
@@ -32,7 +30,9 @@ class Epoch(NamedTuple):
     last_residual: Scalar
 
 
-def begin_epoch(y: Vector, gradient: Vector, beta: Scalar, anchored: Bool[Array, ""], residual: Scalar) -> Epoch:
+def begin_epoch(
+    y: Vector, gradient: Vector, beta: Scalar, anchored: Bool[Array, ""], residual: Scalar
+) -> Epoch:
     p = y + gradient / beta
     return Epoch(p, p, y, jnp.zeros_like(beta), anchored, residual, residual)
 
@@ -54,7 +54,9 @@ def _range(task: Task) -> float:
 
 def _is_flat(task: Task) -> Bool[Array, ""]:
     """Whether the objective has no quadratic term."""
-    curvatures = [jnp.any(piece.curvature) for part in task.form.parts if (piece := part.piecewise()) is not None]
+    curvatures = [
+        jnp.any(piece.curvature) for part in task.form.parts if (piece := part.piecewise()) is not None
+    ]
     return ~jnp.any(jnp.array([task.form.P is not None, *curvatures]))
 
 
@@ -70,7 +72,12 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     slope = jnp.abs(jnp.pad(form.q, (0, form.m))) + jnp.where(form.piecewise_field("curvature") > 0, 0, slope)
     curvature = form.piecewise_field("curvature") * factor.unit**2
     gradient, solution, total, curved = statistics(
-        [(slope * factor.unit) ** 2, (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2, curvature, jnp.sign(curvature)]
+        [
+            (slope * factor.unit) ** 2,
+            (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2,
+            curvature,
+            jnp.sign(curvature),
+        ]
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
     return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
@@ -87,7 +94,15 @@ def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scal
 
 
 def review(
-    task: Task, epoch: Epoch, y: Vector, gradient: Vector, beta: Scalar, change: Vector, stride: int, steps: Int[Array, ""], imbalance: Scalar
+    task: Task,
+    epoch: Epoch,
+    y: Vector,
+    gradient: Vector,
+    beta: Scalar,
+    change: Vector,
+    stride: int,
+    steps: Int[Array, ""],
+    imbalance: Scalar,
 ) -> tuple[Epoch, Scalar]:
     """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
     primal_move = y - epoch.anchor_y
@@ -106,7 +121,10 @@ def review(
     )
     noise = 10 * jnp.finfo(beta.dtype).eps * size + jnp.finfo(beta.dtype).tiny
     ratio = (dual + noise) / (primal + noise)
-    pull = jnp.where(epoch.anchored, jnp.where(_is_flat(task), ENV("BIAS", 2), jnp.clip(imbalance, 1e-3, 1e3) ** ENV("GAM", 0.5)), 1)
+    # Anchored steps on a flat objective gain from a larger β. On a curved one the movement alone leaves
+    # the dual residual far behind the primal, so the two are drawn together.
+    lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
+    pull = jnp.where(epoch.anchored, lean, 1)
     move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
     moved = _representable(task, beta * move, y_size, gradient_size)
 

@@ -26,7 +26,9 @@ def _positive_or_one(values: Vector) -> Vector:
 
 def _relative(values: Vector) -> Vector:
     """`values` over the mean of those that are not zero."""
-    return values / _positive_or_one(jnp.sum(values) / jnp.maximum(jnp.sum(values > 0), 1).astype(values.dtype))
+    return values / _positive_or_one(
+        jnp.sum(values) / jnp.maximum(jnp.sum(values > 0), 1).astype(values.dtype)
+    )
 
 
 def _curvature(form: StandardForm) -> Vector | None:

@@ -1,0 +1,88 @@
+"""Count right answers on folders of public LPs and QPs, beside OSQP, SCS, PIQP and qpax.
+
+python -m benchmarks.robustness FOLDER [FOLDER ...] [--large] [--disguise SEED] [--float32] [--no-peers]
+
+A folder holds .npz files as `workloads.load` reads them; an optimum of NaN marks an infeasible problem.
+"""
+
+import argparse
+import collections
+import functools
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+
+from .common import describe_machine, header, row, save
+from .public_problems import PEERS, TIME_LIMIT, disguised, run_dpalm
+from .workloads import error, load
+
+SMALL = 2000
+OUTCOMES = ("right", "inexact", "wrong", "failed")
+
+
+def judge(problem, x, status, right_up_to):
+    """ "wrong" is a false claim, and "inexact" an answer marked solved that is neither right nor wrong."""
+    if np.isnan(problem.optimum):
+        return {"infeasible": "right", "solved": "wrong", "unbounded": "wrong"}.get(status, "failed")
+    if status != "solved":
+        return "wrong" if status in ("infeasible", "unbounded") else "failed"
+    miss = error(problem, x)
+    return "right" if miss <= right_up_to else "inexact" if miss <= 100 * right_up_to else "wrong"
+
+
+def profile(times):
+    """The share of problems that each solver gets right within a factor of the fastest."""
+    figure, axis = plt.subplots(figsize=(7, 4), layout="constrained")
+    fastest = np.min(list(times.values()), axis=0)
+    factors = np.geomspace(1, 1e4, 200)
+    for name, seconds in times.items():
+        within = np.isfinite(seconds)[:, None] & (np.array(seconds)[:, None] <= np.outer(fastest, factors))
+        axis.semilogx(factors, within.mean(axis=0), label=name)
+    axis.set(xlabel="time over the fastest solver's", ylabel="share of problems right", ylim=(0, 1.02))
+    axis.legend()
+    save(figure, "profile")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--large", action="store_true", help=f"n + m > {SMALL}, passed as sparse matrices")
+    parser.add_argument("--disguise", type=int, metavar="SEED", help="permute and rescale rows and columns")
+    parser.add_argument("--float32", action="store_true", help="default tolerances; right is 1e-3, not 1e-5")
+    parser.add_argument("--no-peers", action="store_true")
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", not arguments.float32)
+    describe_machine()
+
+    ours = functools.partial(run_dpalm, storage="sparse" if arguments.large else "dense")
+    solvers = {"dpalm_jax": ours} | ({} if arguments.no_peers else PEERS)
+    counts, times = collections.defaultdict(collections.Counter), collections.defaultdict(list)
+    for folder in arguments.folders:
+        for path in sorted(folder.glob("*.npz")):
+            problem = load(path)
+            if (sum(problem.A.shape) > SMALL) != arguments.large:
+                continue
+            if arguments.disguise is not None:
+                problem = disguised(problem, arguments.disguise)
+            cells = []
+            for name, run in solvers.items():
+                x, status, seconds = run(problem)
+                outcome = judge(problem, x, status, 1e-3 if arguments.float32 else 1e-5)
+                if outcome == "right" and seconds > TIME_LIMIT and not arguments.large:
+                    outcome = "failed"
+                counts[folder.name, name][outcome] += 1
+                times[name].append(seconds if outcome == "right" else np.inf)
+                cells.append(f"{name} {outcome} ({status}, {seconds:.3g} s)")
+            print(f"{path.stem}: {', '.join(cells)}", flush=True)
+
+    header("Set", "Solver", *OUTCOMES)
+    for key, count in counts.items():
+        row(*key, *(count[outcome] for outcome in OUTCOMES))
+    if len(solvers) > 1 and times:
+        profile(times)
+
+
+if __name__ == "__main__":
+    main()
