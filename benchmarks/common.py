@@ -51,9 +51,8 @@ def header(*names):
 
 
 def describe_machine():
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, JAX {jax.__version__}"
-    )
+    versions = f"Python {platform.python_version()}, JAX {jax.__version__}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {versions}")
 
 
 def save(figure, name):

@@ -12,6 +12,8 @@ import numpy as np
 
 import dpalm_jax as dp
 
+_MOREAU_SOLVERS = []  # a compiled program holds its solver only weakly
+
 
 def _mapped(solve, data):
     return jax.vmap(solve, (None if data[0].ndim == 2 else 0, 0) * 3)
@@ -32,6 +34,7 @@ def _moreau(data, **settings):
         cones=moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities),
         settings=moreau.Settings(batch_size=batch, device="cpu", **settings),
     )  # fmt: skip
+    _MOREAU_SOLVERS.append(solver)
 
     def solve(P, q, G, h, A, b):
         return solver.solve(P.ravel(), jnp.concatenate([A, G]).ravel(), q, jnp.concatenate([b, h])).x

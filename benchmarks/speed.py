@@ -55,6 +55,7 @@ def training_step(solve, data, differentiated=(1, 3, 5)):
 
 def measure(step, data, exact, gradients=3):
     """The time, the largest error in x, and the largest error in the gradient over its largest entry."""
+    jax.block_until_ready(step(weights_for(data), *data))  # a peer may set itself up on its first call
     result, seconds = best_time(step, weights_for(data), *data)
     got, wanted = (np.concatenate(each[1 : 1 + gradients], axis=1) for each in (result, exact))
     return (

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import dpalm_jax as dp
 from dpalm_jax import prox
@@ -65,6 +66,15 @@ def test_large_and_small_values():
         x = dp.solve(dp.Problem(objective, dp.Equal(np.ones(3), 3 * scale))).x
         close(x / scale, [2.5, 0, 0.5])
         assert x.min() >= 0
+
+
+def test_float32_solves_signals_with_one_large_entry_among_tiny_ones():
+    rng = np.random.default_rng(0)
+    A, signals = rng.standard_normal((20, 64), np.float32), rng.standard_normal((100, 64), np.float32) / 300
+    B = (signals + 8 * np.eye(64, dtype="float32")[0]) @ A.T
+    solutions = jax.vmap(lambda b: dp.solve(dp.problems.basis_pursuit(A, b)))(B)
+    reference = scipy.optimize.linprog(np.ones(128), A_eq=np.c_[A, -A], b_eq=B[0])
+    close(solutions.objective[0], reference.fun, 1e-4)
 
 
 def test_float32_stays_float32_with_redundant_rows_and_an_impossible_tolerance_is_honest():

@@ -22,6 +22,7 @@ def test_the_models_use_every_prox_and_every_term():
     assert used == set(FUNCTIONS) | set(ROWS) == set(prox.__all__) - {"Prox"} | set(ROWS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: "-".join(model[0] + model[1]))
 def test_values_and_both_modes_agree_with_cvxpy_in_both_widths(model):
     def outputs(data):

@@ -1,10 +1,14 @@
-"""A batch and a single problem across devices. The device count is fixed at start-up, hence the subprocesses."""
+"""A batch and a single problem across devices. Subprocesses, since devices are fixed at start-up."""
 
 import socket
 import subprocess
 import sys
 
+import pytest
+
 from .helpers import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def run_together(*argument_lists):

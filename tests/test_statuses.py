@@ -27,6 +27,14 @@ def test_an_unbounded_lp_ends_early_with_its_ray():
     close(solution.certificate.x, [1, 0.5])
 
 
+def test_a_failure_raises_even_where_only_the_gradient_is_used():
+    def loss(b):
+        return dp.solve(dp.Problem(prox.NonNegative(), dp.Equal([1, 1], b))).x.sum()
+
+    with pytest.raises(SOLVE_ERROR, match="INFEASIBLE"):
+        jax.jit(jax.grad(loss))(-1.0).block_until_ready()
+
+
 def test_a_ray_without_a_feasible_point_is_infeasible():
     problem = dp.problems.linear_program([-1.0, 0.0], [[0, 1], [0, -1]], [1, -1.01])
     assert dp.solve(problem, throw=False).status == Status.INFEASIBLE

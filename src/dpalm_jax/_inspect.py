@@ -130,7 +130,7 @@ def diagnose(
         raise TypeError(f"solution must be the result of solve; got {type(solution).__name__}.")
     if not isinstance(derivative, Implicit):
         raise TypeError(
-            f"derivative must be Implicit(...), the only kind with a linear solve to report on; got {derivative!r}."
+            f"derivative must be Implicit(...), whose linear solve is reported on; got {derivative!r}."
         )
     return _diagnose(request(problem, solver, factor=factor), solution, derivative)
 

@@ -25,7 +25,7 @@ from .solvers._loop import without_gradient
 
 
 class Request(NamedTuple):
-    """The arguments that `solve`, `history` and `diagnose` share, checked as far as their values are known."""
+    """The arguments that `solve`, `history` and `diagnose` share, checked as far as they are known."""
 
     problem: Problem
     solver: Solver
@@ -127,9 +127,9 @@ def start_from(solution: Solution, problem: Problem, form: StandardForm, name: s
     shapes = tuple(jnp.shape(block) for block in blocks)
     if shapes != problem._shapes or state.gradient.shape != (form.n + form.m,):
         raise ValueError(
-            f"{name} has x of shapes {shapes} and {state.gradient.shape[-1]} variables and rows, but the problem "
-            f"has {problem._shapes} and {form.n + form.m}. Pass a solution of a problem with the same terms; "
-            "map over a batch of solutions with jax.vmap."
+            f"{name} has x of shapes {shapes} and {state.gradient.shape[-1]} variables and rows, but the "
+            f"problem has {problem._shapes} and {form.n + form.m}. Pass a solution of a problem with the "
+            "same terms; map over a batch of solutions with jax.vmap."
         )
     y = join([*blocks, state.slack], form.dtype)
     # The dual that the user can see, and may have changed, takes the place of the stored one.

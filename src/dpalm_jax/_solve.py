@@ -12,22 +12,22 @@ from ._linear._metric import Scalar
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
-from ._model._residuals import Point
 from ._model._solution import Solution, Status
 from ._setup import Request, Setup, finite_point, request, set_up, solution_of
 from .derivatives._implicit import Setting, implicit_point, optimal_value
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
-from .derivatives._smoothed import smoothed_outputs
+from .derivatives._smoothed import Exact, smoothed_outputs
 from .solvers._adaptive import AdaptiveALM, adaptive_view
 from .solvers._base import Result, Solver, running
 from .solvers._factor import Factor
 from .solvers._loop import repeat, select, without_gradient
 
 _FAILURES = {
-    Status.MAX_STEPS: "max_steps was reached before the tolerance. Raise max_steps, loosen rtol and atol, or use float64.",
-    Status.INFEASIBLE: "the problem is infeasible: no point meets all its constraints. Solution.certificate shows which conflict.",
-    Status.UNBOUNDED: "the problem is unbounded: its objective falls without end. Add a bound along Solution.certificate.x.",
-    Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, or check a custom prox or step size.",
+    Status.MAX_STEPS: "the tolerance was not met. Raise max_steps, loosen rtol and atol, or use float64.",
+    Status.INFEASIBLE: "the problem is infeasible. Solution.certificate.dual shows the rows that conflict.",
+    Status.UNBOUNDED: "the problem is unbounded. Bound the variables that Solution.certificate.x moves.",
+    Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, "
+    "or check a custom prox or step size.",
 }
 _OPT_OUT = " Pass throw=False to get each item's status instead of this error."
 
@@ -66,6 +66,8 @@ def solve(
     checked = request(problem, solver, rtol, atol, max_steps, init, factor)
     if isinstance(derivative, Unrolled) and not isinstance(checked.max_steps, int):
         raise TypeError("max_steps is traced, but Unrolled() needs to know it. Pass a Python integer.")
+    if not isinstance(derivative, Unrolled):  # an array, so that a new limit is no new program
+        checked = checked._replace(max_steps=jnp.asarray(checked.max_steps, jnp.int32))
     if not isinstance(progress, int) or progress < 0:
         raise ValueError(f"progress must be True, False or a number of steps; got {progress!r}.")
     checked = checked._replace(report_every=100 if progress is True else int(progress))
@@ -97,11 +99,13 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
         result, objective = _unrolled(setup, int(request.max_steps))
     else:
         result, objective = _implicit(setup, derivative, throw)
+    if throw:
+        # Before the mask below, which every derivative passes through: an unused check is dropped.
+        result = _raise_unless_solved(result, setup.checks)
     point, objective = select(
         _differentiable(result), (result.point, objective), without_gradient((result.point, objective))
     )
-    solution = solution_of(setup.problem, form, result._replace(point=point), objective)
-    return _raise_unless_solved(solution, setup.checks) if throw else solution
+    return solution_of(setup.problem, form, result._replace(point=point), objective)
 
 
 def _differentiable(result: Result) -> Bool[Array, ""]:
@@ -123,31 +127,25 @@ def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tup
     result = result._replace(point=point)
     if isinstance(derivative, Smoothed):
         smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
-        point, objective = smoothed_outputs(
-            smooth,
-            fixed.task,
-            result,
-            _differentiable(result),
-            len(setup.problem._functions),
-            len(setup.problem._terms),
-            throw,
-        )
+        exact = Exact(fixed.task, point, _differentiable(result), fixed.problem, throw)
+        point, objective = smoothed_outputs(smooth, exact)
         return result._replace(point=point), objective
     setting = Setting(
         *adaptive_view(fixed.task, result.point, result.beta), _differentiable(result), derivative, throw
     )
-    point: Point = implicit_point(form, point, setting)
+    point = implicit_point(form, point, setting)
     return result._replace(point=point), optimal_value(form, point, setting)
 
 
-def _raise_unless_solved(solution: Solution, checks: list[Check]) -> Solution:
+def _raise_unless_solved(result: Result, checks: list[Check]) -> Result:
     causes: dict[str, Any] = {}
     for check in checks:
         message = f"INVALID_DATA: {check.message}"
         causes[message] = causes.get(message, False) | ~check.passed
     for status, message in _FAILURES.items():
-        causes[f"{status.name}: {message}"] = solution.status == status
+        causes[f"{status.name}: {message}"] = result.status == status
     failed = jnp.stack(list(causes.values()))
     # Under vmap the largest index is reported, so an item without a failure must have the smallest.
-    index = jnp.where(solution.solved, 0, jnp.argmax(failed))
-    return eqx.branched_error_if(solution, ~solution.solved, index, [cause + _OPT_OUT for cause in causes])
+    solved = result.status == Status.SOLVED
+    index = jnp.where(solved, 0, jnp.argmax(failed))
+    return eqx.branched_error_if(result, ~solved, index, [cause + _OPT_OUT for cause in causes])

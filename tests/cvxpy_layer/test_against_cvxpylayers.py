@@ -26,6 +26,7 @@ def outputs_and_differences(layer, values, weights):
     return layer(value), (np.array(gradient),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", MODELS)
 def test_value_and_gradient(build):
     rng = np.random.default_rng(0)

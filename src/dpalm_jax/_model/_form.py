@@ -114,7 +114,7 @@ class StandardForm(eqx.Module):
 
     @property
     def spans_devices(self) -> bool:
-        """Whether a matrix lives on a mesh of several devices. How it is laid out there, tracing does not show."""
+        """Whether a matrix lives on a mesh of several devices. Tracing does not show its layout there."""
         matrices = [leaf for leaf in jax.tree.leaves(self.A) if eqx.is_array(leaf) and leaf.ndim == 2]
         return any(jax.typeof(matrix).sharding.mesh.size > 1 for matrix in matrices)
 

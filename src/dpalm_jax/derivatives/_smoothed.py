@@ -9,11 +9,12 @@ from jaxtyping import Array, Bool
 
 from .._linear._metric import Scalar
 from .._model._form import StandardForm
+from .._model._problem import Problem
 from .._model._residuals import Point
 from .._model._solution import Status
 from ..operators._matrices import join
 from ..solvers._adaptive import AdaptiveALM, adaptive_view
-from ..solvers._base import RUNNING, Result, Task
+from ..solvers._base import RUNNING, Task
 from ..solvers._loop import select, without_gradient
 from ._implicit import Setting, along, implicit_point, optimal_value
 from ._options import Implicit
@@ -25,35 +26,22 @@ _NO_PATH = (
 )
 
 
-class _Exact(NamedTuple):
+class Exact(NamedTuple):
     task: Task
     point: Point
     usable: Bool[Array, ""]
-    blocks: int  # how many of the forms' blocks and slacks are the user's, and so the same in both
-    terms: int
+    problem: Problem
     throw: bool
 
 
-def smoothed_outputs(
-    smooth: StandardForm,
-    task: Task,
-    result: Result,
-    usable: Bool[Array, ""],
-    blocks: int,
-    terms: int,
-    throw: bool,
-) -> tuple[Point, Scalar]:
-    """The point and objective of `result`, with the tangents of `smooth`, which is solved only for them."""
-    return _outputs(smooth, _Exact(task, result.point, usable, blocks, terms, throw))
-
-
 @eqx.filter_custom_jvp
-def _outputs(smooth: StandardForm, exact: _Exact) -> tuple[Point, Scalar]:
+def smoothed_outputs(smooth: StandardForm, exact: Exact) -> tuple[Point, Scalar]:
+    """The exact point and objective, with the tangents of `smooth`, which is solved only for them."""
     form, y = exact.task.form, exact.point.y
     return exact.point, form.value(y, form.curvature(y[: form.n]))
 
 
-@_outputs.def_jvp
+@smoothed_outputs.def_jvp
 @jax.default_matmul_precision("highest")
 def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     smooth, exact = primals
@@ -73,12 +61,12 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
         values = Point(y, gradient), optimal_value(smooth, smoothed, setting)
         return select(solved, values, without_gradient(values))
 
-    return _outputs(smooth, exact), along(outputs, smooth, tangents[0])
+    return smoothed_outputs(smooth, exact), along(outputs, smooth, tangents[0])
 
 
-def _users_parts(vector: Array, smooth: StandardForm, exact: _Exact) -> Array:
+def _users_parts(vector: Array, smooth: StandardForm, exact: Exact) -> Array:
     """`vector` laid out for the exact form, whose sums may have been split differently."""
     form, pieces = exact.task.form, smooth.pieces(vector)
-    x = join(pieces[: exact.blocks], form.dtype)
-    s = join(pieces[len(smooth.blocks) :][: exact.terms], form.dtype)
+    x = join(pieces[: len(exact.problem._functions)], form.dtype)
+    s = join(pieces[len(smooth.blocks) :][: len(exact.problem._terms)], form.dtype)
     return jnp.concatenate([jnp.pad(x, (0, form.n - len(x))), jnp.pad(s, (0, form.m - len(s)))])

@@ -59,11 +59,8 @@ def _has_dense_solve(site: Site) -> bool:
 def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
     """From normalised residuals to equilibrated ones: δ and the free step distort the former."""
     factor, n = site.task.factor, site.task.form.n
-    stretch = factor.root / factor.unit / factor.gauge * jnp.sqrt(site.beta / system.penalty)
-    balance = jnp.sqrt(system.penalty)
-    rows = jnp.concatenate([1 / (stretch * balance)[:n], (stretch * balance)[n:]])
-    columns = jnp.concatenate([1 / stretch[:n], stretch[n:]]) / balance
-    return columns if transposed else rows
+    stretch = factor.root / factor.unit / factor.gauge * jnp.sqrt(site.beta)
+    return jnp.concatenate([1 / stretch[:n], (stretch / system.penalty if transposed else stretch)[n:]])
 
 
 def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
@@ -112,7 +109,7 @@ def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
 
 
 def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
-    """Solve G′x = rhs, or the transpose, on normalised vectors: by iteration, and densely where that fails."""
+    """Solve G′x = rhs, or the transpose, normalised: by iteration, and densely where that fails."""
     # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
     scale = jnp.abs(rhs).max()
     scale = jnp.where(scale > 0, scale, 1)

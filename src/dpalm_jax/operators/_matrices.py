@@ -121,7 +121,8 @@ def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
     matrix = as_matrix(value, label)
     if matrix.ndim > 2:
         raise ValueError(
-            f"{label} has shape {matrix.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
+            f"{label} has shape {matrix.shape}, but must be a matrix. "
+            "To solve a batch, map over it with jax.vmap."
         )
     return matrix if isinstance(matrix, BCOO) else jnp.atleast_2d(matrix)
 

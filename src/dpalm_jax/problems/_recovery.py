@@ -17,11 +17,12 @@ def basis_pursuit(A: Any, b: Any, noise: Any = None) -> Problem:
     return Problem(prox.L1(), InSet(A, b, prox.L2Ball(as_array(noise, "basis_pursuit: noise", NON_NEGATIVE))))
 
 
-def _as_matrix(value: Any, label: str, **rule: Rule) -> Any:
+def require_matrix(value: Any, label: str, **rule: Rule) -> Any:
     matrix = as_array(value, label, **rule)
     if matrix.ndim != 2:
         raise ValueError(
-            f"{label} has shape {matrix.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
+            f"{label} has shape {matrix.shape}, but must be a matrix. "
+            "To solve a batch, map over it with jax.vmap."
         )
     return matrix
 
@@ -31,11 +32,12 @@ def matrix_completion(M: Any, mask: Any, noise: Any = None) -> Problem:
 
     The other entries of M are ignored, and may be NaN.
     """
-    M = _as_matrix(M, "matrix_completion: M", rule=_ANYTHING)
+    M = require_matrix(M, "matrix_completion: M", rule=_ANYTHING)
     observed = as_array(mask, "matrix_completion: mask", NOT_NAN) != 0
     if observed.shape != M.shape:
         raise ValueError(
-            f"matrix_completion: mask has shape {observed.shape}, but M has {M.shape}. Give each entry one flag."
+            f"matrix_completion: mask has shape {observed.shape}, but M has {M.shape}. "
+            "Give each entry one flag."
         )
     A, b = (
         operators.Diagonal(observed),
@@ -53,7 +55,7 @@ def robust_pca(M: Any, weight: Any = None) -> Problem:
 
     `weight` defaults to 1 / √(the longer side of M).
     """
-    M = _as_matrix(M, "robust_pca: M")
+    M = require_matrix(M, "robust_pca: M")
     weight = as_array(max(M.shape) ** -0.5 if weight is None else weight, "robust_pca: weight", NON_NEGATIVE)
     identity = operators.Identity(M.shape)
     return Problem((prox.Nuclear(), prox.L1(weight)), Equal((identity, identity), M))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .. import Equal, Problem, operators, prox
 from .._inputs import NON_NEGATIVE, as_array
+from ._recovery import require_matrix
 
 
 def optimal_transport(cost: Any, a: Any = None, b: Any = None, epsilon: Any = None) -> Problem:
@@ -14,11 +15,7 @@ def optimal_transport(cost: Any, a: Any = None, b: Any = None, epsilon: Any = No
     The masses default to uniform ones, and must have the same total. With `epsilon`, the objective has
     the entropic term epsilon Σ X log X as well.
     """
-    cost = as_array(cost, "optimal_transport: cost")
-    if cost.ndim != 2:
-        raise ValueError(
-            f"optimal_transport: cost has shape {cost.shape}, but must be a matrix. To solve a batch, map over it with jax.vmap."
-        )
+    cost = require_matrix(cost, "optimal_transport: cost")
     masses = []
     for name, mass, size in zip("ab", (a, b), cost.shape, strict=True):
         mass = (
@@ -28,7 +25,8 @@ def optimal_transport(cost: Any, a: Any = None, b: Any = None, epsilon: Any = No
         )
         if mass.size != size:
             raise ValueError(
-                f"optimal_transport: {name} has shape {mass.shape}, but cost has shape {cost.shape}. Give it {size} entries."
+                f"optimal_transport: {name} has shape {mass.shape}, but cost has shape {cost.shape}. "
+                f"Give it {size} entries."
             )
         masses.append(mass.ravel())
     if epsilon is None:

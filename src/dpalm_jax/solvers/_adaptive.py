@@ -1,12 +1,4 @@
-"""The default solver: dual-primal steps with scaling, restarts, certificates and a Newton finish.
-
-The iterate is p = x + Aᵀ(2λ̄ − λ)/β, the input of the paper's prox. In it, a dual-primal step reads
-
-    y = prox(p),    u = the linear step from 2y − p,    p ← p + α (u − y).
-
-The linear step is taken as a correction to the last checked point, whose residual is exact. Its errors
-therefore shrink with the residual, whether they come from float32, from δ or from conjugate gradients.
-"""
+"""The default solver: dual-primal steps with scaling, restarts, certificates and a Newton finish."""
 
 import functools
 import math
@@ -19,14 +11,14 @@ from jaxtyping import Array, Bool, Int
 
 from .._linear._metric import Scalar
 from .._linear._plan import MEMORY_LIMIT, LinearSolver, plan
-from .._model._form import StandardForm, Vector
+from .._model._form import StandardForm
 from .._model._residuals import Point, Quality, point_at
 from .._model._solution import Status
 from ._barrier import barrier_finish
 from ._base import RUNNING, Result, Solver, Start, Task, running
 from ._certificates import accept, prove
 from ._factor import Factor, scaled_factor
-from ._jacobian import linearising_beta, moving_prox
+from ._jacobian import linearising_beta
 from ._loop import select, without_gradient
 from ._newton import newton_finish
 from ._progress import (
@@ -34,16 +26,13 @@ from ._progress import (
     Progress,
     arrive,
     measure,
-    metric_of,
     moving_pair,
-    normalised_residual,
-    primal_dual,
     prox_steps,
     restarted,
-    working_form,
 )
 from ._queue import Stage, run_stages
-from ._restart import Epoch, begin_epoch, first_guess, relax, review
+from ._restart import begin_epoch, first_guess
+from ._steps import rhythm, take_steps
 
 
 class AdaptiveALM(Solver):
@@ -82,7 +71,7 @@ class AdaptiveALM(Solver):
         return factor.scaled
 
     def _stride(self, factor: Factor) -> int:
-        return math.prod(_rhythm(factor))
+        return math.prod(rhythm(factor))
 
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Progress:
         form, (beta, anchored) = task.form, first_guess(without_gradient(task))
@@ -109,26 +98,21 @@ class AdaptiveALM(Solver):
         return arrive(task, progress, point, residual, quality, no_steps)
 
     def _advance(self, task: Task, state: Progress) -> Progress:
-        state = _take_steps(task, state)
+        state = take_steps(task, state)
         return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))
 
     def _run(self, task: Task, state: Progress) -> Progress:
         size = task.form.n + task.form.m
-
         matrices = max(1, 2**15 // size**2) if task.factor.plan.dense_finish else 1
         # A dense finish would gather a sharded problem on one device.
         alone = functools.partial(_finish, dense=False) if task.form.spans_devices else None
-        stages = [
-            Stage(_stepping, _take_steps, functools.partial(_group_size, size)),
-            Stage(
-                _paused, _finish, lambda batch, _: max(matrices, batch // 128), rare=True, advance_alone=alone
-            ),
-        ]
-        return run_stages(stages, task, state)
+        steps = Stage(_stepping, take_steps, functools.partial(_group_size, size))
+        finish = Stage(_paused, _finish, lambda batch, _: max(matrices, batch // 128), True, alone)
+        return run_stages([steps, finish], task, state)
 
 
 def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
-    """The task with a scaled factor in its own precision, and a β for `point`: the derivative needs them after any solver."""
+    """What the derivative needs after any solver: a scaled factor in the data's precision, and a β."""
     form, factor = task.form, task.factor
     if not factor.scaled:
         task = task._replace(
@@ -137,12 +121,6 @@ def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]
     elif factor.plan.dtype != form.dtype:  # rounding to float32 would hide which directions are singular
         task = task._replace(factor=scaled_factor(form, factor.plan._replace(dtype=form.dtype)))
     return task, linearising_beta(task, point, beta)
-
-
-def _rhythm(factor: Factor) -> tuple[int, int]:
-    """The steps between two reviews of β, and the reviews between two checks."""
-    # With a quadratic, steps are far cheaper than a check or a new β.
-    return (20, 1) if factor.plan.method == "spectral" else (5, 3)
 
 
 def _patience(form: StandardForm) -> int:
@@ -168,63 +146,6 @@ def _paused(progress: Progress) -> Bool[Array, ""]:
     result = progress.result
     last_look = (result.status == Status.MAX_STEPS) & (progress.pause < NEVER)
     return (running(progress) & (result.steps >= progress.pause)) | last_look
-
-
-def _take_steps(task: Task, progress: Progress) -> Progress:
-    """The dual-primal steps up to the next check, and the check."""
-    result, metric, root = progress.result, metric_of(task), task.factor.root
-    form, (length, reviews) = working_form(task, progress.has_ray), _rhythm(task.factor)
-    residual = normalised_residual(task, progress.residual)
-    base_y, base_gradient = moving_pair(task, result.point)
-    # Reflecting a free variable or an equality's multiplier would only make it oscillate.
-    reflects = metric.moving(form.spread(lambda part: part.function is not None))
-
-    def steps_then_review(index: int, state: tuple[Epoch, Scalar, Point]) -> tuple[Epoch, Scalar, Point]:
-        epoch, beta, _ = state
-        taken = result.steps + index * length
-        left, base_input = task.max_steps - taken, base_y - base_gradient / beta
-        prox, respond = moving_prox(task, beta), metric.responder(beta, residual)
-
-        def step(index: int, p: Vector) -> Vector:
-            y = prox(p)
-            u = base_y + respond(2 * y - p - base_input)
-            return jnp.where(index < left - 1, relax(epoch, p, u - y, reflects, epoch.age + index), p)
-
-        p = jax.lax.fori_loop(0, length - 1, step, epoch.p) if epoch.p.size else epoch.p
-
-        # The last step moves every coordinate, and its plain form (α = 1) is the point to restart from.
-        y, steps = prox(p), prox_steps(task, beta)
-        response = metric.respond(beta, residual, metric.placed(2 * y - p - base_input))
-        change = base_y + metric.moving(response) - y
-        waiting = result.point.y + steps * result.point.gradient + root * response
-        is_moving = metric.placed(jnp.ones_like(p)) > 0
-        point = point_at(form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
-
-        epoch = epoch._replace(
-            p=relax(epoch, p, change, reflects, epoch.age + length - 1), age=epoch.age + length
-        )
-        reviewed = (
-            *review(
-                task,
-                epoch,
-                *moving_pair(task, point),
-                beta,
-                change,
-                length,
-                taken + length,
-                result.quality.imbalance,
-            ),
-            point,
-        )
-        return select(left > 0, reviewed, state) if reviews > 1 else reviewed
-
-    epoch, beta, point = jax.lax.fori_loop(
-        0, reviews, steps_then_review, (progress.epoch, result.beta, result.point)
-    )
-    drift = primal_dual(task, point) - primal_dual(task, result.point)
-    progress = progress._replace(result=result._replace(beta=beta), epoch=epoch, drift=drift)
-    steps = result.steps + jnp.minimum(length * reviews, task.max_steps - result.steps)
-    return arrive(task, progress, point, *measure(task, form, point), steps)
 
 
 def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:

@@ -140,7 +140,7 @@ class Linearised:
         )
 
     def dense_solver(self, transposed: bool) -> Map:
-        """T⁺L or its transpose, by a singular value decomposition: for systems too ill-conditioned to iterate on."""
+        """T⁺L or its transpose, by an SVD: for systems too ill-conditioned to iterate on."""
         # Made from p, or XLA would build this constant ahead of every solve, needed or not.
         identity = jnp.diag(1 + 0 * self.p)
         T = jax.vmap(lambda v: self.precondition(self.apply(v)), out_axes=1)(identity)

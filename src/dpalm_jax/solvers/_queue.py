@@ -104,7 +104,7 @@ Tables = tuple[Array, Array]
 
 
 def _packing(like: State) -> tuple[Callable[[State], Tables], Callable[[Tables], State]]:
-    """A state as one row of floats and one of integers. Moving each leaf apart takes far longer to compile."""
+    """A state as one row of floats and one of integers. Moving each leaf is far slower to compile."""
     leaves, structure = jax.tree.flatten(like)
     layout = [(leaf.shape, leaf.dtype, int(not eqx.is_inexact_array(leaf))) for leaf in leaves]
 

@@ -30,6 +30,17 @@ class Epoch(NamedTuple):
     last_residual: Scalar
 
 
+class Landing(NamedTuple):
+    """Where the latest steps ended."""
+
+    y: Vector
+    gradient: Vector
+    change: Vector  # the fixed-point residual of the last step
+    stride: int  # the steps since the last review
+    steps: Int[Array, ""]
+    imbalance: Scalar  # at the last check
+
+
 def begin_epoch(
     y: Vector, gradient: Vector, beta: Scalar, anchored: Bool[Array, ""], residual: Scalar
 ) -> Epoch:
@@ -93,18 +104,9 @@ def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scal
     return jnp.clip(beta, 1 / _range(task), _range(task))
 
 
-def review(
-    task: Task,
-    epoch: Epoch,
-    y: Vector,
-    gradient: Vector,
-    beta: Scalar,
-    change: Vector,
-    stride: int,
-    steps: Int[Array, ""],
-    imbalance: Scalar,
-) -> tuple[Epoch, Scalar]:
-    """Restart from (y, gradient) if it is time, with β nearer to the ratio of dual to primal movement."""
+def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Epoch, Scalar]:
+    """Restart from the landing if it is time, with β nearer to the ratio of dual to primal movement."""
+    y, gradient, change, stride, steps, imbalance = landing
     primal_move = y - epoch.anchor_y
     dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
     *squares, y_size, gradient_size = statistics(
