@@ -48,14 +48,14 @@ def _timed(function, *arguments):
     return best_time(_PROGRAMS[function][1], *arguments, budget=0.05)
 
 
-def _dpalm(problem):
+def _dpalm(problem, max_steps):
     tolerance = TOLERANCE if jax.config.jax_enable_x64 else None
-    return dp.solve(problem, rtol=tolerance, atol=tolerance, max_steps=MAX_STEPS, throw=False)
+    return dp.solve(problem, rtol=tolerance, atol=tolerance, max_steps=max_steps, throw=False)
 
 
-def run_dpalm(p, storage="dense"):
+def run_dpalm(p, storage="dense", max_steps=MAX_STEPS):
     """Each `run_` function returns x, a status of "solved", "infeasible" or another word, and the time."""
-    solution, seconds = _timed(_dpalm, as_problem(p, storage))
+    solution, seconds = _timed(_dpalm, as_problem(p, storage), np.int32(max_steps))
     return np.asarray(solution.x, float), dp.Status(int(solution.status)).name.lower(), seconds
 
 

@@ -111,12 +111,13 @@ def cvxpylayers(data, setting):
 
 
 def mpax(data, setting):
-    """It has no implicit derivative of x, so its steps are unrolled."""
+    """The solve alone, as a lower bound: it has no implicit derivative of x, and cannot unroll under vmap."""
     from mpax import create_qp, raPDHG
 
-    solver = raPDHG(eps_abs=1e-8, eps_rel=1e-8, unroll=True, iteration_limit=setting)
+    solver = raPDHG(eps_abs=setting, eps_rel=setting, iteration_limit=20_000)
 
-    def solve(P, q, G, h, A, b):
+    def solve(*item):
+        P, q, G, h, A, b = jax.lax.stop_gradient(item)
         free = jnp.full_like(q, jnp.inf)
         return solver.optimize(
             create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=False)
@@ -153,7 +154,7 @@ PEERS = {
     "qpax": (qpax, [1e-8, 1e-11]),
     "JAXopt": (jaxopt, [1e-6, 1e-8]),
     "cvxpylayers": (cvxpylayers, [1e-7, 1e-9]),
-    "MPAX": (mpax, [1000]),
+    "MPAX, solve only": (mpax, [1e-8]),
     "pinet": (pinet, [50, 100, 200, 400, 800]),
 }
 

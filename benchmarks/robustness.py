@@ -1,6 +1,6 @@
 """Count right answers on folders of public LPs and QPs, beside OSQP, SCS, PIQP and qpax.
 
-python -m benchmarks.robustness FOLDER [FOLDER ...] [--large] [--disguise SEED] [--float32] [--no-peers]
+python -m benchmarks.robustness FOLDER [FOLDER ...] [--large] [--disguise SEED ...] [--float32] [--no-peers]
 
 A folder holds .npz files as `workloads.load` reads them; an optimum of NaN marks an infeasible problem.
 """
@@ -15,7 +15,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from .common import describe_machine, header, row, save
-from .public_problems import PEERS, TIME_LIMIT, disguised, run_dpalm
+from .public_problems import MAX_STEPS, PEERS, TIME_LIMIT, disguised, run_dpalm
 from .workloads import error, load
 
 SMALL = 2000
@@ -49,14 +49,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--large", action="store_true", help=f"n + m > {SMALL}, passed as sparse matrices")
-    parser.add_argument("--disguise", type=int, metavar="SEED", help="permute and rescale rows and columns")
+    parser.add_argument("--disguise", type=int, nargs="+", default=[], help="also permuted and rescaled")
+    parser.add_argument("--max-steps", type=int, default=MAX_STEPS)
     parser.add_argument("--float32", action="store_true", help="default tolerances; right is 1e-3, not 1e-5")
     parser.add_argument("--no-peers", action="store_true")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
     describe_machine()
 
-    ours = functools.partial(run_dpalm, storage="sparse" if arguments.large else "dense")
+    storage = "sparse" if arguments.large else "dense"
+    ours = functools.partial(run_dpalm, storage=storage, max_steps=arguments.max_steps)
     solvers = {"dpalm_jax": ours} | ({} if arguments.no_peers else PEERS)
     counts, times = collections.defaultdict(collections.Counter), collections.defaultdict(list)
     for folder in arguments.folders:
@@ -64,10 +66,10 @@ def main():
             problem = load(path)
             if (sum(problem.A.shape) > SMALL) != arguments.large:
                 continue
-            if arguments.disguise is not None:
-                problem = disguised(problem, arguments.disguise)
+            runs = [(name, run, problem) for name, run in solvers.items()]
+            runs += [(f"dpalm_jax, disguise {seed}", ours, disguised(problem, seed)) for seed in arguments.disguise]
             cells = []
-            for name, run in solvers.items():
+            for name, run, problem in runs:
                 x, status, seconds = run(problem)
                 outcome = judge(problem, x, status, 1e-3 if arguments.float32 else 1e-5)
                 if outcome == "right" and seconds > TIME_LIMIT and not arguments.large:
@@ -81,7 +83,7 @@ def main():
     for key, count in counts.items():
         row(*key, *(count[outcome] for outcome in OUTCOMES))
     if len(solvers) > 1 and times:
-        profile(times)
+        profile({name: times[name] for name in solvers})
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_solve_and_its_gradient_lower_with_every_product_at_the_highest_precision(name):
     def loss(A, B):

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import jax
 import numpy as np
+import pytest
 import scipy.optimize
 
 import dpalm_jax as dp
@@ -25,11 +26,13 @@ def test_basis_pursuit_with_noise():
     close(slope, -ball.dual_value, 1e-5)
 
 
+@pytest.mark.slow
 def test_matrix_completion_ignores_what_is_hidden():
     mask = np.random.default_rng(1).uniform(size=LOW_RANK.shape) < 0.75
     close(dp.solve(dp.problems.matrix_completion(np.where(mask, LOW_RANK, np.nan), mask)).x, LOW_RANK, 1e-5)
 
 
+@pytest.mark.slow
 def test_robust_pca_removes_outliers_and_its_low_rank_part_follows_a_rescaling():
     outliers = 10 * (np.random.default_rng(2).uniform(size=LOW_RANK.shape) < 0.02)
     (low, sparse), (change, _) = jax.jvp(
@@ -49,6 +52,7 @@ def test_optimal_transport_is_an_assignment():
     close(gradient, expected)
 
 
+@pytest.mark.slow
 def test_entropic_transport_is_sinkhorns():
     cost, a, b = RNG.uniform(size=(4, 5)), RNG.dirichlet(np.ones(4)), RNG.dirichlet(np.ones(5))
     plan = np.exp(-cost / 0.2)
@@ -58,6 +62,7 @@ def test_entropic_transport_is_sinkhorns():
     close(dp.solve(dp.problems.optimal_transport(cost, a, b, 0.2), **TIGHT).x, plan, 1e-8)
 
 
+@pytest.mark.slow
 def test_total_variation_of_an_image_and_of_a_step():
     y, x = RNG.standard_normal((5, 6)), cp.Variable((5, 6))
     down, right = (

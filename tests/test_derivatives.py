@@ -86,6 +86,7 @@ def test_smoothing_keeps_the_solution_and_gives_the_barriers_derivative():
     close(by_cost[:, 0], [-0.101254, 0.079221, 0.022033], 2e-6)
 
 
+@pytest.mark.slow
 def test_smoothing_inequalities_to_second_order():
     # With x ≤ h alone, the barrier problem is min −cx − μ log(h − x), so x = h − μ/c.
     def solve(c):
@@ -131,6 +132,7 @@ def test_exact_recovery_where_the_dual_is_not_unique():
     assert (report.dual_not_unique, report.x_not_unique, report.converged) == (True, False, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
 def test_recovery_follows_the_signal_on_its_support(dtype, tolerance):
     A, _, (signal,) = (array.astype(dtype) for array in basis_pursuit(60))
@@ -217,6 +219,7 @@ def test_a_start_at_the_solution_stops_at_once_with_the_same_gradient():
     close(jacobian, LINE_JACOBIAN)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_scan_with_warm_starts():
     def rollout(b):
         def step(last, _):

@@ -75,6 +75,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_an_operator_is_differentiable_in_its_own_arrays(name):
     wrap, linear_solver = WRAPPERS[name]
@@ -88,6 +89,7 @@ def test_an_operator_is_differentiable_in_its_own_arrays(name):
     jax.tree.map(close, jax.value_and_grad(loss)(MATRIX), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear_solver", ["dense", "cg"])
 def test_a_mix_of_operators_across_blocks_with_a_sparse_quadratic(linear_solver):
     P, q, b = sp.diags([-1.0, 3.0, -1.0], [-1, 0, 1], (6, 6)), RNG.standard_normal(6), RNG.standard_normal(5)

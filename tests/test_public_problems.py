@@ -10,6 +10,7 @@ from benchmarks.workloads import error, load
 from .helpers import PUBLIC_PROBLEMS, needs_public_problems
 
 
+@pytest.mark.slow
 @needs_public_problems
 @pytest.mark.parametrize("name", ["maros_meszaros/QISRAEL", "netlib/SHARE2B", "netlib_infeasible/KLEIN1"])
 def test_a_hard_problem_as_given_and_permuted_and_rescaled(name):

@@ -41,16 +41,23 @@ class Simplex(Smoothable):
 
     def _barrier_prox(self, v: Point, t: Array) -> Point:
         total = scalar(self.total, v)
-        u = v - jax.lax.stop_gradient(jnp.max(v))
+        u = _from_largest(v)
         parameters = (u, t, nonzero(total))
         level = implicit(_excess, _barrier_level(*jax.lax.stop_gradient(parameters)), parameters)
         return jnp.where(total == 0, total / v.size, soft_positive(u - level, t))
 
 
+def _from_largest(v: Point) -> Point:
+    """v less its largest entry, so that a total far smaller than v is not rounded away."""
+    largest = jax.lax.stop_gradient(jnp.max(v, initial=-jnp.inf))
+    u = v - largest
+    # Where v is a product, a fused multiply-add leaves that entry a rounding error away from zero.
+    return u - jax.lax.stop_gradient(jnp.where(v == largest, u, 0))
+
+
 def project(v: Point, total: Scalar) -> tuple[Point, Mask]:
     """The projection on the simplex, and the entries that it does not hold at zero."""
-    # Measured from the largest entry, a total far smaller than v is not rounded away.
-    u = v - jax.lax.stop_gradient(jnp.max(v, initial=-jnp.inf))
+    u = _from_largest(v)
     free = u >= _level(*jax.lax.stop_gradient((u, total)))
     count = jnp.sum(free, dtype=v.dtype)
     spread = jnp.where(total > 0, u - jnp.sum(jnp.where(free, u, 0)) / count, 0)
