@@ -3,6 +3,7 @@
 A maker takes the data, for its shapes, and one of its settings. Settings run from fastest to most accurate.
 """
 
+import dataclasses
 import os
 import warnings
 
@@ -111,7 +112,7 @@ def cvxpylayers(data, setting):
 
 
 def mpax(data, setting):
-    """The solve alone, as a lower bound: it has no implicit derivative of x, and cannot unroll under vmap."""
+    """The solve alone, as a lower bound: it has no implicit derivative of x."""
     from mpax import create_qp, raPDHG
 
     solver = raPDHG(eps_abs=setting, eps_rel=setting, iteration_limit=20_000)
@@ -119,9 +120,8 @@ def mpax(data, setting):
     def solve(*item):
         P, q, G, h, A, b = jax.lax.stop_gradient(item)
         free = jnp.full_like(q, jnp.inf)
-        return solver.optimize(
-            create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=False)
-        ).primal_solution
+        problem = create_qp(P, q, A, b, -G, -h, -free, free, use_sparse_matrix=False)
+        return solver.optimize(dataclasses.replace(problem, is_lp=False)).primal_solution
 
     return _mapped(solve, data)
 
