@@ -67,7 +67,9 @@ def main():
             if (sum(problem.A.shape) > SMALL) != arguments.large:
                 continue
             runs = [(name, run, problem) for name, run in solvers.items()]
-            runs += [(f"dpalm_jax, disguise {seed}", ours, disguised(problem, seed)) for seed in arguments.disguise]
+            runs += [
+                (f"dpalm_jax, disguise {seed}", ours, disguised(problem, seed)) for seed in arguments.disguise
+            ]
             cells = []
             for name, run, problem in runs:
                 x, status, seconds = run(problem)

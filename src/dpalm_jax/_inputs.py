@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float
 
@@ -79,7 +80,7 @@ class Checked(eqx.Module):
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or lives on other hosts."""
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True):
+        if isinstance(leaf, Tracer) or not getattr(leaf, "is_fully_addressable", True):
             return None
     return np.asarray(value)
 

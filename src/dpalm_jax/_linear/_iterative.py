@@ -20,10 +20,12 @@ class ConjugateGradient(Metric):
     P: Operator | None
     gram_diagonal: Vector
     P_diagonal: Vector
-    tolerance: Scalar
+    tolerance: float = eqx.field(static=True)
     by_rows: bool = eqx.field(static=True)
 
-    def __init__(self, A: Operator, P: Operator | None, P_diagonal: Vector) -> None:
+    def __init__(
+        self, A: Operator, P: Operator | None, P_diagonal: Vector, tolerance: float = _STEP_TOLERANCE
+    ) -> None:
         (rows, columns), dtype = A._sizes, P_diagonal.dtype
         self.A, self.P, self.P_diagonal = A, P, P_diagonal
         self.by_rows = P is None and rows <= columns
@@ -32,11 +34,12 @@ class ConjugateGradient(Metric):
             self.gram_diagonal = 1 + squared.apply(jnp.ones(columns, dtype))
         else:
             self.gram_diagonal = 1 + squared.transpose_apply(jnp.ones(rows, dtype))
-        self.tolerance = jnp.asarray(_STEP_TOLERANCE, dtype)
+        self.tolerance = tolerance
 
     def precise(self) -> Metric:
-        dtype = self.tolerance.dtype
-        return eqx.tree_at(lambda m: m.tolerance, self, jnp.asarray(jnp.finfo(dtype).eps ** 0.75, dtype))
+        return ConjugateGradient(
+            self.A, self.P, self.P_diagonal, float(jnp.finfo(self.P_diagonal.dtype).eps ** 0.75)
+        )
 
     def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
         A, P = self.A, self.P

@@ -12,6 +12,7 @@ every item of a batch has its own β over one factorisation.
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,10 +45,10 @@ class Normalised(Operator):
     def transpose_apply(self, y: Vector) -> Vector:
         return self.right * self.A.transpose_apply(self.left * y)
 
-    def _to_dense(self, dtype: object) -> Float[Array, "m n"]:
-        return (self.left[:, None] * self.A._to_dense(self.left.dtype) * self.right[None]).astype(dtype)  # type: ignore
+    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
+        return (self.left[:, None] * self.A._to_dense(self.left.dtype) * self.right[None]).astype(dtype)
 
-    def _squared(self, dtype: object) -> Operator:
+    def _squared(self, dtype: Any) -> Operator:
         return Normalised(self.A._squared(dtype), self.left**2, self.right**2)
 
 

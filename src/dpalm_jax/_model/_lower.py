@@ -1,5 +1,6 @@
 """From a `Problem` to its standard form."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -37,8 +38,7 @@ class _Builder:
 
     def flat(self, vector: Array | None, shape: Shape) -> Array:
         vector = jnp.asarray(0 if vector is None else vector, self.dtype)
-        whole = vector.size == Part(None, shape, False).size
-        return (vector if whole else jnp.broadcast_to(vector, shape)).ravel()
+        return (vector if vector.size == math.prod(shape) else jnp.broadcast_to(vector, shape)).ravel()
 
     def smoothed(self, function: Prox) -> Prox:
         return function if self.barrier is None else function._with_barrier(self.barrier)

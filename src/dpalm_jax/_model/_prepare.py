@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
 from ..operators import Function
@@ -52,7 +53,7 @@ class _Hoisted(eqx.Module):
 def _closes_over_tracer(owner: Any, call: Callable[..., Any], *arguments: Array) -> bool:
     arrays, rest = eqx.partition(owner, eqx.is_array)
     traced = jax.make_jaxpr(lambda arrays, *a: call(eqx.combine(arrays, rest), *a))(arrays, *arguments)
-    return any(isinstance(constant, jax.core.Tracer) for constant in traced.consts)
+    return any(isinstance(constant, Tracer) for constant in traced.consts)
 
 
 def _hoist(function: Callable[..., Array], *arguments: Array) -> _Hoisted:

@@ -4,7 +4,7 @@ import abc
 import math
 import operator
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -29,8 +29,13 @@ def as_shape(value: int | Sequence[int], label: str) -> Shape:
 class Operator(Checked):
     """A linear map from arrays of `in_shape` to arrays of `out_shape`. `-A` and `c * A` are operators."""
 
-    in_shape: eqx.AbstractVar[Shape]
-    out_shape: eqx.AbstractVar[Shape]
+    if TYPE_CHECKING:  # a type checker would take an abstract variable for a constructor's argument
+        in_shape: Shape = eqx.field(init=False)
+        out_shape: Shape = eqx.field(init=False)
+    else:
+        in_shape: eqx.AbstractVar[Shape]
+        out_shape: eqx.AbstractVar[Shape]
+
     _default_rule: ClassVar[Rule] = FINITE
 
     @abc.abstractmethod

@@ -64,7 +64,7 @@ class Function(Operator):
         norms = self._gram()
         if norms is None:
             norms = jnp.mean(self.apply(probe(self.in_shape, dtype)) ** 2)
-        return _EvenRows(jnp.broadcast_to(norms, self.out_shape), self.in_shape)
+        return _EvenRows(totals=jnp.broadcast_to(norms, self.out_shape), in_shape=self.in_shape)
 
     def _gram(self) -> ArrayLike | None:
         return self.gram if self.gram is None or not self.gram.ndim else self.gram.reshape(self.out_shape)
@@ -84,4 +84,4 @@ class _EvenRows(Operator):
         return self.totals * jnp.mean(x)
 
     def _squared(self, dtype: Any) -> Operator:
-        return _EvenRows(self.totals**2 / self._sizes[1], self.in_shape)
+        return _EvenRows(totals=self.totals**2 / self._sizes[1], in_shape=self.in_shape)

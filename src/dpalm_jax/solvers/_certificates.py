@@ -48,7 +48,7 @@ def _nearest(
     pairs = [
         rule(part, piece.reshape(part.shape)) for part, piece in zip(parts, pieces, strict=True) if part.size
     ]
-    return join([e for e, _ in pairs], d.dtype), sum((value for _, value in pairs), jnp.zeros((), d.dtype))
+    return join([e for e, _ in pairs], d.dtype), jnp.asarray(sum(value for _, value in pairs), d.dtype)
 
 
 def _infeasible(form: StandardForm, unit: Vector, nu: Vector, size: Scalar) -> tuple[Bool[Array, ""], Vector]:

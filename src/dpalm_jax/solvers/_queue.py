@@ -142,7 +142,8 @@ def _grouped(
         # A group that is short is filled with finished items, which stay as they are.
         chosen, items = jax.lax.top_k(waiting.astype(jnp.float32), group)
         where = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
-        advanced = advance_items(*jax.tree.map(lambda x: x.at[items].get(**where), (own, tables)), chosen > 0)
+        their_own, their_tables = jax.tree.map(lambda x: x.at[items].get(**where), (own, tables))
+        advanced = advance_items(their_own, their_tables, chosen > 0)
         return jax.tree.map(lambda x, new: x.at[items].set(new, **where), tables, advanced)
 
     return lambda tables: jnp.any(jax.vmap(pending)(tables)), advance_group

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from .._model._form import Part, StandardForm, Vector
 from ..operators import Operator
@@ -34,12 +35,13 @@ def _relative(values: Vector) -> Vector:
 def _curvature(form: StandardForm) -> Vector | None:
     """The diagonal of the objective's Hessian, where it differs between the coordinates of a block."""
 
-    def uneven(part: Part) -> bool:
-        return not part.is_slack and jnp.ndim(getattr(part.piecewise(), "curvature", 0)) > 0
+    def uneven(part: Part) -> ArrayLike:
+        piece = None if part.is_slack else part.piecewise()
+        return piece.curvature if piece is not None and jnp.ndim(piece.curvature) else 0.0
 
-    if form.P is None and not any(map(uneven, form.parts)):
+    if form.P is None and not any(jnp.ndim(uneven(part)) for part in form.parts):
         return None
-    diagonal = form.spread(lambda part: getattr(part.piecewise(), "curvature") if uneven(part) else 0.0)  # noqa: B009
+    diagonal = form.spread(uneven)
     return diagonal[: form.n] + (0 if form.P is None else form.P.diagonal(form.dtype))
 
 
@@ -59,6 +61,6 @@ def equilibrate(form: StandardForm, A: Operator, uniform_blocks: bool, uniform_s
         return columns / jnp.where(index < 2, weight, jnp.sqrt(weight))
 
     columns = jnp.ones(form.n, form.dtype)
-    if len(form.blocks) > 1 or (form.blocks[0].separable and not uniform_blocks):
+    if len(form.blocks) > 1 or (all(block.separable for block in form.blocks) and not uniform_blocks):
         columns = jax.lax.fori_loop(0, _PASSES, balance, columns)
     return jnp.sqrt(jnp.concatenate([columns, row_squares(columns)]))
