@@ -1,5 +1,6 @@
 """A dense factor of the smaller Gram matrix."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..operators import Operator
-from ..operators._matrices import Dense, for_loops
-from ._metric import Metric, Scalar, Vector, through_columns, through_rows
+from ..operators._matrices import Dense, Grid, for_loops, split
+from ._metric import Metric, Normalised, Scalar, Vector, through_columns, through_rows
 
 Matrix = Float[Array, "_ _"]
 
@@ -30,6 +31,16 @@ def lower_inverse(L: Matrix) -> Matrix:
 def _gram(A: Operator, by_rows: bool, dtype: Any) -> Matrix:
     if isinstance(A, Dense):
         return A.matrix @ A.matrix.T if by_rows else A.matrix.T @ A.matrix
+    if by_rows and isinstance(A, Normalised) and isinstance(grid := A.A, Grid) and grid._is_dense:
+        strips = (
+            Normalised(
+                Grid(tuple(row[j : j + 1] for row in grid.cells), grid.heights, right.shape), A.left, right
+            )
+            for j, right in enumerate(split(A.right, grid.widths))
+        )
+        return functools.reduce(
+            jnp.add, (_gram(Dense(strip._to_dense(dtype)), True, dtype) for strip in strips)
+        )
     first, second = (A.transpose_apply, A.apply) if by_rows else (A.apply, A.transpose_apply)
     size = A._sizes[0 if by_rows else 1]
 

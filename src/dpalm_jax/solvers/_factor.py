@@ -115,6 +115,9 @@ def build_metric(form: StandardForm, A: Operator, root: Vector, plan: Plan) -> t
 
 def scaled_factor(form: StandardForm, plan: Plan) -> Factor:
     """Equilibrate, then factor."""
+    if plan.method == "gram" and len(form.blocks) > 1 and form.spans_devices:
+        # Joining sharded blocks side by side would move them between devices.
+        plan = plan._replace(store=False, dtype=form.dtype)
     A = form.A if form.A._is_dense or not plan.store else Dense(form.A._to_dense(form.dtype))
     closed = plan.method in ("rows", "columns")
     unit = equilibrate(form, A, uniform_blocks=closed and form.m > 0, uniform_slacks=plan.method == "columns")
