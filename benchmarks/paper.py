@@ -1,6 +1,6 @@
 """Table 5.1 and Figure 5.1 of Xu (2021): steps of the four methods to recover a sparse signal.
 
-python -m benchmarks.paper [--largest 10000]
+python -m benchmarks.paper [--sizes N ...] [--only table | curves]
 """
 
 import argparse
@@ -70,10 +70,10 @@ def steps_to_accuracy(method, A, b, signal, rho):
     return before + jnp.argmax(last.measure < ACCURACY) + 1
 
 
-def table(largest):
+def table(sizes):
     header("n", "Seeds", *METHODS)
     count = jax.jit(steps_to_accuracy, static_argnums=0)
-    for n in (n for n in PAPER if n <= largest):
+    for n in sizes:
         seeds = 9 if n <= 1000 else 5 if n <= 4000 else 1
         instances = (instance(n, seed) for seed in range(seeds))
         steps = np.array([[count(method, *data) for method in METHODS.values()] for data in instances])
@@ -112,13 +112,13 @@ def curves():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--largest", type=int, default=max(PAPER))
+    parser.add_argument("--sizes", type=int, nargs="+", default=list(PAPER), choices=list(PAPER))
     parser.add_argument("--only", choices=["table", "curves"])
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     describe_machine()
     if arguments.only != "curves":
-        table(arguments.largest)
+        table(arguments.sizes)
     if arguments.only != "table":
         curves()
 

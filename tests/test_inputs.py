@@ -68,12 +68,12 @@ def test_new_values_and_new_objects_compile_once_and_leak_nothing(caplog):
                 dp.solve(nearest_on_line([k, 0.0], float(k)), rtol=1e-7 * (k + 1), atol=1e-9).x, [k, 0], 1e-4
             )
     assert sum("Compiling" in line and "_solve" in line for line in caplog.messages) == 1
+    throw = jax.__version_info__ > (0, 7, 2)  # there, any call of Equinox's error_if counts as a leak
+    gradient = jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0), throw=throw).x[0]))
     gc.freeze()  # the check searches every live object after each of hundreds of inner traces
     try:
         with jax.checking_leaks():
-            jax.make_jaxpr(jax.vmap(jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0)).x[0])))(
-                jnp.ones((2, 2))
-            )
+            jax.make_jaxpr(gradient)(jnp.ones((2, 2)))
     finally:
         gc.unfreeze()
 

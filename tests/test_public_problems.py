@@ -12,7 +12,7 @@ from .helpers import PUBLIC_PROBLEMS, needs_public_problems
 
 @pytest.mark.slow
 @needs_public_problems
-@pytest.mark.parametrize("name", ["maros_meszaros/QISRAEL", "netlib/SHARE2B", "netlib_infeasible/KLEIN1"])
+@pytest.mark.parametrize("name", ["maros_meszaros/QISRAEL", "netlib/BNL1", "netlib_infeasible/KLEIN1"])
 def test_a_hard_problem_as_given_and_permuted_and_rescaled(name):
     given = load(PUBLIC_PROBLEMS / f"{name}.npz")
     for problem in (given, disguised(given, seed=1)):

@@ -160,10 +160,10 @@ def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     total = result.steps + steps
     # Whatever the finish reached within the tolerance, further steps would not soon improve.
     reopened = progress._replace(
-        result=result._replace(status=jnp.int32(RUNNING)),
+        result=result._replace(status=jnp.int32(RUNNING), beta=best.beta),
         deadline=jnp.where(improved, total, progress.deadline),
     )
-    moved = arrive(task, reopened, *best, total)
+    moved = arrive(task, reopened, best.point, best.residual, best.quality, total)
     moved = accept(task, select(improved, restarted(task, moved), moved), proof)
     pause = jnp.where(moved.has_ray & ~progress.has_ray, patience, jnp.minimum(total, NEVER // 2) * 2)
     return moved._replace(pause=jnp.where(running(moved), pause, NEVER))

@@ -22,7 +22,8 @@ from ._base import Task
 from ._certificates import Proof, prove
 from ._loop import select
 from ._newton import Candidate
-from ._progress import AIM, Progress, measure, prox_steps, working_form
+from ._progress import AIM, Progress, measure, moving_pair, prox_steps, working_form
+from ._restart import balancing_beta
 
 Segments = Float[Array, "segment y"]
 Sides = Float[Array, "2 segment y"]
@@ -203,7 +204,7 @@ def barrier_finish(
 ) -> tuple[Candidate, Int[Array, ""], Proof]:
     """The best point on the path, the steps taken, and what the drift before or along it proves."""
     result, form, unit = progress.result, working_form(task, progress.has_ray), task.factor.unit
-    model, n, steps = _model(form, unit), form.n, prox_steps(task, result.beta)
+    model, n = _model(form, unit), form.n
     allowed = jnp.where(wanted, jnp.minimum(_MAX_STEPS, task.max_steps - result.steps), 0)
 
     def may_step(state: _State) -> Bool[Array, ""]:
@@ -219,8 +220,12 @@ def barrier_finish(
         proof, counts = prove(task, state.latest, state.drift), state.steps < allowed
         before, after = state.iterate, _step(model, state.iterate, state.steps == 0)
         y, gradient = _snapped(model, after)
-        point = point_at(form, y * unit + steps * (gradient / unit - jnp.pad(form.q, (0, form.m))), steps)
-        candidate = Candidate(point, *measure(task, form, point))
+        snapped = Point(y * unit, gradient / unit - jnp.pad(form.q, (0, form.m)))
+        # Steps that stall drive β to an extreme, at which p would round this point's accuracy away.
+        beta = balancing_beta(task, *moving_pair(task, snapped), result.beta)
+        steps = prox_steps(task, beta)
+        point = point_at(form, snapped.y + steps * snapped.gradient, steps)
+        candidate = Candidate(point, *measure(task, form, point), beta)
         error = candidate.quality.error
         drift = jnp.concatenate(
             [(after.w - before.w).sum(axis=0)[:n] * unit[:n], (after.nu - before.nu) / unit[n:]]
@@ -244,7 +249,7 @@ def barrier_finish(
         _Iterate(
             jnp.where(model.fixed, model.bounds[0], 0), jnp.zeros_like(model.b), jnp.ones_like(ones), ones
         ),
-        Candidate(result.point, progress.residual, result.quality),
+        Candidate(result.point, progress.residual, result.quality, result.beta),
         result.point,
         progress.drift,
         Proof(no, no, result.ray),

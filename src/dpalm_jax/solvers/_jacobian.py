@@ -16,10 +16,9 @@ from .._linear._metric import Scalar
 from .._linear._spectral import Spectral
 from .._model._form import Vector, prox_of
 from .._model._residuals import Point
-from .._reduce import statistics
 from ._base import Task
 from ._progress import metric_of, moving_pair, prox_steps
-from ._restart import first_guess
+from ._restart import balancing_beta, first_guess
 
 
 def cutoff(task: Task) -> float:
@@ -35,8 +34,7 @@ def linearising_beta(task: Task, point: Point, beta: Scalar) -> Scalar:
     """
     natural, flat = first_guess(task)
     if not isinstance(task.factor.metric, Spectral):
-        y, gradient = statistics([v**2 for v in moving_pair(task, point)])
-        natural = jnp.where(flat & (y > 0) & (gradient > 0), jnp.sqrt(gradient / y), natural)
+        natural = jnp.where(flat, balancing_beta(task, *moving_pair(task, point), natural), natural)
     return jnp.where(beta > 0, jnp.sqrt(beta * natural), natural)
 
 

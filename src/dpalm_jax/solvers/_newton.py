@@ -24,6 +24,7 @@ class Candidate(NamedTuple):
     point: Point
     residual: Vector
     quality: Quality
+    beta: Scalar  # to go on with
 
 
 class _State(NamedTuple):
@@ -63,7 +64,7 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
             length = search[0] / 4
             p = state.p + length * task.factor.root * direction.x
             point = point_at(form, p, steps)
-            candidate = Candidate(point, *measure(task, form, point))
+            candidate = Candidate(point, *measure(task, form, point), result.beta)
             value = merit(candidate.residual)
             better = value < (1 - length / 10) * state.merit
             return length, state._replace(best=candidate, p=p, merit=value, improving=better)
@@ -76,7 +77,7 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
         return state._replace(steps=state.steps + 1, budget=state.budget - direction.iterations - 1)
 
     start = _State(
-        Candidate(result.point, progress.residual, result.quality),
+        Candidate(result.point, progress.residual, result.quality, result.beta),
         result.point.y + steps * result.point.gradient,
         merit(progress.residual),
         jnp.zeros_like(result.steps),

@@ -48,6 +48,8 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
         for s, same in zip(stages, together, strict=True)
     ]
 
+    pack, unpack = _packing(state)  # here, since the rule outlives the trace and must not hold the state
+
     @custom_vmap
     def run(arrays: Any, state: State) -> State:
         return _in_turn(
@@ -58,7 +60,6 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
     @run.def_vmap
     def run_batch(size: int, batched: list[Any], arrays: Any, states: State) -> tuple[State, Any]:
         own, shared = eqx.partition(arrays, batched[0])
-        pack, unpack = _packing(state)
         tables = jax.vmap(pack, (jax.tree.map(lambda has: 0 if has else None, batched[1]),), axis_size=size)(
             states
         )

@@ -94,6 +94,13 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
 
 
+def balancing_beta(task: Task, y: Vector, gradient: Vector, fallback: Scalar) -> Scalar:
+    """The β at which y and g/β, both normalised, are of one size, or `fallback` if either is zero."""
+    primal, dual = statistics([y**2, gradient**2])
+    ratio = jnp.clip(jnp.sqrt(dual / primal), 1 / _range(task), _range(task))
+    return jnp.where((primal > 0) & (dual > 0), ratio, fallback)
+
+
 def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scalar) -> Scalar:
     """The nearest β at which p = y + g/β holds both y and g to a tenth of the tolerance."""
     eps, gauge = jnp.finfo(beta.dtype).eps, task.factor.gauge
