@@ -44,7 +44,7 @@ def recover(sensor, patches):
 
 
 def train(sensor, patches, steps):
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, steps))
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.1, steps))
 
     @jax.jit
     def update(sensor, state, batch):
