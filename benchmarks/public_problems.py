@@ -116,7 +116,8 @@ def run_piqp(p):
 def _qpax(P, q, G, h, A, b):
     import qpax
 
-    x, *_, converged, _ = qpax.solve_qp(P, q, A, b, G, h, solver_tol=TOLERANCE, max_iter=100)
+    # Its default back end does not report convergence at this tolerance, even on a right answer.
+    x, *_, converged, _ = qpax.solve_qp(P, q, A, b, G, h, backend="i", solver_tol=TOLERANCE, max_iter=100)
     return x, converged
 
 

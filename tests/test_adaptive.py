@@ -19,7 +19,7 @@ def recover(A, b):
 
 def test_a_batch_of_basis_pursuit_has_no_slow_item():
     run = jax.jit(jax.vmap(recover, (None, 0)))
-    for seed in range(2):
+    for seed in (0, 4):  # 4 has an entry so small that only the finish finds it in time
         A, B, signals = basis_pursuit(300, 512, seed)
         solutions = run(A, B)
         assert np.max(np.linalg.norm(solutions.x - signals, axis=1) / np.linalg.norm(signals, axis=1)) < 1e-7

@@ -125,7 +125,9 @@ def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]
 
 def _patience(form: StandardForm) -> int:
     """The steps before the first Newton finish: about what it costs."""
-    return min(max(form.n + form.m, 300), 1000)
+    size = form.n + form.m
+    # Steps with a quadratic touch only the moving coordinates, so more of them fit in that cost.
+    return min(max(size // 3, 200) if form.P is None else max(size, 300), 1000)
 
 
 def _group_size(size: int, batch: int, own_entries: int) -> int:
