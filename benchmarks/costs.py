@@ -94,8 +94,11 @@ def control_sequence(states=8, inputs=4, horizon=20, length=100):
         row(name, duration(seconds / length), f"{steps.mean():.0f}")
 
 
-def step_time(problem, matrices, vectors):
-    """The time of one step for the whole batch, checks included: the slope between two step limits."""
+def step_time(problem, matrices, vectors, limits):
+    """The time of one step for the whole batch, checks included: the slope between two step limits.
+
+    Both lie before the first Newton step.
+    """
 
     def run(steps, matrices, vectors):
         def solve(*vectors):
@@ -104,29 +107,22 @@ def step_time(problem, matrices, vectors):
         return jax.vmap(solve)(*vectors)
 
     program = compiled(run, jnp.int32(0), matrices, vectors)
-    short, long = (
-        best_time(program, jnp.int32(steps), matrices, vectors, budget=3)[1] for steps in (20, 220)
-    )
-    return (long - short) / 200
+    times = [
+        [best_time(program, jnp.int32(steps), matrices, vectors)[1] for steps in limits] for _ in range(3)
+    ]
+    short, long = np.min(times, axis=0)
+    return (long - short) / (limits[1] - limits[0])
 
 
-def product_time(batch, sizes, dtype):
-    """The time of one step's bare products: through each pair of sizes, and back by the transposes."""
-    matrices = [jnp.ones(shape, dtype) / max(shape) for shape in zip(sizes, sizes[1:], strict=False)]
+def product_time(batch, rows, columns, dtype):
+    """The time of one step's bare products: a batch through a matrix, and back through its transpose."""
+    there = jnp.ones((rows, columns), dtype) / rows
 
-    def products(x, matrices):
-        for matrix in matrices:
-            x = x @ matrix
-        for matrix in reversed(matrices):
-            x = jnp.einsum("...j,ij->...i", x, matrix)
-        return x
+    def products(x, there, back):
+        return jax.lax.fori_loop(0, 50, lambda _, x: jnp.maximum(x @ there @ back, 1), x)
 
-    arguments = jnp.ones((batch, sizes[0]), dtype), matrices
-    program = compiled(
-        lambda x, matrices: jax.lax.fori_loop(0, 50, lambda _, x: jnp.maximum(products(x, matrices), 1), x),
-        *arguments,
-    )
-    return best_time(program, *arguments)[1] / 50
+    arguments = jnp.ones((batch, rows), dtype), there, there.T / columns
+    return best_time(compiled(products, *arguments), *arguments)[1] / 50
 
 
 def read_time(size):
@@ -143,27 +139,20 @@ def machine_limit():
     def report(name, seconds, limit, kind):
         row(name, duration(seconds), f"{duration(limit)}, {kind}", f"{seconds / limit:.2f}")
 
-    for name in ("shared-100", "shared-500"):
+    def qp(P, G, A, q, h, b):
+        return dp.problems.quadratic_program(P, q, G, h, A, b)
+
+    for name, limits in (("shared-100", (20, 60)), ("shared-500", (20, 220))):
         P, q, G, h, A, b = qp_data(name, 0)
-        seconds = step_time(
-            lambda P, G, A, q, h, b: dp.problems.quadratic_program(P, q, G, h, A, b), (P, G, A), (q, h, b)
-        )
-        report(name, seconds, product_time(len(q), [len(G)] * 2, "float64"), "bare products")
+        seconds = step_time(qp, (P, G, A), (q, h, b), limits)
+        report(name, seconds, product_time(len(q), len(G), len(G), "float64"), "bare products")
     A, B, _ = map(jnp.asarray, basis_pursuit(500, 256))
-    report(
-        "recovery-500x256",
-        step_time(dp.problems.basis_pursuit, (A,), (B,)),
-        product_time(256, [500, 250, 250], "float64"),
-        "bare products",
-    )
+    seconds = step_time(dp.problems.basis_pursuit, (A,), (B,), (15, 195))
+    report("recovery-500x256", seconds, product_time(256, 500, 250, "float32"), "bare products")
     A, B, _ = map(jnp.asarray, basis_pursuit(4000))
-    # A step reads the float32 copies of A and of the factor twice each.
-    report(
-        "recovery-4000",
-        step_time(dp.problems.basis_pursuit, (A,), (B,)),
-        read_time(8 * (A.size + len(A) ** 2)),
-        "memory traffic",
-    )
+    seconds = step_time(dp.problems.basis_pursuit, (A,), (B,), (15, 195))
+    # A step reads a float32 matrix of A's shape twice.
+    report("recovery-4000", seconds, read_time(2 * 4 * A.size), "memory traffic")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 import dpalm_jax as dp
 
@@ -73,7 +74,14 @@ def jaxopt(data, setting):
     with warnings.catch_warnings(action="ignore"):
         from jaxopt import OSQP
 
-    solver = OSQP(tol=setting, eq_qp_solve="lu", check_primal_dual_infeasability=False)
+    def by_lu(matvec, b):  # its default for the derivative stops at errors near 0.1 here
+        flat, restore = ravel_pytree(b)
+        matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(restore(v)))[0])(flat)
+        return restore(jnp.linalg.solve(matrix, flat))
+
+    solver = OSQP(
+        tol=setting, eq_qp_solve="lu", check_primal_dual_infeasability=False, implicit_diff_solve=by_lu
+    )
     return _mapped(
         lambda P, q, G, h, A, b: (
             solver.run(params_obj=(P, q), params_eq=(A, b), params_ineq=(G, h)).params.primal

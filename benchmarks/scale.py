@@ -119,7 +119,7 @@ def transport(share):
         violation = f"marginals within {solution.primal_residual * points:.0e}"
         return f"cost off by {abs(solution.objective / exact - 1):.0e}, {violation}", "POT", seconds, "exact"
 
-    return Case(dp.problems.optimal_transport, cost, lambda s: s.objective, 1e-4, judge)
+    return Case(dp.problems.optimal_transport, cost, lambda s: s.objective, 1e-6, judge)
 
 
 def robust_pca(share):
@@ -168,9 +168,9 @@ def growth(name):
 
         data = jnp.asarray(case.data)
         program = compiled(solve, data, jnp.int32(0))
-        short, long = (best_time(program, data, jnp.int32(steps))[1] for steps in (10, 50))
+        short, long = (best_time(program, data, jnp.int32(steps))[1] for steps in (15, 60))
         n = math.prod(case.problem(data).shape)
-        figures.append((n * math.log(n), (long - short) / 40, program_bytes(program)))
+        figures.append((n * math.log(n), (long - short) / 45, program_bytes(program)))
     (_, seconds, size), ratios = figures[1], np.divide(figures[1], figures[0])
     row(name, duration(seconds), f"{size / 2**20:.0f} MiB", *(f"{ratio:.1f}×" for ratio in ratios))
 

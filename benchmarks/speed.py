@@ -108,8 +108,12 @@ def compare_qp(name, seeds, peers):
             data = qp_data(name, seed)
             exact = qp_solvers.exact(data, weights_for(data))
         # pinet holds its matrices, so it is built anew for each seed.
-        theirs = try_peer("pinet", data, exact, np.inf)[1] if rival[0] == "pinet" else rival[1](data, exact)
-        results.append((*measure(ours, data, exact), theirs[0]))
+        rerun = try_peer("pinet", data, exact, np.inf)[0] if rival[0] == "pinet" else rival[1]
+        # The machine's speed drifts, so the two take turns where that is affordable.
+        turns = [
+            (*measure(ours, data, exact), rerun(data, exact)[0]) for _ in range(3 if fastest[0] < 0.5 else 1)
+        ]
+        results.append(np.min(turns, axis=0))
     seconds, x_errors, gradient_errors, theirs = np.transpose(results)
     return rival[0], seconds, theirs, f"{x_errors.max():.0e}, {gradient_errors.max():.0e}"
 
@@ -130,13 +134,15 @@ def compare_recovery(name, seeds):
         theirs = their_error = 0
         for b, signal in zip(B, signals, strict=True):
             # Each item gets the loosest tolerance that is enough for it, and only that run is counted.
+            attempts = []
             for tolerance in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9):
                 start = time.perf_counter()
                 found = spg_bp(A, b, opt_tol=tolerance, bp_tol=tolerance / 100, iter_lim=10_000)[0]
-                elapsed = time.perf_counter() - start
+                attempts.append(time.perf_counter() - start)
                 if (miss := relative_error(found, signal)) < RECOVERY_ERROR:
                     break
-            theirs, their_error = theirs + elapsed, max(their_error, miss)
+            theirs += attempts[-1] if miss < RECOVERY_ERROR else min(attempts)
+            their_error = max(their_error, miss)
         results.append((seconds, relative_error(x, signals), theirs, their_error))
     seconds, errors, theirs, their_errors = np.transpose(results)
     return f"SPGL1 (error {their_errors.max():.0e})", seconds, theirs, f"{errors.max():.0e}"

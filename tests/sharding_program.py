@@ -26,7 +26,7 @@ mesh = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Auto,))
 A, B, _ = basis_pursuit(120, 4)
 
 
-def placed(array, *axes):
+def placed(array, *axes, mesh=mesh):
     return jax.make_array_from_callback(
         array.shape, NamedSharding(mesh, Spec(*axes)), lambda index: array[index]
     )
@@ -65,4 +65,11 @@ def batch_loss(A, B):
 
 
 check(batch_loss, (placed(A), placed(B, "devices")), [values.sum(), gradients.sum(axis=0)])
+
+if len(sys.argv) == 1:
+    explicit = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Explicit,))
+    with jax.set_mesh(explicit):
+        columns, items = placed(A, None, "devices", mesh=explicit), placed(B, "devices", mesh=explicit)
+        assert check(lambda A, b: loss((A,), b), (columns, B[0]), [values[0], gradients[0]]) < A.size // 8
+        check(batch_loss, (placed(A, mesh=explicit), items), [values.sum(), gradients.sum(axis=0)])
 print("sharded results agree")

@@ -47,6 +47,17 @@ def test_no_rows(constraints):
     close(jacobian, np.diag([0, 1]))
 
 
+def test_a_batch_of_quadratics_with_equalities_alone():
+    rng = np.random.default_rng(0)
+    roots, A, b = rng.standard_normal((3, 4, 4)), rng.standard_normal((3, 2, 4)), rng.standard_normal((3, 2))
+    P = roots @ roots.swapaxes(1, 2)
+    solve = jax.vmap(lambda P, A, b: dp.solve(dp.problems.quadratic_program(P, np.zeros(4), A=A, b=b)).x)
+    x, tangent = jax.jvp(lambda b: solve(P, A, b), (b,), (b,))
+    span = np.linalg.solve(P, A.swapaxes(1, 2))
+    close(x, (span @ np.linalg.solve(A @ span, b[..., None]))[..., 0])
+    close(tangent, x)
+
+
 def test_a_quadratic_alone():
     P, q = np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     x, tangent = jax.jvp(lambda q: dp.solve(dp.problems.quadratic_program(P, q)).x, (q,), (q,))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ._meshes import with_automatic_axes
 from ._model._problem import Problem
 from ._model._solution import Solution
 from ._setup import Request, request, set_up, solution_of, start_from
@@ -65,7 +66,7 @@ def history(
     """
     if not isinstance(steps, int) or steps < 1:
         raise ValueError(f"steps must be a positive Python integer; got {steps!r}.")
-    return _history(request(problem, solver, rtol, atol, steps, init, factor), measure)
+    return with_automatic_axes(_history, request(problem, solver, rtol, atol, steps, init, factor), measure)
 
 
 @eqx.filter_jit
@@ -75,8 +76,7 @@ def _history(request: Request, measure: Callable[[Solution], Any] | None) -> His
     solver, task, form = setup.solver, setup.task, setup.task.form
 
     def solution(state: Any) -> Solution:
-        y = state.result.point.y
-        return solution_of(setup.problem, form, state.result, form.value(y, form.curvature(y[: form.n])))
+        return solution_of(setup.problem, form, state.result, form.value(state.result.point.y))
 
     def record(state: Any, _: None) -> tuple[Any, tuple[Any, ...]]:
         state = select(running(state), solver._advance(task, state), state)
@@ -132,7 +132,7 @@ def diagnose(
         raise TypeError(
             f"derivative must be Implicit(...), whose linear solve is reported on; got {derivative!r}."
         )
-    return _diagnose(request(problem, solver, factor=factor), solution, derivative)
+    return with_automatic_axes(_diagnose, request(problem, solver, factor=factor), solution, derivative)
 
 
 @eqx.filter_jit

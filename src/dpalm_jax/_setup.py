@@ -88,7 +88,7 @@ class Setup(NamedTuple):
         return self.solver._begin(self.task, self.start, status)
 
 
-def set_up(request: Request) -> Setup:
+def set_up(request: Request, for_one_run: bool = False) -> Setup:
     dtype = data_dtype(request.problem)
     (problem, solver), checks = screen(cast((request.problem, request.solver), dtype))
     form, factor = lower(problem, dtype, extract=solver._extracts), request.factor
@@ -97,7 +97,7 @@ def set_up(request: Request) -> Setup:
     ]
     checks += [check for function in factored for check in function._relations()]
     if factor is None:
-        factor = solver._factorize(form)
+        factor = solver._factorize_for_run(form) if for_one_run else solver._factorize(form)
     elif factor.layout != layout(form) or factor.root.ndim != 1 or not solver._accepts(factor):
         raise ValueError(
             "factor was made for another solver, or for a problem with other shapes, terms or dtype. Call "

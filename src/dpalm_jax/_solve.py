@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ._inputs import Check, screen
 from ._linear._metric import Scalar
+from ._meshes import with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
@@ -71,7 +72,7 @@ def solve(
     if not isinstance(progress, int) or progress < 0:
         raise ValueError(f"progress must be True, False or a number of steps; got {progress!r}.")
     checked = checked._replace(report_every=100 if progress is True else int(progress))
-    return _solve(checked, derivative, bool(throw))
+    return with_automatic_axes(_solve, checked, derivative, bool(throw))
 
 
 def factorize(problem: Problem, solver: Solver = AdaptiveALM()) -> Factor:  # noqa: B008
@@ -79,7 +80,7 @@ def factorize(problem: Problem, solver: Solver = AdaptiveALM()) -> Factor:  # no
 
     It stays valid while only vectors change. If a matrix changes, `solve` reports `INVALID_DATA`.
     """
-    return _factorize(request(problem, solver))
+    return with_automatic_axes(_factorize, request(problem, solver))
 
 
 @eqx.filter_jit
@@ -91,7 +92,7 @@ def _factorize(request: Request) -> Factor:
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
-    setup = set_up(request)
+    setup = set_up(request, for_one_run=not isinstance(derivative, Unrolled))
     form = setup.task.form
     derivative, checks = screen(cast(derivative, form.dtype))
     setup = setup._replace(checks=setup.checks + checks)
@@ -117,7 +118,7 @@ def _unrolled(setup: Setup, max_steps: int) -> tuple[Result, Scalar]:
     strides = -(-max_steps // solver._stride(task.factor))
     result = repeat(running, lambda state: solver._advance(task, state), setup.begin(), unroll=strides).result
     point = finite_point(task.form, result)
-    return result._replace(point=point), task.form.value(point.y, task.form.curvature(point.y[: task.form.n]))
+    return result._replace(point=point), task.form.value(point.y)
 
 
 def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tuple[Result, Scalar]:

@@ -55,6 +55,12 @@ def closed_form_side(A: Grid) -> str | None:
     return None
 
 
+def lone_marginals(A: Grid) -> Marginals | None:
+    """The operator of a transport problem, if that is all there is in A."""
+    cells = [cell for row in A.cells for cell in row]
+    return cells[0] if len(cells) == 1 and isinstance(cells[0], Marginals) else None
+
+
 class _Block(eqx.Module):
     """diag(diagonal) + weight · K, for the K of one `Marginals` or `FiniteDifference`, or for none."""
 

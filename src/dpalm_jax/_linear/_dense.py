@@ -14,6 +14,8 @@ from ._metric import Metric, Normalised, Scalar, Vector, through_columns, throug
 
 Matrix = Float[Array, "_ _"]
 
+_BLOCKED_SIDE = 1024
+
 
 def safe_cholesky(M: Matrix) -> Matrix:
     """The factor of a positive definite M, with just enough on its diagonal to survive rounding."""
@@ -28,9 +30,18 @@ def lower_inverse(L: Matrix) -> Matrix:
     return jax.scipy.linalg.solve_triangular(L, jnp.eye(len(L), dtype=L.dtype), lower=True)
 
 
+def row_products(M: Matrix) -> Matrix:
+    """MMᵀ. XLA ignores the symmetry, so a large one is put together from the blocks on one side."""
+    if len(M) < _BLOCKED_SIDE:
+        return M @ M.T
+    strips = jnp.array_split(M, 4)
+    below = [[strip @ other.T for other in strips[: i + 1]] for i, strip in enumerate(strips)]
+    return jnp.block([row + [later[i].T for later in below[i + 1 :]] for i, row in enumerate(below)])
+
+
 def _gram(A: Operator, by_rows: bool, dtype: Any) -> Matrix:
     if isinstance(A, Dense):
-        return A.matrix @ A.matrix.T if by_rows else A.matrix.T @ A.matrix
+        return row_products(A.matrix if by_rows else A.matrix.T)
     if by_rows and isinstance(A, Normalised) and isinstance(grid := A.A, Grid) and grid._is_dense:
         strips = (
             Normalised(

@@ -1,15 +1,12 @@
 """Minimum-norm least squares, which gives a finite answer where a system is singular."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ._metric import Scalar, Vector
-
-Map = Callable[[Vector], Vector]
+from ._metric import Map, Scalar, Vector
 
 
 class LeastSquares(NamedTuple):

@@ -12,16 +12,19 @@ every item of a batch has its own β over one factorisation.
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..operators import Operator
+from ..operators._matrices import join
 
 Vector = Float[Array, " _"]
 Scalar = Float[Array, ""]
+Map = Callable[[Vector], Vector]
+Spans = tuple[tuple[int, int], ...]
 
 
 class Normalised(Operator):
@@ -52,6 +55,13 @@ class Normalised(Operator):
         return Normalised(self.A._squared(dtype), self.left**2, self.right**2)
 
 
+class LinearStep(NamedTuple):
+    """`Metric.respond` from one point, as functions of β and of a shift of the moving coordinates."""
+
+    moving: Callable[[Scalar], Map]  # their own response
+    waiting: Callable[[Scalar, Vector], Vector] | None = None  # a whole vector, right on the others
+
+
 class Metric(eqx.Module):
     """A way to solve the linear step. It may be inexact: the iteration corrects it at every check."""
 
@@ -61,17 +71,34 @@ class Metric(eqx.Module):
     def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
         """(x, ν) of the system above."""
 
+    def admissible(self, beta: Scalar) -> Scalar:
+        """The nearest β that the linear step can be taken with."""
+        return beta
+
     def penalty(self, beta: Scalar) -> Vector:
         """β for each coordinate of (x, s)."""
         return jnp.full(sum(self.A._sizes), beta)
 
+    @property
+    def spans(self) -> Spans:
+        """The moving coordinates, which every step updates. The others wait for the next check."""
+        return ((0, sum(self.A._sizes)),)
+
     def moving(self, vector: Vector) -> Vector:
-        """The coordinates that every step updates. The others wait for the next check."""
-        return vector
+        return join([vector[start:stop] for start, stop in self.spans], vector.dtype)
 
     def placed(self, moving: Vector) -> Vector:
         """The transpose of `moving`."""
-        return moving
+        pieces, end, used = [], 0, 0
+        for start, stop in self.spans:
+            pieces += [jnp.zeros(start - end, moving.dtype), moving[used : used + stop - start]]
+            end, used = stop, used + stop - start
+        pieces.append(jnp.zeros(sum(self.A._sizes) - end, moving.dtype))
+        return join([piece for piece in pieces if piece.size], moving.dtype)
+
+    def choose(self, moving: Vector, waiting: Vector) -> Vector:
+        """`waiting`, with `moving` in place of its moving coordinates."""
+        return jnp.where(self.placed(jnp.ones_like(moving)) > 0, self.placed(moving), waiting)
 
     def respond(self, beta: Scalar, residual: Vector, shift: Vector) -> Vector:
         """How far the linear step lands from a point with this `residual`, if its input moves by `shift`."""
@@ -80,27 +107,22 @@ class Metric(eqx.Module):
         x, nu = self.solve(beta, penalty[:n] * shift[:n] - residual[:n], shift[n:] - residual[n:])
         return jnp.concatenate([x, shift[n:] + nu / penalty[n:]])
 
-    def responder(self, beta: Scalar, residual: Vector) -> Callable[[Vector], Vector]:
-        """`respond` as a function of the shift, on the moving coordinates."""
-        return lambda shift: self.respond(beta, residual, shift)
+    def step_from(self, residual: Vector) -> LinearStep:
+        return LinearStep(lambda beta: lambda shift: self.respond(beta, residual, shift))
 
     def precise(self) -> "Metric":
         """The same metric, accurate enough to sit inside a Krylov method."""
         return self
 
 
-def through_rows(
-    A: Operator, inverse: Callable[[Vector], Vector], beta: Scalar, a: Vector, c: Vector
-) -> tuple[Vector, Vector]:
+def through_rows(A: Operator, inverse: Map, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
     """The linear step without P, given the inverse of ÂÂᵀ + I."""
     a = a / beta
     mu = inverse(A.apply(a) - c)
     return a - A.transpose_apply(mu), beta * mu
 
 
-def through_columns(
-    A: Operator, inverse: Callable[[Vector], Vector], beta: Scalar, a: Vector, c: Vector
-) -> tuple[Vector, Vector]:
+def through_columns(A: Operator, inverse: Map, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
     """The linear step, given the inverse of P̂/β + ÂᵀÂ + I."""
     x = inverse(a / beta + A.transpose_apply(c))
     return x, beta * (A.apply(x) - c)

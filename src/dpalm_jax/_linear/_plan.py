@@ -28,6 +28,8 @@ class Plan(NamedTuple):
     store: bool  # whether the metric keeps a dense scaled copy of A
     dtype: Any  # of the metric
     dense_finish: bool
+    may_project: bool = False  # whether equalities alone would get a `Projector`
+    may_fix_beta: bool = False  # whether a batch of matrices may get a `Spectral` for β = 1 alone
 
 
 def _dense_bytes(A: Grid, P: Grid | None, dtype: Any) -> int:
@@ -71,6 +73,7 @@ def plan(
     store = method == "spectral" or (method == "gram" and (A._is_dense or m * n <= _SMALL_ENTRIES))
     narrow = method == "gram" and store and m <= n and m * n >= _NARROW_ENTRIES[narrowing]
     fits = m * n <= _DENSE_ENTRIES and _dense_bytes(A, P, dtype) <= memory_limit
-    return Plan(
-        method, store, jnp.dtype("float32" if narrow else dtype), fits and m + n <= _DENSE_FINISH[method]
-    )
+    dense_finish = fits and m + n <= _DENSE_FINISH[method]
+    # Its multipliers move only at checks, which is another way to be slow on ill-conditioned rows.
+    may_project = narrow and dense_finish and narrowing == "early"
+    return Plan(method, store, jnp.dtype("float32" if narrow else dtype), dense_finish, may_project)

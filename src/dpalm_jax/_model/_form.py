@@ -104,8 +104,9 @@ class StandardForm(eqx.Module):
         """Px."""
         return jnp.zeros_like(x) if self.P is None else self.P.transpose_apply(x)
 
-    def value(self, y: Vector, Px: Float[Array, " n"]) -> Float[Array, ""]:
+    def value(self, y: Vector, Px: Float[Array, " n"] | None = None) -> Float[Array, ""]:
         """The objective at a y that `prox` returned."""
+        Px = self.curvature(y[: self.n]) if Px is None else Px
         total = self.constant + jnp.sum(y[: self.n] * (Px / 2 + self.q))
         for part, piece in zip(self.parts, self.pieces(y), strict=True):
             if part.function is not None and part.size and not part.function._is_set:
@@ -121,6 +122,14 @@ class StandardForm(eqx.Module):
     @property
     def is_piecewise(self) -> bool:
         return all(part.piecewise() is not None for part in self.parts)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether every part is piecewise linear, so that the Jacobian of the prox is a projection."""
+        return all(
+            piece is not None and piece.barrier is None and isinstance(piece.curvature, float)
+            for piece in (part.piecewise() for part in self.parts)
+        )
 
     def piecewise_field(self, name: str) -> Vector:
         """A field of every part's `Piecewise`, with zero where there is none."""

@@ -102,7 +102,7 @@ def optimal_value(form: StandardForm, point: Point, setting: Setting) -> Scalar:
 
 @eqx.filter_custom_jvp
 def _value(form: StandardForm, point: Point, steps: Vector) -> Scalar:
-    return form.value(point.y, form.curvature(point.y[: form.n]))
+    return form.value(point.y)
 
 
 @_value.def_jvp
@@ -115,6 +115,6 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sca
         # Through the prox, so that y follows a bound or a radius that moves.
         y = form.prox(point.y + steps * point.gradient, steps)
         violation = form.A.apply(y[:n]) - form.b - y[n:]
-        return form.value(y, form.curvature(y[:n])) + jnp.sum(point.gradient[n:] * violation)
+        return form.value(y) + jnp.sum(point.gradient[n:] * violation)
 
     return _value(form, point, steps), along(lagrangian, form, tangents[0])

@@ -37,8 +37,7 @@ class Exact(NamedTuple):
 @eqx.filter_custom_jvp
 def smoothed_outputs(smooth: StandardForm, exact: Exact) -> tuple[Point, Scalar]:
     """The exact point and objective, with the tangents of `smooth`, which is solved only for them."""
-    form, y = exact.task.form, exact.point.y
-    return exact.point, form.value(y, form.curvature(y[: form.n]))
+    return exact.point, exact.task.form.value(exact.point.y)
 
 
 @smoothed_outputs.def_jvp

@@ -1,22 +1,26 @@
 """Solving with the linearised optimality conditions, and knowing whether it worked."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._linear._metric import Scalar
 from .._model._form import Vector
+from .._reduce import statistics
 from ..solvers._base import Task
-from ..solvers._jacobian import Linearised
-from ..solvers._loop import select
-from ..solvers._queue import Stage, run_stages
+from ..solvers._jacobian import Linearised, is_polyhedral_qp
+from ..solvers._loop import repeat, select
+from ..solvers._queue import Stage, group_size, run_stages
 from ._options import Implicit
 
 _REFINEMENTS = 5
 _DENSE_SIZE = 3000
 _ITERATIONS = 5000
+
+Method = Literal["symmetric", "least_squares", "dense"]
 
 
 class Site(NamedTuple):
@@ -40,7 +44,8 @@ class _Refinement(NamedTuple):
     residual: Vector
     rounds: Int[Array, ""]
     iterations: Int[Array, ""]
-    hopeful: Bool[Array, ""]
+    refining: Bool[Array, ""]  # another round by the same method is due
+    short: Bool[Array, ""]  # the answer is poor enough for the fallback
 
 
 def target(site: Site) -> Scalar:
@@ -50,10 +55,16 @@ def target(site: Site) -> Scalar:
     return jnp.clip(site.task.tolerance.rtol / 10, 1e-11 if dtype == jnp.float64 else 1e-5, 1e-3)
 
 
-def _has_dense_solve(site: Site) -> bool:
-    return (
-        site.task.factor.plan.dense_finish and len(site.p) <= _DENSE_SIZE and site.options.max_steps is None
-    )
+def _methods(site: Site) -> tuple[Method, ...]:
+    """The method to try first, and any to fall back on."""
+    task = site.task
+    if task.factor.plan.dense_finish and len(site.p) <= _DENSE_SIZE and site.options.max_steps is None:
+        # On several devices the dense solve may be skipped, and the first method must then do alone.
+        quick = is_polyhedral_qp(task) and not task.form.spans_devices
+        return "symmetric" if quick else "least_squares", "dense"
+    if task.form.P is None or is_polyhedral_qp(task):
+        return "symmetric", "least_squares"
+    return ("least_squares",)
 
 
 def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
@@ -63,70 +74,73 @@ def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
     return jnp.concatenate([1 / stretch[:n], (stretch / system.penalty if transposed else stretch)[n:]])
 
 
-def _refine(site: Site, rhs: Vector, transposed: bool, dense: bool) -> Answer:
-    system, aim = Linearised(site.task, site.beta, site.p), target(site)
-    product, weights = system.transpose if transposed else system.apply, _weights(site, system, transposed)
-    size = jnp.linalg.norm(weights * rhs)
-    exact = system.dense_solver(transposed) if dense else None
-    limit = site.options.max_steps or (
-        min(4 * len(site.p) + 50, 1000) if _has_dense_solve(site) else _ITERATIONS
+def _start(rhs: Vector) -> _Refinement:
+    zero, no, wanted = jnp.zeros((), jnp.int32), jnp.array(False), jnp.any(rhs != 0)
+    return _Refinement(
+        Answer(jnp.zeros_like(rhs), wanted.astype(rhs.dtype), no, ~wanted), rhs, zero, zero, wanted, no
     )
+
+
+def _round(site: Site, rhs: Vector, transposed: bool, method: Method) -> Callable[[_Refinement], _Refinement]:
+    """One round of iterative refinement."""
+    system, aim, methods = Linearised(site.task, site.beta, site.p), target(site), _methods(site)
+    limit = min(4 * len(rhs) + 50, 1000) if "dense" in methods else site.options.max_steps or _ITERATIONS
+    product, weights = system.transpose if transposed else system.apply, _weights(site, system, transposed)
+    exact = system.dense_solver(transposed) if method == "dense" else None
 
     # An ill-conditioned system may stall short of the aim. Half its digits still give a usable derivative.
     acceptable = jnp.sqrt(aim) / 3 if site.options.rtol is None else aim
     enough = 10 * aim if site.options.rtol is None else aim  # not worth another round
 
-    def pending(state: _Refinement) -> Bool[Array, ""]:
-        return (
-            state.hopeful
-            & (state.answer.error > enough)
-            & (state.rounds < _REFINEMENTS)
-            & (state.iterations < limit)
-        )
-
     def correct(state: _Refinement) -> _Refinement:
         if exact is None:
-            rtol = jnp.clip(aim / state.answer.error / 10, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
+            rtol = jnp.clip(enough / 10 / state.answer.error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
             change, stationary, iterations = system.iterative_solve(
-                state.residual, transposed, rtol, limit - state.iterations
+                state.residual, transposed, rtol, limit - state.iterations, symmetric=method == "symmetric"
             )
         else:
             change, stationary, iterations = exact(state.residual), jnp.array(True), 0
         x = state.answer.x + change
         residual = rhs - product(x)
-        error = jnp.linalg.norm(weights * residual) / size
-        settled = stationary | (error <= acceptable)
-        answer = Answer(x, error, stationary, settled & jnp.isfinite(error))
+        left, size = statistics([(weights * residual) ** 2, (weights * rhs) ** 2])
+        error = jnp.sqrt(left / size)
+        answer = Answer(x, error, stationary, (stationary | (error <= acceptable)) & jnp.isfinite(error))
         # A least-squares answer can raise this norm of the residual, so the first round always counts.
         kept = select((error < state.answer.error) | (state.rounds == 0), answer, state.answer)
-        return _Refinement(
-            kept, residual, state.rounds + 1, state.iterations + iterations, error < state.answer.error / 2
-        )
+        rounds, iterations = state.rounds + 1, state.iterations + iterations
+        hopeful = (error < state.answer.error / 2) & (rounds < _REFINEMENTS) & (iterations < limit)
+        # A dense solve can add digits; another iteration only helps where there is no solution.
+        short = ~kept.stationary & (kept.error > 3 * enough if "dense" in methods else ~kept.settled)
+        return _Refinement(kept, residual, rounds, iterations, hopeful & (error > enough), short)
 
-    zero = jnp.zeros((), jnp.int32)
-    start = Answer(jnp.zeros_like(rhs), (size != 0).astype(rhs.dtype), jnp.array(False), size == 0)
-    return jax.lax.while_loop(pending, correct, _Refinement(start, rhs, zero, zero, jnp.array(True))).answer
+    return correct
 
 
 def tangent_solve(site: Site, rhs: Vector, transposed: bool) -> Answer:
-    """Solve G′x = rhs, or the transpose, normalised: by iteration, and densely where that fails."""
+    """Solve G′x = rhs, or the transpose, normalised: by iteration, and by a fallback where that fails."""
     # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
     scale = jnp.abs(rhs).max()
     scale = jnp.where(scale > 0, scale, 1)
-    rhs = rhs / scale
-    answer = _refine(site, rhs, transposed, dense=False)
-    if _has_dense_solve(site):
+    rhs, size, methods = rhs / scale, len(rhs), _methods(site)
 
-        def solve_densely(context: tuple[Site, Vector], state: tuple[Answer, Array]) -> tuple[Answer, Array]:
-            return _refine(*context, transposed, dense=True), jnp.array(False)
+    def iterate(context: tuple[Site, Vector], state: _Refinement) -> _Refinement:
+        return _round(*context, transposed, methods[0])(state)
 
-        state = answer, ~answer.stationary & (answer.error > 30 * target(site)) & jnp.isfinite(scale)
-        group = max(1, 2**15 // len(rhs) ** 2)
-        # A dense solve would gather a sharded problem on one device.
-        skip = (lambda _, state: (state[0], jnp.array(False))) if site.task.form.spans_devices else None
-        answer, _ = run_stages(
-            [Stage(lambda state: state[1], solve_densely, lambda *_: group, rare=True, advance_alone=skip)],
-            (site, rhs),
-            state,
+    def fall_back(context: tuple[Site, Vector], _: _Refinement) -> _Refinement:
+        correct = _round(*context, transposed, methods[1])
+        return give_up(context, repeat(lambda state: state.refining, correct, _start(context[1])))
+
+    def give_up(_: tuple[Site, Vector], state: _Refinement) -> _Refinement:
+        return state._replace(short=jnp.array(False))
+
+    groups = functools.partial(group_size, size)
+    stages = [Stage(lambda state: state.refining, iterate, groups)]
+    if "dense" in methods:
+        alone = give_up if site.task.form.spans_devices else None  # or A would be gathered on one device
+        stages.append(
+            Stage(lambda state: state.short, fall_back, lambda *_: max(1, 2**15 // size**2), True, alone)
         )
+    elif len(methods) > 1:
+        stages.append(Stage(lambda state: state.short, fall_back, groups, rare=True))
+    answer = run_stages(stages, (site, rhs), _start(rhs), once=True).answer
     return answer._replace(x=answer.x * scale)

@@ -12,9 +12,7 @@ from .._inputs import FINITE, NON_NEGATIVE, Check, Rule, as_array, as_matrix
 from ._arrays import Matrix, Point, Scalar, Shape, dense, fit, largest, matmul, matvec, unflatten, zero
 from ._base import Piecewise
 from ._builtin import BATCH_HINT, Builtin, agree
-from ._semidefinite import is_indefinite, tolerances
-
-_INDEFINITE = "Quadratic: P must be positive semidefinite, or the problem is not convex."
+from ._semidefinite import INDEFINITE, is_indefinite, tolerances, traced_slack
 
 
 class Quadratic(Builtin):
@@ -34,7 +32,7 @@ class Quadratic(Builtin):
         if self._separable:
             as_array(P, self._label("P"), NON_NEGATIVE)
         elif self.P.shape == self.P.shape[:1] * 2 and is_indefinite(P, self.P.dtype):
-            raise ValueError(f"{_INDEFINITE} Its symmetric part has a negative eigenvalue.")
+            raise ValueError(f"{INDEFINITE} Its symmetric part has a negative eigenvalue.")
 
     @property
     def _separable(self) -> bool:
@@ -52,7 +50,7 @@ class Quadratic(Builtin):
             diagonal = jax.ops.segment_sum(jnp.where(rows == columns, data, 0), rows, self.P.shape[0])
         else:
             data, diagonal = self.P, jnp.diagonal(self.P)
-        return [Check(~jnp.any(diagonal < -tolerances(data.dtype)[0] * largest(data)), _INDEFINITE)]
+        return [Check(~jnp.any(diagonal < -tolerances(data.dtype)[0] * largest(data)), INDEFINITE)]
 
     def _shape(self) -> Shape | None:
         return agree(self, [self.P.shape[-1:], super()._shape()])
@@ -158,9 +156,8 @@ class Factored(Builtin):
     lowest: Scalar | float = 0.0  # the least eigenvalue, before rounding errors below zero were removed
 
     def _relations(self) -> list[Check]:
-        slack = 1e-6 if self.values.dtype == jnp.float64 else 1e-3
-        convex = jnp.all(self.lowest >= -slack * self.values.max(initial=0))
-        return [Check(convex, "Quadratic: P must be positive semidefinite; pass F.T @ F, say.")]
+        convex = jnp.all(self.lowest >= -traced_slack(self.values.dtype) * self.values.max(initial=0))
+        return [Check(convex, INDEFINITE)]
 
     def _shape(self) -> Shape | None:
         return self.f._shape()

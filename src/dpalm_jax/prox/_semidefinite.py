@@ -9,6 +9,13 @@ from .._inputs import is_sparse, known
 
 _LARGEST_DENSIFIED = 2000
 
+INDEFINITE = "Quadratic: P must be positive semidefinite; pass F.T @ F, say."
+
+
+def traced_slack(dtype: Any) -> float:
+    """How far below zero, relatively, rounding may leave the eigenvalues of a traced P."""
+    return 1e-6 if dtype == np.float64 else 1e-3
+
 
 def tolerances(dtype: Any) -> tuple[float, float]:
     """The negative curvature to forgive: relative to each diagonal entry, and to the largest entry."""

@@ -5,12 +5,12 @@ import math
 from typing import ClassVar, get_args
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._linear._closed_form import lone_marginals
 from .._linear._metric import Scalar
-from .._linear._plan import MEMORY_LIMIT, LinearSolver, plan
+from .._linear._plan import MEMORY_LIMIT, LinearSolver, Plan, plan
 from .._model._form import StandardForm
 from .._model._residuals import Point, Quality, point_at
 from .._model._solution import Status
@@ -18,7 +18,8 @@ from ._barrier import barrier_finish
 from ._base import RUNNING, Result, Solver, Start, Task, running
 from ._certificates import accept, prove
 from ._factor import Factor, scaled_factor
-from ._jacobian import linearising_beta
+from ._jacobian import is_polyhedral_qp, linearising_beta
+from ._jump import first_jump, jump
 from ._loop import select, without_gradient
 from ._newton import newton_finish
 from ._progress import (
@@ -30,7 +31,7 @@ from ._progress import (
     prox_steps,
     restarted,
 )
-from ._queue import Stage, run_stages
+from ._queue import Stage, group_size, run_stages
 from ._restart import begin_epoch, first_guess
 from ._steps import rhythm, take_steps
 
@@ -60,12 +61,18 @@ class AdaptiveALM(Solver):
             )
         self.linear_solver, self.memory_limit = linear_solver, memory_limit
 
-    def _factorize(self, form: StandardForm) -> Factor:
-        form = without_gradient(form)
+    def _plan(self, form: StandardForm) -> Plan:
         narrowing = "early" if form.is_piecewise else "late"
-        return scaled_factor(
-            form, plan(form.A, form.P, form.dtype, self.linear_solver, self.memory_limit, narrowing)
-        )
+        return plan(form.A, form.P, form.dtype, self.linear_solver, self.memory_limit, narrowing)
+
+    def _factorize(self, form: StandardForm) -> Factor:
+        return scaled_factor(without_gradient(form), self._plan(form))
+
+    def _factorize_for_run(self, form: StandardForm) -> Factor:
+        chosen = self._plan(form)
+        # Only where both kinds of Newton step are there to end what a fixed β leaves slow.
+        chosen = chosen._replace(may_fix_beta=chosen.dense_finish and form.is_polyhedral)
+        return scaled_factor(without_gradient(form), chosen)
 
     def _accepts(self, factor: Factor) -> bool:
         return factor.scaled
@@ -81,7 +88,7 @@ class AdaptiveALM(Solver):
             point, residual = Point(zeros, zeros), jnp.concatenate([form.q, -form.b])
             quality = Quality.unknown(form.dtype)
         else:
-            beta = jnp.where(start.beta > 0, start.beta, beta)
+            beta = task.metric.admissible(jnp.where(start.beta > 0, start.beta, beta))
             steps = prox_steps(task, beta)
             point = point_at(form, start.point.y + steps * start.point.gradient, steps)
             residual, quality = measure(task, form, point)
@@ -93,6 +100,7 @@ class AdaptiveALM(Solver):
             zeros,
             deadline=no_steps + NEVER,
             pause=no_steps + _patience(form),
+            next_jump=no_steps + (first_jump(task) if is_polyhedral_qp(task) else NEVER),
             has_ray=no,
         )
         return arrive(task, progress, point, residual, quality, no_steps)
@@ -106,9 +114,10 @@ class AdaptiveALM(Solver):
         matrices = max(1, 2**15 // size**2) if task.factor.plan.dense_finish else 1
         # A dense finish would gather a sharded problem on one device.
         alone = functools.partial(_finish, dense=False) if task.form.spans_devices else None
-        steps = Stage(_stepping, take_steps, functools.partial(_group_size, size))
+        steps = Stage(_stepping, take_steps, functools.partial(group_size, size))
         finish = Stage(_paused, _finish, lambda batch, _: max(matrices, batch // 128), True, alone)
-        return run_stages([steps, finish], task, state)
+        jumps = [Stage(_jumping, jump, steps.group_size)] if is_polyhedral_qp(task) else []
+        return run_stages([steps, *jumps, finish], task, state)
 
 
 def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]:
@@ -119,28 +128,32 @@ def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]
             factor=scaled_factor(form, plan(form.A, form.P, form.dtype, "auto", MEMORY_LIMIT))
         )
     elif factor.plan.dtype != form.dtype:  # rounding to float32 would hide which directions are singular
-        task = task._replace(factor=scaled_factor(form, factor.plan._replace(dtype=form.dtype)))
+        task = task._replace(
+            factor=scaled_factor(form, factor.plan._replace(dtype=form.dtype, may_project=False))
+        )
     return task, linearising_beta(task, point, beta)
+
+
+def _is_transport(form: StandardForm) -> bool:
+    """Whether the barrier finish is cheap at any size."""
+    return form.P is None and form.is_piecewise and lone_marginals(form.A) is not None
 
 
 def _patience(form: StandardForm) -> int:
     """The steps before the first Newton finish: about what it costs."""
+    if _is_transport(form):
+        return 200
     size = form.n + form.m
     # Steps with a quadratic touch only the moving coordinates, so more of them fit in that cost.
     return min(max(size // 3, 200) if form.P is None else max(size, 300), 1000)
 
 
-def _group_size(size: int, batch: int, own_entries: int) -> int:
-    """Large enough for fast matrix products, small enough for the cache and for the last slow items."""
-    if own_entries > 8 * size:  # each item has its own matrices, so a larger group gains nothing
-        group = max(1, 2**18 // own_entries, batch // 64)
-    else:  # every group reads the shared matrices again, which matters more as they grow
-        group = max(32, min(size // 16, 256), 2**13 // size, batch // 32)
-    return group if jax.default_backend() == "cpu" and batch >= 2 * group else batch
-
-
 def _stepping(progress: Progress) -> Bool[Array, ""]:
-    return running(progress) & (progress.result.steps < progress.pause)
+    return running(progress) & (progress.result.steps < jnp.minimum(progress.pause, progress.next_jump))
+
+
+def _jumping(progress: Progress) -> Bool[Array, ""]:
+    return running(progress) & (progress.result.steps >= progress.next_jump)
 
 
 def _paused(progress: Progress) -> Bool[Array, ""]:
@@ -153,7 +166,7 @@ def _paused(progress: Progress) -> Bool[Array, ""]:
 def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     """Look for a certificate, try the Newton finish, and set the next pause."""
     result, patience = progress.result, _patience(task.form)
-    if dense and task.factor.plan.dense_finish and task.form.is_piecewise:
+    if task.form.is_piecewise and ((dense and task.factor.plan.dense_finish) or _is_transport(task.form)):
         # The path does not depend on the iterate, so it is followed once for each objective.
         best, steps, proof = barrier_finish(task, progress, progress.pause <= patience)
     else:
@@ -162,7 +175,7 @@ def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     total = result.steps + steps
     # Whatever the finish reached within the tolerance, further steps would not soon improve.
     reopened = progress._replace(
-        result=result._replace(status=jnp.int32(RUNNING), beta=best.beta),
+        result=result._replace(status=jnp.int32(RUNNING), beta=task.metric.admissible(best.beta)),
         deadline=jnp.where(improved, total, progress.deadline),
     )
     moved = arrive(task, reopened, best.point, best.residual, best.quality, total)

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linear._dense import Matrix
 from .._linear._metric import Normalised, Scalar
-from .._linear._saddle import factor_saddle
+from .._linear._saddle import factor_saddle, for_saddle
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, point_at
 from .._reduce import statistics
+from ..operators import Operator
 from ._base import Task
 from ._certificates import Proof, prove
 from ._loop import select
@@ -36,7 +37,7 @@ _TO_BOUNDARY = 0.99
 
 class _Model(NamedTuple):
     P: Matrix | None
-    A: Matrix
+    A: Operator
     b: Vector
     slope: Vector
     curvature: Vector
@@ -71,7 +72,7 @@ def _model(form: StandardForm, unit: Vector) -> _Model:
     bounds, fixed = jnp.stack([lower, -upper]) / unit[None, None], lower == upper
     return _Model(
         P=None if form.P is None else Normalised(form.P, unit[:n], unit[:n])._to_dense(form.dtype),
-        A=Normalised(form.A, 1 / unit[n:], unit[:n])._to_dense(form.dtype),
+        A=for_saddle(form.A, 1 / unit[n:], unit[:n]),
         b=form.b / unit[n:],
         slope=(field("slope") + jnp.pad(form.q, (0, form.m))) * unit,
         curvature=field("curvature") * unit**2,
@@ -85,8 +86,8 @@ def _model(form: StandardForm, unit: Vector) -> _Model:
 
 def _gradient(model: _Model, y: Vector, nu: Vector) -> Vector:
     """Of the Lagrangian's smooth terms."""
-    n = model.A.shape[1]
-    coupling = nu @ model.A + (0 if model.P is None else y[:n] @ model.P)
+    n = model.A._sizes[1]
+    coupling = model.A.transpose_apply(nu) + (0 if model.P is None else y[:n] @ model.P)
     return model.slope + model.curvature * y + jnp.concatenate([coupling, -nu])
 
 
@@ -94,8 +95,8 @@ def _newton_solver(
     model: _Model, at: _Iterate, proximal: tuple[Scalar, Scalar]
 ) -> Callable[[Sides], _Iterate]:
     """Factor once. The result maps a wanted gap · multiplier to the Newton direction toward it."""
-    n, y = model.A.shape[1], at.w.sum(axis=0)
-    primal = model.A @ y[:n] - y[n:] - model.b
+    n, y = model.A._sizes[1], at.w.sum(axis=0)
+    primal = model.A.apply(y[:n]) - y[n:] - model.b
     dual = _gradient(model, y, at.nu)[None] + model.costs - (at.multiplier[0] - at.multiplier[1])
     outside = jnp.where(model.present, _signed(at.w) - model.bounds - at.gap, 0)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._inputs import Check, Checked
-from .._linear._metric import Scalar
+from .._linear._metric import Metric, Scalar
 from .._model._form import StandardForm, Vector
 from .._model._problem import Problem
 from .._model._residuals import Point, Quality, Tolerance
@@ -26,6 +26,11 @@ class Task(NamedTuple):
     tolerance: Tolerance
     max_steps: Int[Array, ""]
     report_every: int  # steps between progress lines, or zero
+
+    @property
+    def metric(self) -> Metric:
+        assert self.factor.metric is not None
+        return self.factor.metric
 
 
 class Start(NamedTuple):
@@ -63,6 +68,10 @@ class Solver(Checked):
 
     @abc.abstractmethod
     def _factorize(self, form: StandardForm) -> Factor: ...
+
+    def _factorize_for_run(self, form: StandardForm) -> Factor:
+        """A factor that serves one `_run` and its derivative, and nothing else."""
+        return self._factorize(form)
 
     @abc.abstractmethod
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Any: ...

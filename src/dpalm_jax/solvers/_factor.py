@@ -14,11 +14,13 @@ from .._linear._dense import DenseGram
 from .._linear._iterative import ConjugateGradient
 from .._linear._metric import Metric, Normalised, Scalar
 from .._linear._plan import Plan
+from .._linear._projector import Projector
 from .._linear._spectral import Spectral
 from .._model._form import StandardForm, Vector
 from ..operators import Function, Operator
 from ..operators._function import probe
 from ..operators._matrices import Dense, for_loops
+from ..prox._semidefinite import INDEFINITE, traced_slack
 from ._scaling import equilibrate
 
 # The step of an equality's slack (the paper's δ) and of a free variable, relative to the others. The
@@ -69,7 +71,7 @@ def factor_checks(form: StandardForm, factor: Factor, reused: bool) -> list[Chec
         message = "factor is stale: a matrix has changed since it was made. Call factorize again, or omit it."
         checks.append(Check(jnp.all(change <= jnp.finfo(form.dtype).eps ** 0.6 * size), message))
     if form.P is not None:
-        checks.append(Check(factor.convex, "Quadratic: P must be positive semidefinite; pass F.T @ F, say."))
+        checks.append(Check(factor.convex, INDEFINITE))
     for operator in form.A.operators:
         if isinstance(operator, Function) and (gram := operator._gram()) is not None:
             y = probe(operator.out_shape, form.dtype)
@@ -82,9 +84,8 @@ def factor_checks(form: StandardForm, factor: Factor, reused: bool) -> list[Chec
 def _is_convex(P: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether P is positive semidefinite, up to the rounding that real data has."""
     diagonal = jnp.diagonal(P)
-    slack = 1e-6 if P.dtype == jnp.float64 else 1e-3
     floor = jnp.finfo(P.dtype).eps * len(P) * diagonal.max() + jnp.finfo(P.dtype).tiny ** 0.5
-    shifted = P + jnp.diag(slack * diagonal + floor)
+    shifted = P + jnp.diag(traced_slack(P.dtype) * diagonal + floor)
     return jnp.isfinite(jnp.sum(jnp.diagonal(jax.lax.linalg.cholesky(shifted, symmetrize_input=False))))
 
 
@@ -102,10 +103,15 @@ def build_metric(form: StandardForm, A: Operator, root: Vector, plan: Plan) -> t
         dense = P._to_dense(form.dtype)
         convex = _is_convex(dense)
         # The dependence also orders the two LAPACK calls: JAX 0.10.2 hangs if they run side by side.
-        return Spectral(jnp.where(convex, dense, 0), scaled._to_dense(form.dtype), spans), convex
+        return Spectral(
+            jnp.where(convex, dense, 0), scaled._to_dense(form.dtype), spans, plan.may_fix_beta
+        ), convex
     if plan.method == "cg":
         diagonal = jnp.zeros(n, form.dtype) if form.P is None else form.P.diagonal(form.dtype)
         return ConjugateGradient(scaled, P, diagonal * root[:n] ** 2), jnp.all(diagonal >= 0)
+    # LAPACK would gather a sharded A.
+    if plan.may_project and all(slack.function is None for slack in form.slacks) and not form.spans_devices:
+        return Projector(scaled), jnp.array(True)
     if plan.method == "gram":
         return DenseGram(
             for_loops(scaled._to_dense(plan.dtype)) if plan.store else scaled, plan.dtype

@@ -13,7 +13,7 @@ from ._base import Task
 from ._certificates import Proof, prove
 from ._jacobian import Linearised, linearising_beta
 from ._loop import select
-from ._progress import AIM, Progress, measure, metric_of, normalised_residual, prox_steps, working_form
+from ._progress import AIM, Progress, measure, normalised_residual, prox_steps, working_form
 
 _MAX_STEPS = 20
 _FORCING = 1e-3
@@ -46,7 +46,7 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
 
     def merit(residual: Vector) -> Scalar:
         return jnp.linalg.norm(
-            metric_of(task).respond(beta, normalised_residual(task, residual), jnp.zeros_like(residual))
+            task.metric.respond(beta, normalised_residual(task, residual), jnp.zeros_like(residual))
         )
 
     def pending(state: _State) -> Bool[Array, ""]:

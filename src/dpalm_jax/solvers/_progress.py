@@ -1,13 +1,14 @@
 """The adaptive solver's state, and the check that every stage of it ends with."""
 
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Metric, Scalar
-from .._model._form import StandardForm, Vector
+from .._linear._metric import Map, Scalar
+from .._model._form import Part, StandardForm, Vector, prox_of
 from .._model._residuals import Point, Quality, products, quality, residual
 from .._model._solution import Status
 from ._base import RUNNING, Result, Task, verdict
@@ -28,12 +29,8 @@ class Progress(NamedTuple):
     drift: Vector  # how (x, ν) moved between the last two checks
     deadline: Int[Array, ""]  # from this step on, the tolerance itself is enough
     pause: Int[Array, ""]  # the step at which to try the certificates and the Newton finish
+    next_jump: Int[Array, ""]  # the step at which to try a cheap Newton step
     has_ray: Bool[Array, ""]  # the objective falls along `result.ray`; only feasibility is still open
-
-
-def metric_of(task: Task) -> Metric:
-    assert task.factor.metric is not None
-    return task.factor.metric
 
 
 def working_form(task: Task, has_ray: Bool[Array, ""]) -> StandardForm:
@@ -42,7 +39,7 @@ def working_form(task: Task, has_ray: Bool[Array, ""]) -> StandardForm:
 
 
 def prox_steps(task: Task, beta: Scalar) -> Vector:
-    return task.factor.root**2 / metric_of(task).penalty(beta)
+    return task.factor.root**2 / task.metric.penalty(beta)
 
 
 def normalised_residual(task: Task, residual: Vector) -> Vector:
@@ -50,8 +47,31 @@ def normalised_residual(task: Task, residual: Vector) -> Vector:
     return jnp.concatenate([residual[:n] * root[:n], residual[n:] / root[n:]])
 
 
+def _moving_parts(task: Task) -> tuple[Part, ...]:
+    parts, spans = task.form.parts, task.metric.spans
+    ends = itertools.accumulate(part.size for part in parts)
+    return tuple(
+        part
+        for part, end in zip(parts, ends, strict=True)
+        if any(start <= end - part.size and end <= stop for start, stop in spans)
+    )
+
+
+def moving_point(task: Task, beta: Scalar, p: Vector) -> Point:
+    """The moving coordinates of the point that a normalised p stands for, in the problem's own units."""
+    root = task.metric.moving(task.factor.root)
+    y = prox_of(_moving_parts(task), root * p, root**2 / beta)
+    return Point(y, (root * p - y) / (root**2 / beta))
+
+
+def moving_prox(task: Task, beta: Scalar) -> Map:
+    """The prox on the moving coordinates, normalised."""
+    inverse = 1 / task.metric.moving(task.factor.root)
+    return lambda p: moving_point(task, beta, p).y * inverse
+
+
 def moving_pair(task: Task, point: Point) -> tuple[Vector, Vector]:
-    metric, root = metric_of(task), task.factor.root
+    metric, root = task.metric, task.factor.root
     return metric.moving(point.y / root), metric.moving(point.gradient * root)
 
 

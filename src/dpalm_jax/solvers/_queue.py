@@ -18,6 +18,8 @@ from ._loop import Pending, State, repeat
 
 Advance = Callable[[Any, Any], Any]
 
+_LEAVING_SHARE = 0.6
+
 
 class Stage(NamedTuple):
     """Work to repeat while an item is `pending`. `advance(context, state)` must close over no array."""
@@ -29,8 +31,17 @@ class Stage(NamedTuple):
     advance_alone: Advance | None = None  # replaces `advance` where there is no batch
 
 
-def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
-    """Run each stage to its end, in turn, until none is pending. Not differentiable."""
+def group_size(size: int, batch: int, own_entries: int) -> int:
+    """For products with vectors of `size`: enough to make them fast, few for the cache and the last items."""
+    if own_entries > 8 * size:  # each item has its own matrices, so a larger group gains nothing
+        group = max(1, 2**18 // own_entries, batch // 64)
+    else:  # every group reads the shared matrices again, which matters more as they grow
+        group = max(32, min(size // 16, 256), 2**13 // size, batch // 32)
+    return group if jax.default_backend() == "cpu" and batch >= 2 * group else batch
+
+
+def run_stages(stages: Sequence[Stage], context: Any, state: State, once: bool = False) -> State:
+    """Run each stage to its end, in turn: `once`, or until none is pending. Not differentiable."""
     arrays, rest = eqx.partition(context, eqx.is_array)
 
     def traced(advance: Advance, rare: bool) -> Advance:
@@ -55,6 +66,7 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
         return _in_turn(
             [(s.pending, lambda state, f=f: f(arrays, state)) for s, f in zip(stages, alone, strict=True)],
             state,
+            once,
         )
 
     @run.def_vmap
@@ -76,7 +88,7 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
                 )
                 for stage, f in zip(stages, together, strict=True)
             ]
-            return _in_turn(loops, tables)
+            return _in_turn(loops, tables, once)
 
         # One queue a device, so that a batch that is sharded evenly never moves between devices.
         queues = math.gcd(size, jax.device_count())
@@ -90,13 +102,13 @@ def run_stages(stages: Sequence[Stage], context: Any, state: State) -> State:
     return run(arrays, state)
 
 
-def _in_turn(loops: list[tuple[Pending, Callable[[State], State]]], state: State) -> State:
+def _in_turn(loops: list[tuple[Pending, Callable[[State], State]]], state: State, once: bool) -> State:
     def run_each(state: State) -> State:
         for pending, advance in loops:
             state = repeat(pending, advance, state)
         return state
 
-    if len(loops) == 1:
+    if once:
         return run_each(state)
     return repeat(lambda state: jnp.any(jnp.stack([pending(state) for pending, _ in loops])), run_each, state)
 
@@ -144,7 +156,14 @@ def _grouped(
         chosen, items = jax.lax.top_k(waiting.astype(jnp.float32), group)
         where = {"mode": "promise_in_bounds", "unique_indices": True, "wrap_negative_indices": False}
         their_own, their_tables = jax.tree.map(lambda x: x.at[items].get(**where), (own, tables))
-        advanced = advance_items(their_own, their_tables, chosen > 0)
+
+        # Fetching a group costs as much as advancing it, so it stays for as long as it is worth its place.
+        def stays(rows: Tables) -> Bool[Array, ""]:
+            return jnp.sum(jax.vmap(pending)(rows)) > _LEAVING_SHARE * jnp.sum(chosen)
+
+        advanced = repeat(
+            stays, lambda rows: advance_items(their_own, rows, jax.vmap(pending)(rows)), their_tables
+        )
         return jax.tree.map(lambda x, new: x.at[items].set(new, **where), tables, advanced)
 
     return lambda tables: jnp.any(jax.vmap(pending)(tables)), advance_group

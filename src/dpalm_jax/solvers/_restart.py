@@ -135,7 +135,7 @@ def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Ep
     lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
     pull = jnp.where(epoch.anchored, lean, 1)
     move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
-    moved = _representable(task, beta * move, y_size, gradient_size)
+    moved = task.metric.admissible(_representable(task, beta * move, y_size, gradient_size))
 
     fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))
     continued = epoch._replace(last_residual=residual)

@@ -14,19 +14,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linear._metric import Scalar
+from .._linear._metric import LinearStep, Scalar
 from .._model._form import Vector
-from .._model._residuals import Point, point_at
+from .._model._residuals import Point
 from ._base import Task
 from ._factor import Factor
-from ._jacobian import moving_prox
 from ._loop import select
 from ._progress import (
     Progress,
     arrive,
     measure,
-    metric_of,
     moving_pair,
+    moving_point,
+    moving_prox,
     normalised_residual,
     primal_dual,
     prox_steps,
@@ -38,7 +38,8 @@ from ._restart import Epoch, Landing, relax, review
 class _Run(NamedTuple):
     epoch: Epoch
     beta: Scalar
-    point: Point
+    landing: Point  # the moving coordinates of the last step's plain form (α = 1)
+    last_input: tuple[Scalar, Vector] | None  # β and the shift in that step, for the waiting coordinates
 
 
 def rhythm(factor: Factor) -> tuple[int, int]:
@@ -49,48 +50,60 @@ def rhythm(factor: Factor) -> tuple[int, int]:
 
 def take_steps(task: Task, progress: Progress) -> Progress:
     """The steps up to the next check, and the check."""
-    result, (length, reviews) = progress.result, rhythm(task.factor)
+    result, (length, reviews), metric = progress.result, rhythm(task.factor), task.metric
+    linear = metric.step_from(normalised_residual(task, progress.residual))
 
     def until_review(index: int, run: _Run) -> _Run:
         taken = result.steps + index * length
-        following = _steps_then_review(task, progress, run, taken)
+        following = _steps_then_review(task, progress, linear, run, taken)
         return select(taken < task.max_steps, following, run) if reviews > 1 else following
 
-    run = jax.lax.fori_loop(0, reviews, until_review, _Run(progress.epoch, result.beta, result.point))
-    drift = primal_dual(task, run.point) - primal_dual(task, result.point)
+    last_input = linear.waiting and (result.beta, jnp.zeros_like(progress.epoch.p))
+    start = _Run(progress.epoch, result.beta, Point(*map(metric.moving, result.point)), last_input)
+    run = jax.lax.fori_loop(0, reviews, until_review, start) if reviews > 1 else until_review(0, start)
+    point = _whole_point(task, result.point, linear, run)
+    drift = primal_dual(task, point) - primal_dual(task, result.point)
     progress = progress._replace(result=result._replace(beta=run.beta), epoch=run.epoch, drift=drift)
-    residual, quality = measure(task, working_form(task, progress.has_ray), run.point)
+    residual, quality = measure(task, working_form(task, progress.has_ray), point)
     steps = result.steps + jnp.minimum(length * reviews, task.max_steps - result.steps)
-    return arrive(task, progress, run.point, residual, quality, steps)
+    return arrive(task, progress, point, residual, quality, steps)
 
 
-def _steps_then_review(task: Task, checked: Progress, run: _Run, taken: Int[Array, ""]) -> _Run:
-    (epoch, beta, _), base, (length, _) = run, checked.result.point, rhythm(task.factor)
-    metric, root = metric_of(task), task.factor.root
-    residual, (base_y, base_gradient) = normalised_residual(task, checked.residual), moving_pair(task, base)
+def _whole_point(task: Task, base: Point, linear: LinearStep, run: _Run) -> Point:
+    """The landing, with the waiting coordinates: free variables, and the multipliers of equalities."""
+    if linear.waiting is None or run.last_input is None:
+        return run.landing
+    steps, is_variable = prox_steps(task, run.last_input[0]), task.form.spread(lambda part: not part.is_slack)
+    p = base.y + steps * base.gradient + task.factor.root * linear.waiting(*run.last_input)
+    waiting = jnp.where(is_variable, p, 0), jnp.where(is_variable, 0, p / steps)
+    return Point(*map(task.metric.choose, run.landing, waiting))
+
+
+def _steps_then_review(
+    task: Task, checked: Progress, linear: LinearStep, run: _Run, taken: Int[Array, ""]
+) -> _Run:
+    epoch, beta, metric, (length, _) = run.epoch, run.beta, task.metric, rhythm(task.factor)
+    base_y, base_gradient = moving_pair(task, checked.result.point)
     base_input = base_y - base_gradient / beta
-    prox, respond = moving_prox(task, beta), metric.responder(beta, residual)
+    prox, respond = moving_prox(task, beta), linear.moving(beta)
     # Reflecting a free variable or an equality's multiplier would only make it oscillate.
     reflects = metric.moving(task.form.spread(lambda part: part.function is not None))
     before_last = task.max_steps - taken - 1
 
-    def step(index: int, p: Vector) -> Vector:
+    def shift_and_change(p: Vector) -> tuple[Vector, Vector]:
         y = prox(p)
-        u = base_y + respond(2 * y - p - base_input)
-        return jnp.where(index < before_last, relax(epoch, p, u - y, reflects, epoch.age + index), p)
+        shift = 2 * y - p - base_input
+        return shift, base_y + respond(shift) - y
+
+    def step(index: int, p: Vector) -> Vector:
+        moved = relax(epoch, p, shift_and_change(p)[1], reflects, epoch.age + index)
+        return jnp.where(index < before_last, moved, p)
 
     p = jax.lax.fori_loop(0, length - 1, step, epoch.p) if epoch.p.size else epoch.p
-
-    # The last step moves every coordinate, and its plain form (α = 1) is the point to restart from.
-    y, steps = prox(p), prox_steps(task, beta)
-    response = metric.respond(beta, residual, metric.placed(2 * y - p - base_input))
-    change = base_y + metric.moving(response) - y
-    waiting = base.y + steps * base.gradient + root * response
-    is_moving = metric.placed(jnp.ones_like(p)) > 0
-    point = point_at(task.form, jnp.where(is_moving, root * metric.placed(p + change), waiting), steps)
-
+    shift, change = shift_and_change(p)
+    point, root = moving_point(task, beta, p + change), metric.moving(task.factor.root)
     p = relax(epoch, p, change, reflects, epoch.age + length - 1)
-    landing = Landing(
-        *moving_pair(task, point), change, length, taken + length, checked.result.quality.imbalance
-    )
-    return _Run(*review(task, epoch._replace(p=p, age=epoch.age + length), beta, landing), point)
+    imbalance = checked.result.quality.imbalance
+    landing = Landing(point.y / root, point.gradient * root, change, length, taken + length, imbalance)
+    reviewed = review(task, epoch._replace(p=p, age=epoch.age + length), beta, landing)
+    return _Run(*reviewed, point, linear.waiting and (beta, shift))
