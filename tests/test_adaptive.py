@@ -55,14 +55,15 @@ def test_a_batch_of_qps_agrees_with_clarabel(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
 @pytest.mark.parametrize("rows", [4, 20])
-def test_a_batch_of_badly_scaled_matrices_needs_no_eigendecomposition(rows, dtype, tolerance):
+def test_a_batch_of_badly_scaled_matrices_with_a_repeated_row_agrees_with_clarabel(rows, dtype, tolerance):
     rng, scales = np.random.default_rng(0), np.array([1e-4, 1e-2, 1, 1e2, 1e4])[:, None, None]
     roots, G = rng.standard_normal((5, 8, 8)) * np.geomspace(0.05, 1, 8), rng.standard_normal((5, rows, 8))
     G[:, 1] = G[:, 0]
     P, q, h = scales * roots @ roots.swapaxes(1, 2), rng.standard_normal((5, 8)), rng.uniform(0, 1, (5, rows))
     data = [array.astype(dtype) for array in (P, q, G, h)]
     solve = jax.jit(jax.vmap(lambda *data: dp.solve(dp.problems.quadratic_program(*data)).objective))
-    assert not any(e.primitive.name == "eigh" for e in equations(jax.make_jaxpr(solve)(*data)))
+    decomposes = any(e.primitive.name == "eigh" for e in equations(jax.make_jaxpr(solve)(*data)))
+    assert decomposes == (dtype == "float32")
     for value, (P, q, G, h) in zip(solve(*data), zip(*data, strict=True), strict=True):
         x = cp.Variable(8)
         close(value, clarabel(cp.quad_form(x, P, assume_PSD=True) / 2 + q @ x, [G @ x <= h]).value, tolerance)

@@ -285,3 +285,15 @@ def test_the_memory_of_a_gradient_does_not_grow_with_max_steps():
         return max(v.aval.size for e in equations(jax.make_jaxpr(gradient)(jnp.zeros(2))) for v in e.outvars)
 
     assert largest(10) == largest(10**6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-5), ("float32", 1e-2)])
+def test_a_qp_that_is_nearly_an_lp_does_not_move_off_its_vertex(dtype, tolerance):
+    rng = np.random.default_rng(0)
+    G, h = np.eye(6) + 0.3 * rng.standard_normal((6, 6)), rng.uniform(1, 2, 6)
+    P, q, G, h = (array.astype(dtype) for array in (1e-4 * np.eye(6), -rng.uniform(1, 2, 6) @ G, G, h))
+    total = lambda q, h: dp.solve(dp.problems.quadratic_program(P, q, G, h)).x.sum()  # noqa: E731
+    by_q, by_h = jax.grad(total, (0, 1))(q, h)
+    close(by_q, np.zeros(6), tolerance)
+    close(by_h, np.linalg.inv(G).sum(axis=0), tolerance)

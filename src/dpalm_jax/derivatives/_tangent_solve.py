@@ -7,12 +7,14 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Scalar
+from .._linear._metric import Map, Scalar
 from .._model._form import Vector
+from .._model._residuals import point_at
 from .._reduce import statistics
 from ..solvers._base import Task
 from ..solvers._jacobian import Linearised, is_polyhedral_qp
 from ..solvers._loop import repeat, select
+from ..solvers._progress import prox_steps
 from ..solvers._queue import Stage, group_size, run_stages
 from ._options import Implicit
 
@@ -42,6 +44,7 @@ class Answer(NamedTuple):
 class _Refinement(NamedTuple):
     answer: Answer
     residual: Vector
+    strict_error: Scalar  # at least `answer.error`: what further rounds try to lower
     rounds: Int[Array, ""]
     iterations: Int[Array, ""]
     refining: Bool[Array, ""]  # another round by the same method is due
@@ -74,11 +77,27 @@ def _weights(site: Site, system: Linearised, transposed: bool) -> Vector:
     return jnp.concatenate([1 / stretch[:n], (stretch / system.penalty if transposed else stretch)[n:]])
 
 
+def _stressed(site: Site, system: Linearised, transposed: bool) -> Map:
+    """Weighs the rows that keep constraints active by how far the multipliers exceed the curvature's pull.
+
+    In a QP that is nearly an LP, a slip off those rows that is small beside 1/curvature is large beside x.
+    """
+    task, form = site.task, site.task.form
+    if not is_polyhedral_qp(task):
+        return lambda r: r
+    y, gradient = point_at(form, site.p, prox_steps(task, site.beta))
+    unit = task.factor.unit * task.factor.gauge
+    primal, dual = statistics([(y / unit) ** 2, (gradient * unit / site.beta) ** 2])
+    stress = jnp.clip(jnp.sqrt(dual / jnp.where(primal > 0, primal, 1)), 1, jnp.finfo(y.dtype).eps ** -0.45)
+    if transposed:
+        return lambda r: system.D(r) + stress * (r - system.D(r))
+    return lambda r: jnp.where(jnp.arange(len(r)) < form.n, r, stress * r)
+
+
 def _start(rhs: Vector) -> _Refinement:
     zero, no, wanted = jnp.zeros((), jnp.int32), jnp.array(False), jnp.any(rhs != 0)
-    return _Refinement(
-        Answer(jnp.zeros_like(rhs), wanted.astype(rhs.dtype), no, ~wanted), rhs, zero, zero, wanted, no
-    )
+    error = wanted.astype(rhs.dtype)
+    return _Refinement(Answer(jnp.zeros_like(rhs), error, no, ~wanted), rhs, error, zero, zero, wanted, no)
 
 
 def _round(site: Site, rhs: Vector, transposed: bool, method: Method) -> Callable[[_Refinement], _Refinement]:
@@ -86,6 +105,7 @@ def _round(site: Site, rhs: Vector, transposed: bool, method: Method) -> Callabl
     system, aim, methods = Linearised(site.task, site.beta, site.p), target(site), _methods(site)
     limit = min(4 * len(rhs) + 50, 1000) if "dense" in methods else site.options.max_steps or _ITERATIONS
     product, weights = system.transpose if transposed else system.apply, _weights(site, system, transposed)
+    stressed = _stressed(site, system, transposed)
     exact = system.dense_solver(transposed) if method == "dense" else None
 
     # An ill-conditioned system may stall short of the aim. Half its digits still give a usable derivative.
@@ -94,7 +114,7 @@ def _round(site: Site, rhs: Vector, transposed: bool, method: Method) -> Callabl
 
     def correct(state: _Refinement) -> _Refinement:
         if exact is None:
-            rtol = jnp.clip(enough / 10 / state.answer.error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
+            rtol = jnp.clip(enough / 10 / state.strict_error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
             change, stationary, iterations = system.iterative_solve(
                 state.residual, transposed, rtol, limit - state.iterations, symmetric=method == "symmetric"
             )
@@ -102,16 +122,18 @@ def _round(site: Site, rhs: Vector, transposed: bool, method: Method) -> Callabl
             change, stationary, iterations = exact(state.residual), jnp.array(True), 0
         x = state.answer.x + change
         residual = rhs - product(x)
-        left, size = statistics([(weights * residual) ** 2, (weights * rhs) ** 2])
+        both = [weights * residual, weights * rhs]
+        left, size, strict_left, strict_size = statistics([v**2 for v in (*both, *map(stressed, both))])
         error = jnp.sqrt(left / size)
+        strict = jnp.maximum(error, jnp.sqrt(strict_left / strict_size))
         answer = Answer(x, error, stationary, (stationary | (error <= acceptable)) & jnp.isfinite(error))
         # A least-squares answer can raise this norm of the residual, so the first round always counts.
-        kept = select((error < state.answer.error) | (state.rounds == 0), answer, state.answer)
+        kept = select((strict < state.strict_error) | (state.rounds == 0), answer, state.answer)
         rounds, iterations = state.rounds + 1, state.iterations + iterations
-        hopeful = (error < state.answer.error / 2) & (rounds < _REFINEMENTS) & (iterations < limit)
+        hopeful = (strict < state.strict_error / 2) & (rounds < _REFINEMENTS) & (iterations < limit)
         # A dense solve can add digits; another iteration only helps where there is no solution.
         short = ~kept.stationary & (kept.error > 3 * enough if "dense" in methods else ~kept.settled)
-        return _Refinement(kept, residual, rounds, iterations, hopeful & (error > enough), short)
+        return _Refinement(kept, residual, strict, rounds, iterations, hopeful & (strict > enough), short)
 
     return correct
 

@@ -70,9 +70,9 @@ class AdaptiveALM(Solver):
 
     def _factorize_for_run(self, form: StandardForm) -> Factor:
         chosen = self._plan(form)
-        # Only where both kinds of Newton step are there to end what a fixed β leaves slow.
-        chosen = chosen._replace(may_fix_beta=chosen.dense_finish and form.is_polyhedral)
-        return scaled_factor(without_gradient(form), chosen)
+        # Only where Newton steps end what a fixed β leaves slow, which in float32 they do not always.
+        finishes = chosen.dense_finish and form.is_polyhedral and form.dtype == jnp.float64
+        return scaled_factor(without_gradient(form), chosen._replace(may_fix_beta=finishes))
 
     def _accepts(self, factor: Factor) -> bool:
         return factor.scaled

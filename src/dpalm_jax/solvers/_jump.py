@@ -14,12 +14,13 @@ from ._progress import NEVER, Progress, moving_pair, moving_prox, normalised_res
 from ._restart import begin_epoch
 
 _FORCING = 1e-6
+_EARLIEST = 40
 
 
 def first_jump(task: Task) -> int:
     """The steps before the first jump: about what it costs."""
     moving = sum(stop - start for start, stop in task.metric.spans)
-    return max(moving + 20, 40)
+    return max(moving + 20, _EARLIEST)
 
 
 def jump(task: Task, progress: Progress) -> Progress:
@@ -40,7 +41,7 @@ def jump(task: Task, progress: Progress) -> Progress:
 
     unknown = jnp.full_like(size, jnp.inf)
     epoch = begin_epoch(landed, beta * (p + move - landed), result.beta, progress.epoch.anchored, unknown)
-    wait = jnp.clip(result.steps - first_jump(task), 1, NEVER - result.steps)
+    wait = jnp.clip(result.steps - _EARLIEST, 1, NEVER - result.steps)
     return progress._replace(
         epoch=select(left < size / 2, epoch, progress.epoch), next_jump=result.steps + wait
     )
