@@ -4,13 +4,13 @@ A maker takes the data, for its shapes, and one of its settings. Settings run fr
 """
 
 import dataclasses
+import functools
 import os
 import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 import dpalm_jax as dp
 
@@ -72,15 +72,12 @@ def qpax(data, setting):
 
 def jaxopt(data, setting):
     with warnings.catch_warnings(action="ignore"):
-        from jaxopt import OSQP
+        from jaxopt import OSQP, linear_solve
 
-    def by_lu(matvec, b):  # its default for the derivative stops at errors near 0.1 here
-        flat, restore = ravel_pytree(b)
-        matrix = jax.jacfwd(lambda v: ravel_pytree(matvec(restore(v)))[0])(flat)
-        return restore(jnp.linalg.solve(matrix, flat))
-
+    # Its default solve for the derivative stops at errors near 0.1 here.
+    solve = functools.partial(linear_solve.solve_normal_cg, tol=setting / 1000, maxiter=20_000)
     solver = OSQP(
-        tol=setting, eq_qp_solve="lu", check_primal_dual_infeasability=False, implicit_diff_solve=by_lu
+        tol=setting, eq_qp_solve="lu", check_primal_dual_infeasability=False, implicit_diff_solve=solve
     )
     return _mapped(
         lambda P, q, G, h, A, b: (
@@ -135,7 +132,10 @@ def mpax(data, setting):
 
 
 def pinet(data, setting):
-    """Only for P = I and a shared h: the projection of −q."""
+    """Only for P = I and a shared h: the projection of −q.
+
+    A setting is the steps forward, those backward, and whether the latter are fixed-point steps.
+    """
     os.environ["PINET_RUNTIME_CHECK"] = "0"
     import pinet as p
 
@@ -150,7 +150,7 @@ def pinet(data, setting):
     def solve(P, q, G, h, A, b):
         point = p.ProjectionInstance(x=-q[..., None], eq=p.EqualityConstraintsSpecification(b=b[..., None]))
         return layer.call(
-            y_raw=point, sigma=1.0, omega=1.7, n_iter=setting, n_iter_bwd=setting // 4, fpi=False
+            y_raw=point, sigma=1.0, omega=1.7, n_iter=setting[0], n_iter_bwd=setting[1], fpi=setting[2]
         )[0].x[..., 0]
 
     return solve
@@ -162,8 +162,8 @@ PEERS = {
     "qpax": (qpax, [1e-8, 1e-11]),
     "JAXopt": (jaxopt, [1e-6, 1e-8]),
     "cvxpylayers": (cvxpylayers, [1e-7, 1e-9]),
-    "MPAX, solve only": (mpax, [1e-8]),
-    "pinet": (pinet, [50, 100, 200, 400, 800]),
+    "MPAX, solve only": (mpax, [1e-7]),
+    "pinet": (pinet, [(500, 300, True), (600, 300, True), (800, 400, True), (1000, 600, True)]),
 }
 
 
