@@ -20,7 +20,7 @@ _SMALL_ENTRIES = 2**14
 # on ill-conditioned rows, so it starts early only where the barrier finish is there to take over.
 _NARROW_ENTRIES = {"never": math.inf, "early": 2**16, "late": 2**21}
 # The largest n + m at which the Newton finish and the derivative may factor a dense matrix.
-_DENSE_FINISH = {"spectral": 6500, "gram": 11000, "rows": 500, "columns": 500, "cg": 0}
+_DENSE_FINISH = {"spectral": 12500, "gram": 12500, "rows": 500, "columns": 500, "cg": 0}
 
 
 class Plan(NamedTuple):

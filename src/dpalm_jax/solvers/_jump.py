@@ -25,11 +25,13 @@ def first_jump(task: Task) -> int:
 
 def jump(task: Task, progress: Progress) -> Progress:
     """Let the steps go on from the Newton point, if its fixed-point residual is clearly smaller."""
-    metric, result = task.factor.metric, progress.result
+    metric, result = task.metric, progress.result
     assert isinstance(metric, Spectral)
-    beta, (y, gradient) = metric.balanced_beta(), moving_pair(task, result.point)
+    # Tied to what this changes, or XLA would lift the jump out of its loop and run it when none is due.
+    point, residual, epoch = jax.lax.optimization_barrier((result.point, progress.residual, progress.epoch))
+    beta, (y, gradient) = metric.balanced_beta(), moving_pair(task, point)
     prox, W, p = moving_prox(task, beta), metric.coupling(beta, shared=True), y + gradient / beta
-    change = metric.step_from(normalised_residual(task, progress.residual)).moving(beta)(jnp.zeros_like(y))
+    change = metric.step_from(normalised_residual(task, residual)).moving(beta)(jnp.zeros_like(y))
     size = jnp.linalg.norm(change)
 
     # The fixed-point residual has the Jacobian −(D − W)(2D − I), and 2D − I is its own inverse.
@@ -40,8 +42,6 @@ def jump(task: Task, progress: Progress) -> Progress:
     left = jnp.linalg.norm(change - (landed - y) + W(2 * (landed - y) - move))
 
     unknown = jnp.full_like(size, jnp.inf)
-    epoch = begin_epoch(landed, beta * (p + move - landed), result.beta, progress.epoch.anchored, unknown)
+    fresh = begin_epoch(landed, beta * (p + move - landed), result.beta, epoch.anchored, unknown)
     wait = jnp.clip(result.steps - _EARLIEST, 1, NEVER - result.steps)
-    return progress._replace(
-        epoch=select(left < size / 2, epoch, progress.epoch), next_jump=result.steps + wait
-    )
+    return progress._replace(epoch=select(left < size / 2, fresh, epoch), next_jump=result.steps + wait)
