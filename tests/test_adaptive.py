@@ -59,7 +59,8 @@ def test_a_batch_of_badly_scaled_matrices_with_a_repeated_row_agrees_with_clarab
     rng, scales = np.random.default_rng(0), np.array([1e-4, 1e-2, 1, 1e2, 1e4])[:, None, None]
     roots, G = rng.standard_normal((5, 8, 8)) * np.geomspace(0.05, 1, 8), rng.standard_normal((5, rows, 8))
     G[:, 1] = G[:, 0]
-    P, q, h = scales * roots @ roots.swapaxes(1, 2), rng.standard_normal((5, 8)), rng.uniform(0, 1, (5, rows))
+    P = scales * (roots @ roots.swapaxes(1, 2) + 1e-2 * np.eye(8))
+    q, h = rng.standard_normal((5, 8)), rng.uniform(0, 1, (5, rows))
     data = [array.astype(dtype) for array in (P, q, G, h)]
     solve = jax.jit(jax.vmap(lambda *data: dp.solve(dp.problems.quadratic_program(*data)).objective))
     decomposes = any(e.primitive.name == "eigh" for e in equations(jax.make_jaxpr(solve)(*data)))

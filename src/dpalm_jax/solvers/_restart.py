@@ -39,6 +39,7 @@ class Landing(NamedTuple):
     stride: int  # the steps since the last review
     steps: Int[Array, ""]
     imbalance: Scalar  # at the last check
+    primal_is_done: Bool[Array, ""]  # likewise
 
 
 def begin_epoch(
@@ -113,7 +114,7 @@ def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scal
 
 def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Epoch, Scalar]:
     """Restart from the landing if it is time, with β nearer to the ratio of dual to primal movement."""
-    y, gradient, change, stride, steps, imbalance = landing
+    y, gradient, change, stride, steps, imbalance, primal_is_done = landing
     primal_move = y - epoch.anchor_y
     dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
     *squares, y_size, gradient_size = statistics(
@@ -135,6 +136,9 @@ def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Ep
     lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
     pull = jnp.where(epoch.anchored, lean, 1)
     move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+    if not task.factor.plan.dense_finish:
+        # A growing β would go on finding entries far below the tolerance, and each one upsets the dual.
+        move = jnp.where(primal_is_done, jnp.minimum(move, 0.5), move)
     moved = task.metric.admissible(_representable(task, beta * move, y_size, gradient_size))
 
     fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))

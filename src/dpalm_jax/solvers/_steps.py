@@ -21,6 +21,7 @@ from ._base import Task
 from ._factor import Factor
 from ._loop import select
 from ._progress import (
+    AIM,
     Progress,
     arrive,
     measure,
@@ -103,7 +104,10 @@ def _steps_then_review(
     shift, change = shift_and_change(p)
     point, root = moving_point(task, beta, p + change), metric.moving(task.factor.root)
     p = relax(epoch, p, change, reflects, epoch.age + length - 1)
-    imbalance = checked.result.quality.imbalance
-    landing = Landing(point.y / root, point.gradient * root, change, length, taken + length, imbalance)
+    error, imbalance = checked.result.quality.error, checked.result.quality.imbalance
+    primal_is_done = error * jnp.minimum(imbalance, 1) <= AIM
+    landing = Landing(
+        point.y / root, point.gradient * root, change, length, taken + length, imbalance, primal_is_done
+    )
     reviewed = review(task, epoch._replace(p=p, age=epoch.age + length), beta, landing)
     return _Run(*reviewed, point, linear.waiting and (beta, shift))
