@@ -58,6 +58,14 @@ def test_a_batch_of_quadratics_with_equalities_alone():
     close(tangent, x)
 
 
+def test_a_quadratic_in_a_box_with_no_rows():
+    P = np.array([[2.0, 1], [1, 3]])
+    solve = lambda q: dp.solve(dp.problems.quadratic_program(P, q, lb=-1, ub=1)).x  # noqa: E731
+    x, tangent = jax.jvp(solve, (np.array([-9.0, 0.5]),), (np.ones(2),))
+    close(x, [1, -0.5])
+    close(tangent, [0, -1 / 3])
+
+
 def test_a_quadratic_alone():
     P, q = np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     x, tangent = jax.jvp(lambda q: dp.solve(dp.problems.quadratic_program(P, q)).x, (q,), (q,))

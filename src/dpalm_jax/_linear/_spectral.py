@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool
 
-from ..operators._matrices import Dense, for_loops
+from ..operators._matrices import Dense, after_zeros, for_loops
 from ._dense import Matrix, lower_inverse, row_products, safe_cholesky
 from ._metric import LinearStep, Map, Metric, Scalar, Spans, Vector
 
@@ -120,7 +120,7 @@ class Spectral(Metric):
     def step_from(self, residual: Vector) -> LinearStep:
         # A moving row's residual acts like a shift. The rest acts through z, which β does not touch.
         n = self.A._sizes[1]
-        rows = jnp.pad(residual[n:], (n, 0))
+        rows = after_zeros(n, residual[n:])
         gap = self.moving(rows)
         equalities = self.choose(jnp.zeros_like(gap), rows)[n:]
         z = -self.inverse_factor.apply(residual[:n] + self.A.transpose_apply(equalities))

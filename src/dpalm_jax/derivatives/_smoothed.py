@@ -68,4 +68,6 @@ def _users_parts(vector: Array, smooth: StandardForm, exact: Exact) -> Array:
     form, pieces = exact.task.form, smooth.pieces(vector)
     x = join(pieces[: len(exact.problem._functions)], form.dtype)
     s = join(pieces[len(smooth.blocks) :][: len(exact.problem._terms)], form.dtype)
-    return jnp.concatenate([jnp.pad(x, (0, form.n - len(x))), jnp.pad(s, (0, form.m - len(s)))])
+    return join(
+        [x, jnp.zeros(form.n - len(x), form.dtype), s, jnp.zeros(form.m - len(s), form.dtype)], form.dtype
+    )

@@ -156,6 +156,11 @@ def join(pieces: list[Array], dtype: Any) -> Float[Array, " _"]:
     return jnp.concatenate([piece.ravel() for piece in pieces]) if pieces else jnp.zeros(0, dtype)
 
 
+def after_zeros(count: int, vector: Float[Array, " _"]) -> Float[Array, " _"]:
+    # Not `jnp.pad`: on an empty vector it makes JAX 0.12 miscompile the program's LAPACK calls.
+    return jnp.concatenate([jnp.zeros(count, vector.dtype), vector])
+
+
 class Grid(Operator):
     """A block matrix on flat vectors. `None` is a block of zeros."""
 

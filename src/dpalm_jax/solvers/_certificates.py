@@ -15,7 +15,7 @@ from .._model._form import Part, StandardForm, Vector
 from .._model._residuals import Point
 from .._model._solution import Status
 from .._reduce import statistics
-from ..operators._matrices import join, split
+from ..operators._matrices import after_zeros, join, split
 from ._base import RUNNING, Task
 from ._loop import select
 from ._progress import Progress, restarted
@@ -88,7 +88,7 @@ def _descends(form: StandardForm, unit: Vector, dx: Vector, size: Scalar) -> tup
 
 def prove(task: Task, point: Point, drift: Vector) -> Proof:
     form, unit, n = task.form, task.factor.unit, task.form.n
-    primal = jnp.maximum(jnp.abs(point.y), jnp.pad(jnp.abs(form.b), (n, 0))) / unit
+    primal = jnp.maximum(jnp.abs(point.y), after_zeros(n, jnp.abs(form.b))) / unit
     dual = jnp.maximum(jnp.abs(point.gradient), jnp.pad(jnp.abs(form.q), (0, form.m))) * unit
     primal_size, dual_size = statistics(maxima=[primal, dual])
     infeasible, nu = _infeasible(form, unit, drift[n:], primal_size)
@@ -113,7 +113,7 @@ def accept(task: Task, progress: Progress, proof: Proof) -> Progress:
     zeros = jnp.zeros_like(result.point.y)
     afresh = progress._replace(
         result=result._replace(point=Point(zeros, zeros), beta=jnp.ones_like(result.beta)),
-        residual=jnp.pad(-task.form.b, (task.form.n, 0)),
+        residual=after_zeros(task.form.n, -task.form.b),
         has_ray=jnp.array(True),
     )
     return select(new_ray, restarted(task, afresh), progress)

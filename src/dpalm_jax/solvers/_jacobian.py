@@ -30,7 +30,6 @@ def cutoff(task: Task) -> float:
 
 def is_polyhedral_qp(task: Task) -> bool:
     """Whether the moving coordinates' prox has a projection as its Jacobian, beside a dense P."""
-    # With none there is nothing to gain, and JAX 0.12 miscompiles the loops on empty arrays.
     return isinstance(task.metric, Spectral) and bool(task.metric.spans) and task.form.is_polyhedral
 
 

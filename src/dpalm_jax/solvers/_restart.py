@@ -10,6 +10,7 @@ from .._linear._metric import Scalar
 from .._linear._spectral import Spectral
 from .._model._form import Vector
 from .._reduce import statistics
+from ..operators._matrices import after_zeros
 from ._base import Task
 
 _SUFFICIENT, _NECESSARY, _LONG = 0.4, 0.8, 0.2
@@ -86,7 +87,7 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     gradient, solution, total, curved = statistics(
         [
             (slope * factor.unit) ** 2,
-            (jnp.pad(form.b, (form.n, 0)) / factor.unit) ** 2,
+            (after_zeros(form.n, form.b) / factor.unit) ** 2,
             curvature,
             jnp.sign(curvature),
         ]
