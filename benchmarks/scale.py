@@ -158,6 +158,18 @@ def run(name):
     row(name, solution.steps, duration(forward), duration(backward), f"{peak:.2f} GiB", accuracy, theirs)
 
 
+def update_time(n):
+    """The time of a bare update of four vectors, which shows what leaving the cache costs by itself."""
+
+    def updates(*vectors):
+        return jax.lax.fori_loop(
+            0, 100, lambda _, v: [x - v[i - 1] / 2 for i, x in enumerate(v)], list(vectors)
+        )
+
+    vectors = [jnp.ones(n)] * 4
+    return best_time(compiled(updates, *vectors), *vectors)[1]
+
+
 def growth(name):
     figures = []
     for share in (0.1, 1):
@@ -170,8 +182,8 @@ def growth(name):
         program = compiled(solve, data, jnp.int32(0))
         short, long = (best_time(program, data, jnp.int32(steps))[1] for steps in (15, 60))
         n = math.prod(case.problem(data).shape)
-        figures.append((n * math.log(n), (long - short) / 45, program_bytes(program)))
-    (_, seconds, size), ratios = figures[1], np.divide(figures[1], figures[0])
+        figures.append((n * math.log(n), (long - short) / 45, program_bytes(program), update_time(n)))
+    (_, seconds, size, _), ratios = figures[1], np.divide(figures[1], figures[0])
     row(name, duration(seconds), f"{size / 2**20:.0f} MiB", *(f"{ratio:.1f}×" for ratio in ratios))
 
 
@@ -183,7 +195,15 @@ def main():
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     if arguments.growth:
-        header("Case", "A step", "Memory", "Growth of n log n", "of a step's time", "of memory")
+        header(
+            "Case",
+            "A step",
+            "Memory",
+            "Growth of n log n",
+            "of a step's time",
+            "of memory",
+            "of a bare update",
+        )
         for name in (name for name in arguments.cases if name != "robust_pca"):
             growth(name)
     elif arguments.here:

@@ -219,7 +219,11 @@ def barrier_finish(
     def advance(state: _State) -> _State:
         # Each pass examines the drift before it, so that the certificates are compiled only once.
         proof, counts = prove(task, state.latest, state.drift), state.steps < allowed
-        before, after = state.iterate, _step(model, state.iterate, state.steps == 0)
+        before, first = state.iterate, state.steps == 0
+        # A loop of at most one pass: under vmap a `cond` would factor even when no item has a step left.
+        _, after = jax.lax.while_loop(
+            lambda due: due[0], lambda due: (jnp.array(False), _step(model, due[1], first)), (counts, before)
+        )
         y, gradient = _snapped(model, after)
         snapped = Point(y * unit, gradient / unit - jnp.pad(form.q, (0, form.m)))
         # Steps that stall drive β to an extreme, at which p would round this point's accuracy away.
