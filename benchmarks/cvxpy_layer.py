@@ -84,9 +84,9 @@ def compare(name, batch, accuracy, repeats):
     directions = [rng.standard_normal(value.shape) for value in values]
     ahead, expected, behind = (
         reference(problem, parameters, variable, [v + t * d for v, d in zip(values, directions, strict=True)])
-        for t in (1e-4, 0, -1e-4)
+        for t in (1e-6, 0, -1e-6)
     )
-    slopes = item_sums(weights[:JUDGED] * (ahead - behind) / 2e-4)
+    slopes = item_sums(weights[:JUDGED] * (ahead - behind) / 2e-6)
     values, weights = jax.tree.map(jnp.asarray, (values, weights))
 
     def differentiated(layer, settings):
