@@ -55,10 +55,10 @@ def closed_form_side(A: Grid) -> str | None:
     return None
 
 
-def lone_marginals(A: Grid) -> Marginals | None:
-    """The operator of a transport problem, if that is all there is in A."""
+def is_lone_marginals(A: Grid) -> bool:
+    """Whether A is the operator of a transport problem and nothing else."""
     cells = [cell for row in A.cells for cell in row]
-    return cells[0] if len(cells) == 1 and isinstance(cells[0], Marginals) else None
+    return len(cells) == 1 and isinstance(cells[0], Marginals)
 
 
 class _Block(eqx.Module):

@@ -8,7 +8,7 @@ from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 
 from ..operators import Operator
 from ..operators._matrices import Dense, Grid
-from ._closed_form import lone_marginals
+from ._closed_form import is_lone_marginals
 from ._dense import Matrix, row_products, safe_cholesky
 from ._metric import Normalised, Vector
 
@@ -22,7 +22,7 @@ _REFINEMENTS = 4
 def for_saddle(A: Grid, left: Vector, right: Vector) -> Operator:
     """A with scaled rows and columns, as `factor_saddle` takes it: dense, unless it is a `Marginals`."""
     scaled = Normalised(A, left, right)
-    return scaled if lone_marginals(A) else Dense(scaled._to_dense(left.dtype))
+    return scaled if is_lone_marginals(A) else Dense(scaled._to_dense(left.dtype))
 
 
 def factor_saddle(P: Matrix | None, A: Operator, top: Vector, bottom: Vector) -> Solve:

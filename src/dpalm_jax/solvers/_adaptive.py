@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._closed_form import lone_marginals
+from .._linear._closed_form import is_lone_marginals
 from .._linear._metric import Scalar
 from .._linear._plan import MEMORY_LIMIT, LinearSolver, Plan, plan
 from .._model._form import StandardForm
@@ -136,7 +136,7 @@ def adaptive_view(task: Task, point: Point, beta: Scalar) -> tuple[Task, Scalar]
 
 def _is_transport(form: StandardForm) -> bool:
     """Whether the barrier finish is cheap at any size."""
-    return form.P is None and form.is_piecewise and lone_marginals(form.A) is not None
+    return form.P is None and form.is_piecewise and is_lone_marginals(form.A)
 
 
 def _patience(form: StandardForm) -> int:
@@ -166,7 +166,7 @@ def _paused(progress: Progress) -> Bool[Array, ""]:
 def _finish(task: Task, progress: Progress, dense: bool = True) -> Progress:
     """Look for a certificate, try the Newton finish, and set the next pause."""
     result, patience = progress.result, _patience(task.form)
-    if task.form.is_piecewise and ((dense and task.factor.plan.dense_finish) or _is_transport(task.form)):
+    if (dense and task.factor.plan.dense_finish and task.form.is_piecewise) or _is_transport(task.form):
         # The path does not depend on the iterate, so it is followed once for each objective.
         best, steps, proof = barrier_finish(task, progress, progress.pause <= patience)
     else:

@@ -42,7 +42,7 @@ def linearising_beta(task: Task, point: Point, beta: Scalar) -> Scalar:
     natural, flat = first_guess(task)
     if is_polyhedral_qp(task):  # the matrices alone decide, so a batch can share it
         return natural
-    if not isinstance(task.factor.metric, Spectral):
+    if not isinstance(task.metric, Spectral):
         natural = jnp.where(flat, balancing_beta(task, *moving_pair(task, point), natural), natural)
     return jnp.where(beta > 0, jnp.sqrt(beta * natural), natural)
 
