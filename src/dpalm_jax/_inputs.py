@@ -12,9 +12,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float
+
+from ._patterns import PatternedBCOO, is_known
 
 Tree = TypeVar("Tree")
 
@@ -47,6 +48,7 @@ class Checked(eqx.Module):
 
     _rules: ClassVar[dict[str, Rule]] = {}
     _default_rule: ClassVar[Rule] = NOT_NAN
+    _is_argument: ClassVar[bool] = False  # whether it takes its rule and its name from what holds it
 
     def _rule(self, name: str) -> Rule:
         return self._rules.get(name, self._default_rule)
@@ -68,10 +70,6 @@ class Checked(eqx.Module):
             )
         return array
 
-    def _matrix(self, name: str, value: Any) -> Float[Array, "..."] | BCOO:
-        """Like `_array`, but a sparse matrix stays sparse."""
-        return as_matrix(value, self._label(name), self._rule(name))
-
     def _relations(self) -> list[Check]:
         """Conditions that join several fields, for `screen`."""
         return []
@@ -79,10 +77,7 @@ class Checked(eqx.Module):
 
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or lives on other hosts."""
-    for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, Tracer) or not getattr(leaf, "is_fully_addressable", True):
-            return None
-    return np.asarray(value)
+    return np.asarray(value) if all(map(is_known, jax.tree.leaves(value))) else None
 
 
 def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]:
@@ -92,9 +87,11 @@ def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]
     if is_sparse(value):
         raise TypeError(f"{label} is a sparse matrix; pass a dense array.")
     try:
+        value = _unwrapped(value)
         concrete = known(value)
-        if concrete is not None and concrete.dtype == object:
-            value = concrete = concrete.astype(float)  # pandas objects of mixed or nullable types
+        if concrete is not None and _needs_floats(concrete):
+            concrete = concrete.astype(float)
+            value = concrete if concrete.ndim else float(concrete)
         keeps_its_type = concrete is None or isinstance(value, (jax.Array, int, float))
         array = jnp.asarray(value if keeps_its_type else concrete)
     except (TypeError, ValueError) as error:
@@ -106,7 +103,24 @@ def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]
         )
     if concrete is not None and not np.all(rule.holds(concrete)):
         raise ValueError(f"{label} must {rule.demand}.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array + 0.0
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    with jax.numpy_dtype_promotion("standard"):  # the only way to a weakly typed array
+        return array + 0.0
+
+
+def _unwrapped(value: Any) -> Any:
+    """The array inside a wrapper such as Flax's `nnx.Param`."""
+    is_wrapper = hasattr(value, "__jax_array__") and not isinstance(value, jax.Array)
+    return value.__jax_array__() if is_wrapper else value  # type: ignore
+
+
+def _needs_floats(values: np.ndarray) -> bool:
+    """Whether these are objects, as pandas makes of mixed types, or integers that JAX would wrap around."""
+    if values.dtype.kind not in "iu":
+        return values.dtype == object
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(values.dtype))
+    return bool(values.min(initial=0) < limits.min or values.max(initial=0) > limits.max)
 
 
 def is_sparse(value: Any) -> bool:
@@ -114,9 +128,19 @@ def is_sparse(value: Any) -> bool:
 
 
 def as_matrix(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."] | BCOO:
-    """A float array, or a plain two-dimensional BCOO for any sparse matrix."""
-    if not is_sparse(value):
-        return as_array(value, label, rule)
+    """A float array, or a two-dimensional BCOO for any sparse matrix. What is known stays so under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return _as_bcoo(value, label, rule) if is_sparse(value) else as_array(value, label, rule)
+
+
+def _as_bcoo(value: Any, label: str, rule: Rule) -> BCOO:
+    if len(value.shape) == 1:
+        value = value.reshape((1, *value.shape))
+    if len(value.shape) != 2:
+        raise ValueError(
+            f"{label} is sparse with shape {value.shape}, but must be a matrix. "
+            "To solve a batch, map over its entries with jax.vmap."
+        )
     if isinstance(value, BCSR):
         value = value.to_bcoo()
     if isinstance(value, BCOO):
@@ -125,13 +149,11 @@ def as_matrix(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."
         data, indices = value.data, value.indices
     else:
         entries = value.tocoo()
-        data, indices = entries.data, jnp.asarray(np.stack(entries.coords, axis=1), jnp.int32)
-    if len(value.shape) != 2:
-        raise ValueError(
-            f"{label} is sparse with shape {value.shape}, but must be a matrix. "
-            "To solve a batch, map over its entries with jax.vmap."
-        )
-    return BCOO((as_array(data, label, rule), indices), shape=value.shape)
+        data, indices = entries.data, np.stack([entries.row, entries.col], axis=1).astype(np.int32)
+    data = as_array(data, label, rule)
+    if isinstance(value, PatternedBCOO):  # its indices may be traced by now
+        return jax.tree.unflatten(jax.tree.structure(value), [data, indices])
+    return PatternedBCOO.of(BCOO((data, jnp.asarray(indices)), shape=value.shape))
 
 
 def screen(tree: Tree) -> tuple[Tree, list[Check]]:
@@ -143,7 +165,10 @@ def screen(tree: Tree) -> tuple[Tree, list[Check]]:
             holds = rule.holds(node)
             checks.append(Check(jnp.all(holds), f"{label} must {rule.demand}."))
             return jnp.where(holds, node, rule.stand_in)
-        if not isinstance(node, Checked):
+        if isinstance(node, PatternedBCOO):
+            message = f"{label} had its indices replaced by traced ones. Replace the whole BCOO instead."
+            checks.append(Check(node.has_its_pattern(), message))
+        if not isinstance(node, Checked) or node._is_argument:
             if jax.tree_util.all_leaves([node]):
                 return node
             return jax.tree.map(

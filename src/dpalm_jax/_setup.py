@@ -12,7 +12,7 @@ from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
 from ._linear._metric import Scalar
 from ._model._form import StandardForm, Vector
 from ._model._lower import lower
-from ._model._prepare import cast, data_dtype, hoist_closures
+from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
@@ -69,7 +69,7 @@ def request(
         raise ValueError(
             "rtol and atol must be scalars. To give each item its own, map over them with jax.vmap."
         )
-    return Request(hoist_closures(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor)
+    return Request(prepare(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor)
 
 
 class Setup(NamedTuple):

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
 from dpalm_jax import prox
@@ -84,7 +83,9 @@ def test_a_large_model_is_sparse():
     x, y, d = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(d, x) - y) + cp.sum_squares(cp.diff(x))))
     values = np.sin(np.arange(n) / 9), np.linspace(1, 2, n)
-    assert isinstance(canonical(models.Model(problem, [y, d], [x], values)).constraints[0].A, BCOO)
+    assert isinstance(
+        canonical(models.Model(problem, [y, d], [x], values)).constraints[0].A, dp.operators.Sparse
+    )
     D = np.diff(np.eye(n), axis=0)
     expected = np.linalg.solve(np.diag(values[1] ** 2) + D.T @ D, values[0] * values[1])
     np.testing.assert_allclose(CvxpyLayer(problem, [y, d], [x])(*values)[0], expected, atol=1e-5)

@@ -4,24 +4,28 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from ..operators import Identity, Operator
 from ..operators._base import Shape
-from ..operators._matrices import Dense, Grid, Sparse, join, stored
+from ..operators._matrices import Dense, Grid, join, stored
+from ..operators._sparse import symmetric_part
 from ..prox import Prox
+from ..prox._arrays import Matrix
 from ..prox._decompose import decompose
 from ._form import Part, StandardForm
+from ._prepare import without_bcoo
 from ._problem import Problem
 from ._terms import AtLeast, AtMost, Term
 
 
-def _symmetric(P: Float[Array, "n n"] | BCOO) -> Operator:
-    if not isinstance(P, BCOO):
-        return Dense((P + P.T) / 2)
-    both = jnp.concatenate([P.data, P.data]) / 2, jnp.concatenate([P.indices, P.indices[:, ::-1]])
-    return Sparse(BCOO(both, shape=P.shape))
+def _symmetric(P: Matrix) -> Operator:
+    operator = stored(P)
+    return (
+        Dense((operator.matrix + operator.matrix.T) / 2)
+        if isinstance(operator, Dense)
+        else symmetric_part(operator)
+    )
 
 
 class _Builder:
@@ -96,7 +100,7 @@ def lower(
     With `extract`, linear and quadratic terms move from the prox to the linear step. With `barrier`,
     bounds and inequalities become log barriers of that weight.
     """
-    builder = _Builder(dtype, extract, barrier)
+    builder, problem = _Builder(dtype, extract, barrier), without_bcoo(problem)
     for function, shape in zip(problem._functions, problem._shapes, strict=True):
         builder.add_block(builder.smoothed(function), shape)
     for term in problem._terms:

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float, Int
+
+from .._patterns import Pattern
+from ..operators import Sparse
 
 CONSTANT = -1
 
@@ -55,22 +57,18 @@ class Affine:
 
 
 class AffineMatrix:
-    """A matrix: a BCOO with a fixed pattern if `may_be_sparse` and it is mostly zero, else dense."""
+    """A matrix: `Sparse` with the exact pattern if it is at most half full, else dense."""
 
-    def __init__(self, shape: tuple[int, int], entries: Entries, may_be_sparse: bool) -> None:
+    def __init__(self, shape: tuple[int, int], entries: Entries) -> None:
         position = entries.row * shape[1] + entries.column
         pattern, slot = np.unique(position, return_inverse=True)
         self._shape, self._indices = shape, None
-        # A sparse product costs about ten times as much for each entry.
-        if may_be_sparse and 10 * len(pattern) < math.prod(shape):
-            self._indices = np.stack(np.divmod(pattern, shape[1]), axis=1).astype(np.int32)
+        if 2 * len(pattern) <= math.prod(shape):
+            self._indices = Pattern(*np.divmod(pattern, shape[1]))
             self._values = Affine(pattern.shape, slot, entries)
         else:
             self._values = Affine(shape, position, entries)
 
     def __call__(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Any:
         values = self._values(vectors, dtype)
-        if self._indices is None:
-            return values
-        data = jnp.asarray(values), jnp.asarray(self._indices)
-        return BCOO(data, shape=self._shape, indices_sorted=True, unique_indices=True)
+        return values if self._indices is None else Sparse._of(self._indices, values, self._shape)

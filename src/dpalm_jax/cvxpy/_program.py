@@ -11,8 +11,6 @@ from jaxtyping import Array, Float, Int
 from .. import AtLeast, Equal, InSet, Problem, prox
 from ._affine import Affine, AffineMatrix, Entries
 
-# Up to this many entries in all, the matrices are dense whatever their pattern.
-_DENSE_ENTRIES = 2**16
 _PADDING = -1
 
 
@@ -83,12 +81,11 @@ class ConeProgram:
     def __init__(self, n: int, P: Entries, cost: Entries, rows: Entries, cones: Cones) -> None:
         self._n, self._exponents, self._groups = n, np.array(cones.power, float), _groups(cones)
         m = sum(int(np.sum(group.rows != _PADDING)) for group in self._groups)
-        large = n * (m + n) > _DENSE_ENTRIES
         slope, offset = cost.where(cost.column < n), cost.where(cost.column == n)
         self._q, self.offset = Affine((n,), slope.column, slope), Affine((), offset.row, offset)
         self._P: Affine | AffineMatrix | None = None
         if len(P.row):
-            self._P = Affine((n,), P.row, P) if np.all(P.row == P.column) else AffineMatrix((n, n), P, large)
+            self._P = Affine((n,), P.row, P) if np.all(P.row == P.column) else AffineMatrix((n, n), P)
 
         self._data: list[tuple[AffineMatrix, Affine]] = []
         for group in self._groups:
@@ -99,7 +96,7 @@ class ConeProgram:
                 own = Entries(*map(np.concatenate, zip(own, mirrored, strict=True)))
                 own = own._replace(weight=own.weight / 2)
             b = own.where(own.column == n)
-            A = AffineMatrix((group.rows.size, n), own.where(own.column < n), large)
+            A = AffineMatrix((group.rows.size, n), own.where(own.column < n))
             self._data.append((A, Affine(group.rows.shape, b.row, b)))
         order = np.concatenate([np.zeros(0, int), *(group.rows.ravel() for group in self._groups)])
         self._place_of_row = np.argsort(order)[len(order) - m :]

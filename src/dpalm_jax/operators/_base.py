@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import FINITE, Checked, Rule
 
 Shape = tuple[int, ...]
+Indices = tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]  # the row and the column of each entry
 
 
 def as_shape(value: int | Sequence[int], label: str) -> Shape:
@@ -74,6 +76,19 @@ class Operator(Checked):
         basis = jnp.eye(columns, dtype=dtype).reshape(columns, *self.in_shape)
         return jax.vmap(self.apply)(basis).reshape(columns, rows).T
 
+    @property
+    def _count(self) -> int | None:
+        """The length of `_pattern`, without building it."""
+        return None
+
+    def _pattern(self) -> Indices | None:
+        """Where the entries are, on the flattened shapes, if static data tells. Repeats are summed."""
+        return None
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        """The entries at `_pattern`, if there is one."""
+        raise NotImplementedError
+
     @abc.abstractmethod
     def _squared(self, dtype: Any) -> "Operator":
         """The map whose entries are the squares of these, or an estimate: scaling needs nothing else."""
@@ -112,6 +127,16 @@ class Scaled(Operator):
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.factor * self.operator.transpose_apply(y)
+
+    @property
+    def _count(self) -> int | None:
+        return self.operator._count
+
+    def _pattern(self) -> Indices | None:
+        return self.operator._pattern()
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return self.factor.astype(dtype) * self.operator._values(dtype)
 
     def _squared(self, dtype: Any) -> Operator:
         return Scaled(self.operator._squared(dtype), self.factor**2)

@@ -6,18 +6,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from .._inputs import as_matrix
-from ._base import Operator, Shape
+from ._base import Indices, Operator, Shape
 from ._function import Function
+from ._sparse import Coordinates, from_bcoo
 
 HIGHEST = jax.lax.Precision.HIGHEST
 
 
-class _Stored(Operator):
-    matrix: eqx.AbstractVar[Any]
+class Dense(Operator):
+    matrix: Float[Array, "m n"]
 
     @property
     def in_shape(self) -> Shape:
@@ -26,10 +28,6 @@ class _Stored(Operator):
     @property
     def out_shape(self) -> Shape:
         return self.matrix.shape[:1]
-
-
-class Dense(_Stored):
-    matrix: Float[Array, "m n"]
 
     def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return jnp.matmul(self.matrix, x, precision=HIGHEST)
@@ -44,6 +42,17 @@ class Dense(_Stored):
 
     def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
         return self.matrix.astype(dtype)
+
+    @property
+    def _count(self) -> int:
+        return self._sizes[0] * self._sizes[1]
+
+    def _pattern(self) -> Indices:
+        rows, columns = np.indices(self._sizes)
+        return rows.ravel(), columns.ravel()
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return self.matrix.astype(dtype).ravel()
 
     def _squared(self, dtype: Any) -> Operator:
         return Dense(self.matrix.astype(dtype) ** 2)
@@ -72,40 +81,10 @@ def for_loops(matrix: Float[Array, "m n"]) -> Dense:
     return Mirrored(matrix) if matrix.size < 2**21 else Dense(matrix)
 
 
-class Sparse(_Stored):
-    """Repeated indices are summed, and the padding of a BCOO, which is out of range, is ignored."""
-
-    matrix: BCOO
-
-    def _product(self, vector: Float[Array, " _"], axis: int) -> Float[Array, " _"]:
-        sources, targets = self.matrix.indices[:, axis], self.matrix.indices[:, 1 - axis]
-        result = jnp.zeros(self.matrix.shape[1 - axis], vector.dtype)
-        if not vector.size or not result.size:
-            return result
-        terms = self.matrix.data * vector.at[sources].get(mode="clip", wrap_negative_indices=False)
-        return result.at[targets].add(terms, mode="drop", wrap_negative_indices=False)
-
-    def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return self._product(x, 1)
-
-    def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
-        return self._product(y, 0)
-
-    def _to_dense(self, dtype: Any) -> Float[Array, "m n"]:
-        return self.matrix.todense().astype(dtype)
-
-    def _squared(self, dtype: Any) -> Operator:
-        data = self.matrix.data.astype(dtype) ** 2
-        return Sparse(BCOO((data, self.matrix.indices), shape=self.matrix.shape))
-
-    def diagonal(self) -> Float[Array, " n"]:
-        rows, columns = self.matrix.indices.T
-        entries = jnp.where(rows == columns, self.matrix.data, 0)
-        return jnp.zeros(self.matrix.shape[0], entries.dtype).at[rows].add(entries, mode="drop")
-
-
-def stored(matrix: Float[Array, "m n"] | BCOO) -> Dense | Sparse:
-    return Sparse(matrix) if isinstance(matrix, BCOO) else Dense(matrix)
+def stored(matrix: Float[Array, "m n"] | BCOO | Coordinates) -> Dense | Coordinates:
+    if isinstance(matrix, Coordinates):
+        return matrix
+    return from_bcoo(matrix) if isinstance(matrix, BCOO) else Dense(matrix)
 
 
 def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
@@ -116,7 +95,7 @@ def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
         if type(value).__name__ != "MatrixLinearOperator":
             return _from_lineax(value, label)
         value = value.matrix
-    if callable(value):
+    if callable(value) and not hasattr(value, "__jax_array__"):
         raise TypeError(f"{label} is a function; wrap it as operators.Function(matvec, in_shape).")
     matrix = as_matrix(value, label)
     if matrix.ndim > 2:
@@ -124,7 +103,7 @@ def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
             f"{label} has shape {matrix.shape}, but must be a matrix. "
             "To solve a batch, map over it with jax.vmap."
         )
-    return matrix if isinstance(matrix, BCOO) else jnp.atleast_2d(matrix)
+    return matrix if matrix.ndim == 2 else matrix.reshape(1, -1)
 
 
 def as_operator(operand: Operator | Float[Array, "m n"] | BCOO) -> Operator:
@@ -216,6 +195,27 @@ class Grid(Operator):
             ]
         )
 
+    @property
+    def _count(self) -> int | None:
+        counts = [cell._count for cell in self.operators]
+        return None if None in counts else sum(filter(None, counts))
+
+    def _pattern(self) -> Indices | None:
+        tops, lefts = np.cumsum([0, *self.heights]), np.cumsum([0, *self.widths])
+        rows, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for i, row in enumerate(self.cells):
+            for j, cell in enumerate(row):
+                if cell is None:
+                    continue
+                if (pattern := cell._pattern()) is None:
+                    return None
+                rows.append(tops[i] + pattern[0])
+                columns.append(lefts[j] + pattern[1])
+        return np.concatenate(rows), np.concatenate(columns)
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return join([cell._values(dtype) for cell in self.operators], dtype)
+
     def _squared(self, dtype: Any) -> Operator:
         cells = tuple(tuple(cell and cell._squared(dtype) for cell in row) for row in self.cells)
         return Grid(cells, self.heights, self.widths)
@@ -225,5 +225,6 @@ class Grid(Operator):
         cells = [row[i] for i, row in enumerate(self.cells)]
         pairs = zip(cells, self.widths, strict=True)
         return join(
-            [c.diagonal() if isinstance(c, (Dense, Sparse)) else jnp.zeros(n, dtype) for c, n in pairs], dtype
+            [c.diagonal() if isinstance(c, (Dense, Coordinates)) else jnp.zeros(n, dtype) for c, n in pairs],
+            dtype,
         )

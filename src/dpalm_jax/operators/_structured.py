@@ -1,21 +1,24 @@
 """Maps whose Gram matrix has a closed form."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import Check, known
-from ._base import Operator, Shape, as_shape
+from .._patterns import Pattern
+from ._base import Indices, Operator, Shape, as_shape
 
 
 class _Square(Operator):
-    """A symmetric map from a shape to itself."""
+    """A diagonal map from a shape to itself."""
 
     @property
     def out_shape(self) -> Shape:
@@ -23,6 +26,13 @@ class _Square(Operator):
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.apply(y)
+
+    @property
+    def _count(self) -> int:
+        return self._sizes[1]
+
+    def _pattern(self) -> Indices:
+        return np.arange(self._count), np.arange(self._count)
 
     def _normal(self) -> ArrayLike | None:
         return self._gram()
@@ -38,6 +48,9 @@ class Identity(_Square):
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return x
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return jnp.ones(self._count, dtype)
 
     def _squared(self, dtype: Any) -> Operator:
         return self
@@ -61,6 +74,9 @@ class Diagonal(_Square):
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.diagonal * x
 
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return self.diagonal.astype(dtype).ravel()
+
     def _squared(self, dtype: Any) -> Operator:
         return Diagonal(self.diagonal**2)
 
@@ -77,13 +93,16 @@ class Selection(Operator):
     indices: Int[Array, "..."]
     in_shape: Shape = eqx.field(static=True)
     _distinct: bool = eqx.field(static=True)
+    _pinned: Pattern | None = eqx.field(static=True, repr=False)
 
     def __init__(self, indices: ArrayLike, shape: int | Sequence[int] | None = None) -> None:
         values = known(indices)
         if values is not None and values.dtype == bool:
             shape = values.shape if shape is None else shape
             indices = values = np.flatnonzero(values)
-        self.indices = jnp.asarray(indices if values is None else values)
+        with jax.ensure_compile_time_eval():
+            self.indices = jnp.asarray(indices if values is None else values)
+        self._pinned = None
         if not jnp.issubdtype(self.indices.dtype, jnp.integer):
             raise TypeError(
                 f"Selection: indices has dtype {self.indices.dtype}. Pass integers, or a boolean mask that "
@@ -112,6 +131,27 @@ class Selection(Operator):
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return x.ravel()[self.indices]
+
+    def _pin(self) -> "Selection":
+        """With known indices made static. Not at construction: selections must stack, and load others."""
+        indices = known(self.indices)
+        if indices is None or not self._in_range(indices).all():
+            return self
+        pinned, columns = copy.copy(self), indices.ravel().astype(np.int64) % max(self._sizes[1], 1)
+        object.__setattr__(pinned, "_pinned", Pattern(np.arange(indices.size), columns))
+        object.__setattr__(pinned, "_distinct", np.unique(columns).size == columns.size)
+        return pinned
+
+    @property
+    def _count(self) -> int | None:
+        return None if self._pinned is None and known(self.indices) is None else self._sizes[0]
+
+    def _pattern(self) -> Indices | None:
+        pattern = self._pin()._pinned if self._pinned is None else self._pinned
+        return None if pattern is None else (pattern.rows.astype(np.int64), pattern.columns.astype(np.int64))
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return jnp.ones(self._sizes[0], dtype)
 
     def _squared(self, dtype: Any) -> Operator:
         return self
@@ -146,6 +186,19 @@ class FiniteDifference(Operator):
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return _neighbours(x, -1)
+
+    @property
+    def _count(self) -> int:
+        return 2 * sum(self._sizes[1] // size * (size - 1) for size in self.in_shape)
+
+    def _pattern(self) -> Indices:
+        position, axes = np.arange(self._sizes[1]).reshape(self.in_shape), range(len(self.in_shape))
+        here, ahead = ([np.delete(position, edge, axis).ravel() for axis in axes] for edge in (-1, 0))
+        rows = [here[axis] * len(axes) + axis for axis in axes]
+        return np.concatenate(rows + rows), np.concatenate(here + ahead)
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return jnp.repeat(jnp.array([-1, 1], dtype), self._count // 2)
 
     def _squared(self, dtype: Any) -> Operator:
         return _NeighbourSums(self.in_shape, self.out_shape)
@@ -196,6 +249,18 @@ class Marginals(Operator):
     def transpose_apply(self, y: Float[Array, " sums"]) -> Float[Array, "rows columns"]:
         rows = self.in_shape[0]
         return y[:rows, None] + y[None, rows:]
+
+    @property
+    def _count(self) -> int:
+        return 2 * self._sizes[1]
+
+    def _pattern(self) -> Indices:
+        entries = np.arange(self._sizes[1])
+        row, column = np.divmod(entries, self.in_shape[1])
+        return np.concatenate([row, self.in_shape[0] + column]), np.tile(entries, 2)
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return jnp.ones(self._count, dtype)
 
     def _squared(self, dtype: Any) -> Operator:
         return self

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..operators._sparse import Coordinates, from_bcoo
+
 Shape = tuple[int, ...]
 Point = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-Matrix = Float[Array, "rows columns"] | BCOO
+Matrix = Float[Array, "rows columns"] | BCOO | Coordinates
 
 
 def as_point(x: Any) -> Point:
@@ -119,17 +121,21 @@ def matmul(a: Array, b: Array) -> Array:
 
 def matvec(matrix: Matrix, x: Float[Array, " n"], *, transpose: bool = False) -> Float[Array, " m"]:
     """The product in x's dtype."""
-    if not isinstance(matrix, BCOO):
-        matrix = matrix.astype(x.dtype)
-        return matmul(x, matrix) if transpose else matmul(matrix, x)
-    rows, columns = matrix.indices.T[::-1] if transpose else matrix.indices.T
-    # A BCOO is padded with indices out of range.
-    products = matrix.data.astype(x.dtype) * x.at[columns].get(mode="fill", fill_value=0)
-    return jnp.zeros(matrix.shape[transpose], x.dtype).at[rows].add(products, mode="drop")
+    if (entries := sparse(matrix)) is not None:
+        return entries.transpose_apply(x) if transpose else entries.apply(x)
+    array = jnp.asarray(matrix, x.dtype)
+    return matmul(x, array) if transpose else matmul(array, x)
+
+
+def sparse(matrix: Matrix) -> Coordinates | None:
+    """The matrix by its entries, unless it is dense."""
+    if isinstance(matrix, BCOO):
+        return from_bcoo(matrix)
+    return matrix if isinstance(matrix, Coordinates) else None
 
 
 def dense(matrix: Matrix) -> Float[Array, "rows columns"]:
-    return matrix.todense() if isinstance(matrix, BCOO) else matrix
+    return matrix.todense() if isinstance(matrix, (BCOO, Coordinates)) else matrix
 
 
 def signs(x: Point) -> Point:

@@ -8,12 +8,13 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from ._arrays import Matrix, Scalar, Shape, dense, matvec, plus, unflatten
+from ..operators._sparse import Thinned, diagonal_matrix, total
+from ._arrays import Matrix, Scalar, Shape, dense, matvec, plus, sparse, unflatten
 from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._builtin import Builtin, interval
@@ -114,10 +115,7 @@ class _Parts:
 
     def _add_matrix(self, term: Term, f: Quadratic) -> None:
         P = f.P
-        is_sparse = isinstance(P, BCOO)
-        self.matrices.append(
-            BCOO((term.scale(P.data), P.indices), shape=P.shape) if is_sparse else term.scale(P)
-        )
+        self.matrices.append(jax.tree.map(lambda a: term.scale(a) if eqx.is_inexact_array(a) else a, P))
         if term.offset is not None:
             offset = _flat(term.offset, P, self.shape)
             pull = term.scale(f._hessian_times(offset))
@@ -143,11 +141,12 @@ class _Parts:
         return jnp.broadcast_to(parameter, self.shape)
 
     def fold_diagonals_into_dense_matrix(self) -> None:
-        if all(isinstance(P, BCOO) for P in self.matrices):
+        # A thinned matrix too, so that the parts are the same whether or not a dense P is traced.
+        if not any(sparse(P) is None or isinstance(P, Thinned) for P in self.matrices):
             return
         for f in self.diagonals:
             weight, target = self._full(f.weight), self._full(f.target)
-            self.matrices.append(jnp.eye(weight.size, dtype=bool) * weight.reshape(1, -1))
+            self.matrices.append(diagonal_matrix(weight.ravel()))
             self.slopes.append(-weight * target)
             self.constant += jnp.sum(weight * target**2) / 2
         self.diagonals = []
@@ -188,13 +187,10 @@ def _attach(groups: list[Prox], smooth: list[Linear | SquaredDistance]) -> list[
 
 
 def _total(matrices: list[Matrix]) -> Matrix:
-    sparse = [P for P in matrices if isinstance(P, BCOO)]
-    if len(sparse) < len(matrices):
-        return reduce(jnp.add, map(dense, matrices))
-    if len(sparse) == 1:
-        return sparse[0]
-    data, indices = jnp.concatenate([P.data for P in sparse]), jnp.concatenate([P.indices for P in sparse])
-    return BCOO((data, indices), shape=sparse[0].shape)
+    if len(matrices) == 1:
+        return matrices[0]
+    entries = [each for P in matrices if (each := sparse(P)) is not None]
+    return total(entries) if len(entries) == len(matrices) else reduce(jnp.add, map(dense, matrices))
 
 
 def _flat(offset: Array, matrix: Matrix, shape: Shape) -> Float[Array, " n"]:

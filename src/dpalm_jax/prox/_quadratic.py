@@ -5,14 +5,38 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE, NON_NEGATIVE, Check, Rule, as_array, as_matrix
-from ._arrays import Matrix, Point, Scalar, Shape, dense, fit, largest, matmul, matvec, unflatten, zero
+from ..operators import Operator, Sparse
+from ._arrays import (
+    Matrix,
+    Point,
+    Scalar,
+    Shape,
+    dense,
+    fit,
+    largest,
+    matmul,
+    matvec,
+    sparse,
+    unflatten,
+    zero,
+)
 from ._base import Piecewise
 from ._builtin import BATCH_HINT, Builtin, agree
 from ._semidefinite import INDEFINITE, is_indefinite, tolerances, traced_slack
+
+
+def _as_matrix(value: Any, label: str) -> Matrix:
+    if isinstance(value, Sparse):
+        return value
+    if isinstance(value, Operator):
+        raise TypeError(
+            f"{label} is the operator {type(value).__name__}, but must be an array, a sparse matrix or an "
+            "operators.Sparse. For ½‖Ax − b‖² with any operator, use Penalty(A, b, prox.SquaredDistance(0))."
+        )
+    return as_matrix(value, label)
 
 
 class Quadratic(Builtin):
@@ -21,17 +45,17 @@ class Quadratic(Builtin):
     P is a dense or sparse matrix whose symmetric part is positive semidefinite, or a diagonal as a vector.
     """
 
-    P: Float[Array, "..."] | BCOO
+    P: Float[Array, "..."] | Matrix
     q: Float[Array, "..."] | None
 
     _flat: ClassVar[tuple[str, ...]] = ("q",)
 
     def __init__(self, P: Any, q: Any = None) -> None:
-        self.P = as_matrix(P, self._label("P"))
+        self.P = _as_matrix(P, self._label("P"))
         self.q = None if q is None else self._array("q", q)
         if self._separable:
             as_array(P, self._label("P"), NON_NEGATIVE)
-        elif self.P.shape == self.P.shape[:1] * 2 and is_indefinite(P, self.P.dtype):
+        elif self.P.shape == self.P.shape[:1] * 2 and is_indefinite(self.P, self.P.dtype):
             raise ValueError(f"{INDEFINITE} Its symmetric part has a negative eigenvalue.")
 
     @property
@@ -45,11 +69,9 @@ class Quadratic(Builtin):
         if self.P.ndim != 2:
             return []
         # Only a necessary condition: the full one costs a factorisation.
-        if isinstance(self.P, BCOO):
-            data, (rows, columns) = self.P.data, self.P.indices.T
-            diagonal = jax.ops.segment_sum(jnp.where(rows == columns, data, 0), rows, self.P.shape[0])
-        else:
-            data, diagonal = self.P, jnp.diagonal(self.P)
+        entries = sparse(self.P)
+        data = dense(self.P) if entries is None else entries.values
+        diagonal = jnp.diagonal(data) if entries is None else entries.diagonal()
         return [Check(~jnp.any(diagonal < -tolerances(data.dtype)[0] * largest(data)), INDEFINITE)]
 
     def _shape(self) -> Shape | None:
@@ -104,8 +126,8 @@ class LeastSquares(Builtin):
     y: Float[Array, "..."]
 
     def __init__(self, F: Any, y: Any) -> None:
-        matrix = self._matrix("F", F)
-        self.F = matrix.reshape(1, -1) if matrix.ndim == 1 else matrix
+        matrix = _as_matrix(F, self._label("F"))
+        self.F = dense(matrix).reshape(1, -1) if matrix.ndim == 1 else matrix
         self.y = self._array("y", y)
 
     def _shape(self) -> Shape:

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import jax
 import numpy as np
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO
 
-from .._inputs import is_sparse, known
+from .._inputs import known
+from ..operators import Sparse
+from ..operators._sparse import from_bcoo
 
 _LARGEST_DENSIFIED = 2000
 
@@ -24,13 +27,14 @@ def tolerances(dtype: Any) -> tuple[float, float]:
 
 def is_indefinite(matrix: Any, dtype: Any) -> bool:
     """Whether the symmetric part of a square matrix is known to have a negative eigenvalue."""
-    if not is_sparse(matrix):
+    if not isinstance(matrix, (BCOO, Sparse)):
         values = known(matrix)
         return values is not None and _dense_is_indefinite(values.astype(float), dtype)
-    entries = _entries(matrix)
-    if entries is None:
+    with jax.ensure_compile_time_eval():
+        entries = from_bcoo(matrix) if isinstance(matrix, BCOO) else matrix
+    if not isinstance(entries, Sparse) or (data := known(entries.values)) is None:
         return False
-    rows, columns, data = entries
+    rows, columns, data = entries.rows, entries.columns, data.astype(float)
     # Empty rows cannot matter, and a large sparse P often has few others.
     used, positions = np.unique(np.concatenate([rows, columns]), return_inverse=True)
     rows, columns = np.split(positions.astype(np.int64), 2)
@@ -39,21 +43,6 @@ def is_indefinite(matrix: Any, dtype: Any) -> bool:
     values = np.zeros((used.size, used.size))
     np.add.at(values, (rows, columns), data)
     return _dense_is_indefinite(values, dtype)
-
-
-def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    if isinstance(matrix, BCSR):
-        matrix = matrix.to_bcoo()
-    if not isinstance(matrix, BCOO):
-        entries = matrix.tocoo()
-        return entries.row, entries.col, entries.data.astype(float)
-    if matrix.n_batch or matrix.n_dense:
-        matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    data, indices = known(matrix.data), known(matrix.indices)
-    if data is None or indices is None:
-        return None
-    stored = np.all(indices < matrix.shape[0], axis=1)
-    return indices[stored, 0], indices[stored, 1], data[stored].astype(float)
 
 
 def _scales(diagonal: np.ndarray, data: np.ndarray, dtype: Any) -> np.ndarray:

@@ -1,0 +1,123 @@
+"""Where a sparse matrix has its entries, as static data, and a BCOO that keeps this under `jit`."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Bool, Int
+
+
+def is_known(leaf: Any) -> bool:
+    """Whether the leaf has a value that this host can read now."""
+    return not isinstance(leaf, (Tracer, jax.ShapeDtypeStruct)) and getattr(
+        leaf, "is_fully_addressable", True
+    )
+
+
+class Pattern:
+    """The row and the column of each entry. It is hashed once, and compared by that hash."""
+
+    def __init__(self, rows: Int[np.ndarray, " k"], columns: Int[np.ndarray, " k"]) -> None:
+        # int32 means the same to JAX with 64-bit mode on and off.
+        self.rows, self.columns = np.array(rows, np.int32), np.array(columns, np.int32)
+        self.rows.flags.writeable = self.columns.flags.writeable = False
+        self._digest = hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Pattern) and self._digest == other._digest
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} entries>"
+
+    def matches(self, indices: Any) -> Any:
+        """Whether these indices of a BCOO, or all in a stack of them, are this pattern."""
+        own = np.stack([self.rows, self.columns], axis=1).astype(indices.dtype)
+        return (indices == own).all()
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Layout:
+    """The static part of a `PatternedBCOO`."""
+
+    shape: tuple[int, ...]
+    pattern: Pattern | None
+    matches_any_pattern: bool = False
+
+    def __hash__(self) -> int:
+        return hash(self.shape)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Layout) or self.shape != other.shape:
+            return False
+        return self.matches_any_pattern or other.matches_any_pattern or self.pattern == other.pattern
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class PatternedBCOO(BCOO):
+    """A two-dimensional BCOO whose indices, once known, are also static.
+
+    Its leaves are a BCOO's, since checkpoints hold them. `vmap` maps them like those of any pytree, whereas
+    it maps an object of the exact type BCOO as a whole.
+    """
+
+    _layout: _Layout
+
+    @classmethod
+    def of(cls, matrix: BCOO) -> "PatternedBCOO":
+        if isinstance(matrix, PatternedBCOO):
+            return matrix
+        layout = _Layout(matrix.shape, _pattern_of(matrix.indices, None))
+        return cls.tree_unflatten(layout, (matrix.data, matrix.indices))
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """That of the indices where they can be read, or else the one that they had when last they could."""
+        return _pattern_of(self.indices, self._layout.pattern)
+
+    def has_its_pattern(self) -> Bool[Array, ""]:
+        """False if traced indices have been put in place of those that gave the pattern."""
+        pattern = self.pattern
+        return jnp.asarray(pattern is None or pattern.matches(self.indices))
+
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
+        return (self.data, self.indices), _Layout(self.shape, self.pattern)
+
+    def tree_flatten_with_keys(self) -> tuple[tuple[Any, Any], Any]:
+        # Equinox compares what it loaded with the skeleton by this method, and the loaded indices may differ.
+        # `jit` tells its programs apart by the other one.
+        pattern, key = self.pattern, jax.tree_util.FlattenedIndexKey
+        layout = _Layout(self.shape, pattern, matches_any_pattern=pattern != self._layout.pattern)
+        return ((key(0), self.data), (key(1), self.indices)), layout
+
+    @classmethod
+    def tree_unflatten(cls, aux_data: Any, children: Any) -> "PatternedBCOO":
+        matrix = object.__new__(cls)
+        matrix.data, matrix.indices = children
+        matrix.shape, matrix._layout = aux_data.shape, aux_data
+        matrix.indices_sorted = matrix.unique_indices = False
+        return matrix
+
+
+def _pattern_of(indices: Any, last: Pattern | None) -> Pattern | None:
+    # A filter, a gradient or a tree of axes has something else in place of the indices.
+    if not isinstance(indices, (jax.Array, np.ndarray)) or not is_known(indices):
+        return last
+    if not jnp.issubdtype(indices.dtype, jnp.integer) or indices.ndim < 2 or indices.shape[-1] != 2:
+        return last
+    indices = np.asarray(indices)
+    # A tree of zeros, such as an accumulator, must keep the structure of the tree that it was made like.
+    is_blank = indices.shape[-2] > 1 and not indices.any()
+    if last is not None and len(last) == indices.shape[-2] and (is_blank or last.matches(indices)):
+        return last
+    return Pattern(*indices.T) if indices.ndim == 2 else None
