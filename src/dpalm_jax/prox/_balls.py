@@ -1,14 +1,19 @@
 """Balls of vector norms."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, largest, nonzero, norm, scalar, signs
+from ._arrays import Point, Scalar, Shape, largest, nonzero, norm, scalar, signs
 from ._barrier import Smoothable, distance_to_bound
 from ._builtin import Set
+from ._conic import Conic, cones, constraints
+from ._piecewise import Piecewise, flat
 from ._roots import implicit
 from ._simplex import project
 
@@ -31,6 +36,16 @@ class L1Ball(Set):
     def _support(self, d: Point) -> tuple[Point, Scalar]:
         return d, scalar(self.radius, d) * largest(d)
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        # u is y's positive part and u − y its negative part.
+        n = math.prod(shape)
+        y, u = np.arange(n), n + np.arange(n)
+        offset = jnp.where(np.arange(n + 1) == n, flat(self.radius, (), dtype), 0)[:, None]
+        entries = (y, u, 1.0), (y, y, -1.0), (n, u, -2.0), (n, y, 1.0)
+        return Conic(
+            None, n, Piecewise(lower=0.0), (cones("nonnegative", n + 1, 1, dtype, *entries, offset=offset),)
+        )
+
 
 class L2Ball(Smoothable):
     """The set ‖x‖₂ ≤ radius."""
@@ -50,6 +65,14 @@ class L2Ball(Smoothable):
 
     def _support(self, d: Point) -> tuple[Point, Scalar]:
         return d, scalar(self.radius, d) * norm(d)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        y = np.arange(math.prod(shape))
+        offset = jnp.pad(flat(self.radius, (), dtype)[None], (0, len(y)))
+        return constraints(cones("second_order", 1, 1 + len(y), dtype, (1 + y, y, 1.0), offset=offset))
+
+    def _barrier_weight(self, mu: Scalar) -> Scalar:
+        return jnp.where(self.radius.reshape(()) > 0, mu, 0)
 
     def _slacks(self, x: Point) -> Array:
         radius = scalar(self.radius, x)

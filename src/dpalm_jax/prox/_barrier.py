@@ -3,11 +3,14 @@
 import abc
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ._arrays import Flag, Point, Scalar, Shape, log_safe, nonzero, scalar, soft_positive
-from ._base import Piecewise, Prox
+from ._base import Prox
 from ._builtin import Builtin, Interval, Set
+from ._conic import Conic, with_barrier
+from ._piecewise import Piecewise, flat
 from ._roots import newton
 
 
@@ -22,6 +25,10 @@ class Smoothable(Set):
     def _barrier_prox(self, v: Point, t: Array) -> Point:
         """The prox of −t Σ log slack on the set."""
 
+    def _barrier_weight(self, mu: Scalar) -> Scalar:
+        """mu, or zero where the set is a single point, which has no barrier."""
+        return mu
+
     def _with_barrier(self, mu: Scalar) -> Prox:
         return Barrier(self, jnp.asarray(mu))
 
@@ -35,6 +42,10 @@ class Barrier(Builtin):
     @property
     def _separable(self) -> bool:
         return self.set._separable
+
+    @property
+    def _group_axes(self) -> int | None:
+        return self.set._group_axes
 
     @property
     def _restricted(self) -> bool:
@@ -67,6 +78,10 @@ class Barrier(Builtin):
     def _piecewise(self) -> Piecewise | None:
         form = self.set._piecewise()
         return None if form is None else form._replace(barrier=self.mu)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        form = self.set._conic(shape, dtype)
+        return form and with_barrier(form, self.set._barrier_weight(flat(self.mu, (), dtype)))
 
 
 def distance_to_bound(a: Point, t: Array, narrowness: Point) -> Point:

@@ -1,28 +1,28 @@
 """The base class of every function and set, and what the solvers may ask of one."""
 
 import abc
-from typing import Any, NamedTuple
+import functools
+import math
+from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import Checked
+from ._conic import Conic
+from ._piecewise import Piecewise
 
 
-class Piecewise(NamedTuple):
-    """A separable function that an interior-point method can follow. Each field broadcasts to x.
+# Sums and multiples are themselves subclasses of `Prox`, so their own files register these two.
+@functools.singledispatch
+def add(f: Any, g: Any) -> "Prox":
+    raise NotImplementedError
 
-    f(x) = Σ ½ curvature x² + slope x + jump max(x − kink, 0) − barrier (log(x − lower) + log(upper − x))
-    on lower ≤ x ≤ upper, up to a constant. Infinite and equal bounds have no barrier term.
-    """
 
-    lower: ArrayLike = -jnp.inf
-    upper: ArrayLike = jnp.inf
-    curvature: ArrayLike = 0.0
-    slope: ArrayLike = 0.0
-    kink: ArrayLike = 0.0
-    jump: ArrayLike | None = None  # None: no kink
-    barrier: ArrayLike | None = None  # None: hard bounds
+@functools.singledispatch
+def multiply(f: Any, factor: Any) -> "Prox":
+    raise NotImplementedError
 
 
 class Prox(Checked):
@@ -41,16 +41,12 @@ class Prox(Checked):
         """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive scalar `step`."""
 
     def __add__(self, other: "Prox") -> "Prox":
-        from ._sum import add  # the calculus builds on this class
-
         return add(self, other)
 
     __radd__ = __add__  # `sum` starts from 0
 
     def __mul__(self, factor: Any) -> "Prox":
-        from ._calculus import Scaled
-
-        return Scaled(factor, self)
+        return multiply(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches __rmul__
@@ -61,6 +57,19 @@ class Prox(Checked):
     def _separable(self) -> bool:
         """Whether f is a sum over entries, so that `prox` accepts a step shaped like v."""
         return False
+
+    @property
+    def _group_axes(self) -> int | None:
+        """How many last axes hold one of the independent groups that f sums over. None: it has no groups.
+
+        With groups, `prox` accepts a step shaped like v that is constant within each.
+        """
+        return 0 if self._separable else None
+
+    def _group_size(self, shape: tuple[int, ...]) -> int:
+        """The flattened x falls into consecutive independent groups of this many entries."""
+        axes = self._group_axes
+        return math.prod(shape if axes is None else shape[len(shape) - axes :])
 
     @property
     def _is_set(self) -> bool:
@@ -90,6 +99,11 @@ class Prox(Checked):
     def _piecewise(self) -> Piecewise | None:
         """f as a `Piecewise`, if its type always has that form."""
         return None
+
+    def _conic(self, shape: tuple[int, ...], dtype: DTypeLike) -> Conic | None:
+        """f as a `Conic`, if its type always has that form."""
+        form = self._piecewise()
+        return None if form is None else Conic(form.flattened(shape, dtype), 0, Piecewise(), ())
 
     def _with_barrier(self, mu: Float[Array, ""]) -> "Prox":
         """f with its bounds and inequalities replaced by a log barrier of weight mu."""

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float
 from .._inputs import LOWER_BOUND, UPPER_BOUND, Check, Rule, known
 from ._arrays import Flag, Point, Scalar, clip, fit, slack, soft_positive, zero
 from ._barrier import Smoothable, distance_to_bound
-from ._base import Piecewise
 from ._builtin import Cone, Interval, Separable
+from ._piecewise import Piecewise
 
 _CROSSED = "Box: lower must not exceed upper."
 

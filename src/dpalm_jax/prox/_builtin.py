@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import FINITE, Rule
+from .._inputs import FINITE, Rule, known
 from ._arrays import (
     Flag,
     Point,
@@ -55,13 +55,23 @@ class Builtin(Prox):
         """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive `step`."""
         v = as_point(v)
         self._check_shape(v.shape)
-        step = jnp.asarray(step, v.dtype)
-        if step.size == 1:
-            return self._prox(v, step.reshape(()))
-        if not (self._separable and broadcasts(step.shape, v.shape)):
-            wanted = f"broadcast to v's shape {v.shape}" if self._separable else "be a scalar"
-            raise ValueError(f"{self._label('step')} has shape {step.shape}, but must {wanted}. {BATCH_HINT}")
-        return self._prox(v, fit(step, v))
+        array = jnp.asarray(step, v.dtype)
+        if array.size == 1:
+            return self._prox(v, array.reshape(()))
+        self._check_step(array.shape, known(step), v.shape)
+        return self._prox(v, fit(array, v))
+
+    def _check_step(self, own: Shape, values: np.ndarray | None, shape: Shape) -> None:
+        grouped = self._group_axes is not None
+        if not (grouped and broadcasts(own, shape)):
+            wanted = f"broadcast to v's shape {shape}" if grouped else "be a scalar"
+            raise ValueError(f"{self._label('step')} has shape {own}, but must {wanted}. {BATCH_HINT}")
+        if values is not None and (size := self._group_size(shape)) > 1:
+            groups = np.broadcast_to(values, shape).reshape(-1, size)
+            if np.any(groups != groups[:, :1]):
+                raise ValueError(
+                    f"{self._label('step')} must be the same within each group of {size} entries."
+                )
 
     @abc.abstractmethod
     def _prox(self, v: Point, step: Float[Array, "..."]) -> Point:
@@ -201,6 +211,11 @@ def prox_of(f: Prox, v: Point, step: Float[Array, "..."]) -> Point:
     if isinstance(f, Builtin):
         return f._prox(v, step)
     return jnp.asarray(f.prox(v, positive(step)), v.dtype)
+
+
+def per_group(step: Float[Array, "..."], axes: int) -> Float[Array, "..."]:
+    """A scalar step as it is, and one shaped like v with its last `axes` axes cut to a length of one."""
+    return step[(..., *[slice(1)] * axes)] if step.ndim else step
 
 
 def positive(step: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -1,13 +1,16 @@
 """A function multiplied by a number, or moved by an offset."""
 
+import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule, as_array
-from ._arrays import Flag, Point, Scalar, Shape, fit, plus, scalar, times
-from ._base import Piecewise, Prox
+from ._arrays import Flag, Point, Scalar, Shape, fit, plus, scalar
+from ._base import Prox, multiply
 from ._builtin import (
     Builtin,
     Interval,
@@ -19,6 +22,15 @@ from ._builtin import (
     prox_of,
     restricted,
 )
+from ._conic import Conic, scaled, scaled_epigraph, shifted
+from ._logarithmic import NegativeEntropy
+from ._piecewise import Piecewise, flat
+
+
+class AbstractSum(Builtin):
+    """What the calculus needs to know of a sum, whose own methods are written with that calculus."""
+
+    parts: eqx.AbstractVar[tuple[Prox, ...]]
 
 
 class Scaled(Builtin):
@@ -42,6 +54,10 @@ class Scaled(Builtin):
     @property
     def _separable(self) -> bool:
         return self.f._separable
+
+    @property
+    def _group_axes(self) -> int | None:
+        return self.f._group_axes
 
     @property
     def _is_set(self) -> bool:
@@ -83,20 +99,37 @@ class Scaled(Builtin):
         return (e if self._restricted else jnp.where(c == 0, d, e)), c * slope
 
     def _piecewise(self) -> Piecewise | None:
-        form, c = self.f._piecewise(), self.c.reshape(())
-        if form is None:
-            return None
-        return form._replace(
-            curvature=c * form.curvature,
-            slope=c * form.slope,
-            jump=None if form.jump is None else c * form.jump,
-            barrier=None if form.barrier is None else c * form.barrier,
+        form = self.f._piecewise()
+        return form and form.scaled(self.c.reshape(()))
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        f, c = self.f, flat(self.c, (), dtype)
+        if type(f) is NegativeEntropy:  # its rows also state its domain, which a factor of zero keeps
+            return NegativeEntropy._of(weight=c * f.weight.astype(dtype))._conic(shape, dtype)
+        form = f._conic(shape, dtype)
+        if form is None or f._is_set:
+            return form
+        return (
+            scaled(form, c) if restricted(f) or not form.extra else scaled_epigraph(form, c, math.prod(shape))
         )
 
     def _with_barrier(self, mu: Scalar) -> Prox:
-        from ._sum import with_barrier  # a sum is made of scaled functions
+        # A barrier's weight is mu whatever factor its set had, so the factor moves inward.
+        f, c = self.f, self.c.reshape(())
+        if f._is_set:
+            return f._with_barrier(mu)
+        if isinstance(f, Scaled):
+            return Scaled._of(c=c * f.c.reshape(()), f=f.f)._with_barrier(mu)
+        if isinstance(f, Shifted):
+            return Shifted._of(f=Scaled._of(c=c, f=f.f), offset=f.offset)._with_barrier(mu)
+        if isinstance(f, AbstractSum):
+            return f._of(parts=tuple(Scaled._of(c=c, f=part)._with_barrier(mu) for part in f.parts))
+        return self
 
-        return with_barrier(self, mu)
+
+@multiply.register
+def _multiply(f: Prox, factor: Any) -> Prox:
+    return Scaled(factor, f)
 
 
 class Shifted(Builtin):
@@ -114,6 +147,10 @@ class Shifted(Builtin):
     @property
     def _separable(self) -> bool:
         return self.f._separable
+
+    @property
+    def _group_axes(self) -> int | None:
+        return self.f._group_axes
 
     @property
     def _is_set(self) -> bool:
@@ -153,14 +190,11 @@ class Shifted(Builtin):
 
     def _piecewise(self) -> Piecewise | None:
         form = self.f._piecewise()
-        if form is None:
-            return None
-        return form._replace(
-            lower=plus(form.lower, self.offset),
-            upper=plus(form.upper, self.offset),
-            slope=plus(form.slope, -times(form.curvature, self.offset)),
-            kink=plus(form.kink, self.offset),
-        )
+        return form and form.shifted(self.offset)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        form = self.f._conic(shape, dtype)
+        return form and shifted(form, flat(self.offset, shape, dtype), math.prod(shape))
 
     def _with_barrier(self, mu: Scalar) -> Prox:
         return Shifted._of(f=self.f._with_barrier(mu), offset=self.offset)

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import Rule
 from ._arrays import Point, Shape, fit, larger, nonzero, per_row, root, row_norms, signs, soft_positive
 from ._barrier import Smoothable
-from ._builtin import Cone
+from ._builtin import Cone, per_group
+from ._conic import Conic, constraints, stack
 from ._roots import bracketed
 
 _ALPHA = Rule(lambda a: (a > 0) & (a < 1), "lie strictly between 0 and 1", 0.5)
@@ -18,6 +20,10 @@ _ALPHA = Rule(lambda a: (a > 0) & (a < 1), "lie strictly between 0 and 1", 0.5)
 
 class SecondOrderCone(Smoothable, Cone):
     """The set ‖x[1:]‖₂ ≤ x[0], along the last axis."""
+
+    @property
+    def _group_axes(self) -> int:
+        return 1
 
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, len(shape) > 0 and shape[-1] > 0, "have a last axis that is not empty")
@@ -30,12 +36,16 @@ class SecondOrderCone(Smoothable, Cone):
         rim = jnp.concatenate([height, tail * (height / jnp.where(inside | polar, 1, length))], axis=-1)
         return jnp.where(inside, v, jnp.where(polar, 0, rim))
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        return constraints(stack("second_order", shape, dtype))
+
     def _slacks(self, x: Point) -> Array:
         return x[..., 0] ** 2 - jnp.sum(x[..., 1:] ** 2, axis=-1)
 
     def _barrier_prox(self, v: Point, t: Array) -> Point:
         # Each of head ± ‖tail‖ goes through soft_positive(·, 2t). This form of the result uses only ‖tail‖²,
         # so it is smooth on the axis.
+        t = per_group(t, 1)
         size = _size(v) + jax.lax.stop_gradient(jnp.sqrt(t))  # keeps fourth powers in range
         head, tail, t = v[..., :1] / size, v[..., 1:] / size, t / size**2
         gap = soft_positive(jnp.sum(tail**2, axis=-1, keepdims=True) + 8 * t - head**2, 8 * t * head**2)
@@ -45,6 +55,10 @@ class SecondOrderCone(Smoothable, Cone):
 
 class ExponentialCone(Cone):
     """The closure of the set y exp(x/y) ≤ z, y > 0, for (x, y, z) along the last axis."""
+
+    @property
+    def _group_axes(self) -> int:
+        return 1
 
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, shape[-1:] == (3,), "have a last axis of length 3")
@@ -74,6 +88,9 @@ class ExponentialCone(Cone):
         flat |= jnp.abs(rho) > reach - 1
         return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, rim)))
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        return constraints(stack("exponential", shape, dtype))
+
 
 class PowerCone(Cone):
     """The set x^alpha y^(1 − alpha) ≥ |z|, x ≥ 0, y ≥ 0, for (x, y, z) along the last axis.
@@ -87,6 +104,10 @@ class PowerCone(Cone):
 
     def __init__(self, alpha: Any) -> None:
         self.alpha = self._array("alpha", alpha)
+
+    @property
+    def _group_axes(self) -> int:
+        return 1
 
     def _shape(self) -> Shape | None:
         return (*self.alpha.shape, 3) if self.alpha.ndim == 1 else None
@@ -117,6 +138,10 @@ class PowerCone(Cone):
         far, coupling = _far_root(u, base, height, powers)
         rim = [jnp.where(base < 0, coupling * (coupling / far), far), z * jnp.exp(jax.nn.log_sigmoid(u))]
         return jnp.where(inside, v, jnp.where(polar, 0, size * jnp.concatenate(rim, axis=-1)))
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        alpha = per_row(self.alpha, jnp.zeros(shape, dtype)).ravel()
+        return constraints(stack("power", shape, dtype)._replace(alpha=alpha))
 
 
 def _size(v: Point) -> Array:

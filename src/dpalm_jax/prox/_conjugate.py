@@ -4,17 +4,20 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ._arrays import Flag, Point, Scalar, Shape, largest, slack, zero
 from ._balls import L1Ball, L2Ball
-from ._base import Piecewise, Prox
+from ._base import Prox
 from ._boxes import Box
 from ._builtin import Builtin, Interval, check_function, contains, homogeneous, interval, positive, prox_of
+from ._conic import Conic
 from ._decompose import decompose
 from ._kinked import L1, Hinge, Huber, Pinball
 from ._merged import Tilted
 from ._norms import L2Norm, LInfNorm
+from ._piecewise import Piecewise
 from ._smooth import SquaredDistance
 from ._terms import terms
 
@@ -53,6 +56,10 @@ class Conjugate(Builtin):
     @property
     def _separable(self) -> bool:
         return self.f._separable
+
+    @property
+    def _group_axes(self) -> int | None:
+        return self.f._group_axes
 
     @property
     def _is_set(self) -> bool:
@@ -130,6 +137,10 @@ class Conjugate(Builtin):
     def _piecewise(self) -> Piecewise | None:
         named = self._named()
         return None if named is None else named._piecewise()
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        named = self._named()
+        return None if named is None else named._conic(shape, dtype)
 
     def _with_barrier(self, mu: Scalar) -> Prox:
         named = self._named()

@@ -1,14 +1,18 @@
 """Separable functions made of linear or quadratic pieces."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, clip, fit, larger, shrink
-from ._base import Piecewise
+from ._arrays import Point, Scalar, Shape, clip, fit, larger, shrink
 from ._builtin import Separable, Sublinear
+from ._conic import Conic, cones
+from ._piecewise import Piecewise, flat
 
 _QUANTILE = Rule(lambda a: (a >= 0) & (a <= 1), "lie between 0 and 1", 0.5)
 
@@ -129,3 +133,12 @@ class Huber(Separable):
 
     def _recession(self, d: Point) -> tuple[Point, Scalar]:
         return d, jnp.sum(fit(self.threshold, d) * jnp.abs(d))
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        # y = a + b, at a cost of a²/2 + threshold |b|.
+        n = math.prod(shape)
+        y = np.arange(n)
+        weight = jnp.pad(jnp.broadcast_to(flat(self.threshold, shape, dtype), (n,)), (n, 0))
+        cost = Piecewise(curvature=jnp.asarray(np.arange(2 * n) < n, dtype), slope=-weight, jump=2 * weight)
+        rows = cones("zero", n, 1, dtype, (y, y, 1.0), (y, n + y, -1.0), (y, 2 * n + y, -1.0))
+        return Conic(None, 2 * n, cost, (rows,))

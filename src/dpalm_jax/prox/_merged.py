@@ -1,14 +1,19 @@
 """The two kinds of sum whose prox follows exactly from the prox of one part."""
 
+import math
 from functools import reduce
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Flag, Point, Scalar, Shape, fit, larger, plus, smaller
-from ._base import Piecewise, Prox
+from ._arrays import Flag, Point, Scalar, Shape, fit, plus
+from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._builtin import Builtin, agree, contains, interval, prox_of, restricted
+from ._conic import Conic, cones
+from ._piecewise import Piecewise, flat
 from ._smooth import Linear, SquaredDistance
 from ._terms import intersect
 
@@ -22,6 +27,10 @@ class Tilted(Builtin):
     @property
     def _separable(self) -> bool:
         return self.f._separable
+
+    @property
+    def _group_axes(self) -> int | None:
+        return self.f._group_axes
 
     @property
     def _restricted(self) -> bool:
@@ -60,10 +69,14 @@ class Tilted(Builtin):
 
     def _piecewise(self) -> Piecewise | None:
         form = self.f._piecewise()
+        return form and form.tilted(*self._coefficients())
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        form = self.f._conic(shape, dtype)
         if form is None:
             return None
-        curvature, slope = self._coefficients()
-        return form._replace(curvature=plus(form.curvature, curvature), slope=plus(form.slope, slope))
+        curvature, slope = (flat(coefficient, shape, dtype) for coefficient in self._coefficients())
+        return form._replace(own=(form.own or Piecewise()).tilted(curvature, slope))
 
 
 class Clipped(Builtin):
@@ -106,7 +119,23 @@ class Clipped(Builtin):
 
     def _piecewise(self) -> Piecewise | None:
         form = self.f._piecewise()
-        if form is None or form.barrier is not None:  # the form cannot mix hard bounds with a barrier
+        return None if form is None or form.barrier is not None else form.clipped(*self.box._interval())
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        form = self.f._conic(shape, dtype)
+        if form is None:
             return None
-        lower, upper = self.box._interval()
-        return form._replace(lower=larger(lower, form.lower), upper=smaller(upper, form.upper))
+        own, (lower, upper) = (
+            form.own or Piecewise(),
+            (flat(bound, shape, dtype) for bound in self.box._interval()),
+        )
+        if own.barrier is None:
+            return form._replace(own=own.clipped(lower, upper))
+        if form.rows:
+            return None
+        # One variable cannot have both hard bounds and a barrier, so f moves to a copy of y.
+        n = math.prod(shape)
+        y = np.arange(n)
+        return Conic(
+            Piecewise(lower, upper), n, own, (cones("zero", n, 1, dtype, (y, y, 1.0), (y, n + y, -1.0)),)
+        )

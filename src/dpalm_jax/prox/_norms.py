@@ -1,13 +1,18 @@
 """Vector norms that couple their entries."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, Shape, largest, nonzero, norm, per_row, row_norms, scalar, signs
-from ._builtin import Sublinear
+from ._builtin import Sublinear, per_group
+from ._conic import Conic, cones
+from ._piecewise import Piecewise, flat
 from ._simplex import project
 
 
@@ -28,6 +33,9 @@ class L2Norm(Sublinear):
     def _prox(self, v: Point, step: Array) -> Point:
         return v * _shrinkage(norm(v), step * scalar(self.weight, v))
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        return _sum_of_norms(flat(self.weight, (), dtype), 1, math.prod(shape))
+
 
 class GroupL2(Sublinear):
     """f(x) = Σ weight ‖g‖₂, over the vectors g along the last axis. `weight` may be one for each."""
@@ -39,6 +47,10 @@ class GroupL2(Sublinear):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
 
+    @property
+    def _group_axes(self) -> int:
+        return 1
+
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, len(shape) > 0, "have an axis that holds the groups")
         self._check_one_per_row("weight", shape)
@@ -47,7 +59,11 @@ class GroupL2(Sublinear):
         return jnp.sum(per_row(self.weight, x) * row_norms(x))
 
     def _prox(self, v: Point, step: Array) -> Point:
-        return v * _shrinkage(row_norms(v), step * per_row(self.weight, v))
+        return v * _shrinkage(row_norms(v), per_group(step, 1) * per_row(self.weight, v))
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        weight = per_row(self.weight, jnp.zeros(shape, dtype)).reshape(-1, 1)
+        return _sum_of_norms(weight, len(weight), shape[-1])
 
 
 class LInfNorm(Sublinear):
@@ -72,6 +88,22 @@ class LInfNorm(Sublinear):
         count = jnp.sum(capped, dtype=v.dtype)
         cap = jnp.where(t > 0, jnp.sum(jnp.where(capped, size, 0)) / count, size) - t / count
         return jnp.where(jnp.sum(size) < t, 0, jnp.where(capped, sign * cap, v))
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        n, weight = math.prod(shape), flat(self.weight, (), dtype)
+        y = np.arange(n)
+        rows = cones(
+            "nonnegative", 2 * n, 1, dtype, (y, y, weight), (n + y, y, -weight), (np.arange(2 * n), n, 1.0)
+        )
+        return Conic(None, min(n, 1), Piecewise(slope=1.0), (rows,))
+
+
+def _sum_of_norms(weight: Array, count: int, length: int) -> Conic:
+    """Σ u with ‖weight g‖ ≤ u for each group g. As the cost of u, a zero weight would leave it unbounded."""
+    group, y = np.arange(count), np.arange(count * length).reshape(count, length)
+    entries = (group * (length + 1), y.size + group, 1.0), (y + group[:, None] + 1, y, weight)
+    rows = cones("second_order", count, length + 1, weight.dtype, *entries)
+    return Conic(None, count, Piecewise(slope=1.0), (rows,))
 
 
 def _shrinkage(length: Array, threshold: Array) -> Array:

@@ -1,16 +1,21 @@
 """Functions of a matrix's singular values."""
 
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Shaped
 
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, Shape, largest, matmul, nonzero, scalar, zero
 from ._builtin import Builtin, Set, Sublinear
+from ._conic import Conic, Rows, cones
 from ._eigen import Spectrum, pair_sums
 from ._expansion import expand
+from ._piecewise import Piecewise, flat
 from ._simplex import project
 
 Tall = Float[Array, "m n"]  # m ≥ n
@@ -44,6 +49,10 @@ class Nuclear(Sublinear):
         U, s, Vt = _svd(X)
         return _upright(_threshold(_Leading(U, s, Vt, s >= t), jnp.maximum(s - t, 0), X, t), v.shape)
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        rows, on_diagonal = _bordered(flat(self.weight, (), dtype), shape)
+        return Conic(None, len(on_diagonal), Piecewise(slope=jnp.asarray(on_diagonal / 2, dtype)), (rows,))
+
 
 class NuclearBall(Set):
     """The set of matrices whose singular values sum to at most `radius`."""
@@ -76,6 +85,25 @@ class NuclearBall(Set):
         leading = _Leading(U, s, Vt, s >= s[0] - 100 * _resolution(X, s))
         count = jnp.sum(leading.kept, dtype=d.dtype)
         return d, scalar(self.radius, d) * leading.total(count * s[0], X) / count
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        rows, on_diagonal = _bordered(jnp.ones((), dtype), shape)
+        trace = 0, math.prod(shape) + np.flatnonzero(on_diagonal), -0.5
+        budget = cones("nonnegative", 1, 1, dtype, trace, offset=flat(self.radius, (), dtype))
+        return Conic(None, len(on_diagonal), Piecewise(), (rows, budget))
+
+
+def _bordered(weight: Scalar, shape: Shape) -> tuple[Rows, np.ndarray]:
+    """[[U, weight X], [weight Xᵀ, V]] is semidefinite, and which new variables lie on its diagonal.
+
+    The least value of half its trace is weight Σ σ(X).
+    """
+    m, n = shape
+    i, j = np.triu_indices(m + n)
+    corner = (i < m) & (j >= m)
+    of_x, new = np.flatnonzero(corner), np.flatnonzero(~corner)
+    entries = (of_x, np.arange(m * n), math.sqrt(2) * weight), (new, m * n + np.arange(len(new)), 1.0)
+    return cones("semidefinite", 1, len(i), weight.dtype, *entries), (i == j)[new]
 
 
 class _Leading(NamedTuple):

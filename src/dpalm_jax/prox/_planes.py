@@ -1,16 +1,21 @@
 """Sets given by one linear function."""
 
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import Check, known
-from ._arrays import Point, Scalar, fit, larger, nonzero, scalar, soft_positive, unflatten, zero
+from ._arrays import Point, Scalar, Shape, fit, larger, nonzero, scalar, soft_positive, unflatten, zero
 from ._barrier import Smoothable
 from ._builtin import Set
+from ._conic import Conic, cones, constraints
+from ._piecewise import flat
 
 
 class _Plane(Set):
@@ -61,6 +66,11 @@ class _Plane(Set):
     def _recession(self, d: Point) -> tuple[Point, Scalar]:
         return d - self._support(d)[0], zero(d)
 
+    def _row(self, kind: str, shape: Shape, dtype: DTypeLike) -> Conic:
+        """b − ⟨a, y⟩ lies in a cone of this kind."""
+        entries = 0, np.arange(math.prod(shape)), -flat(self.a, shape, dtype)
+        return constraints(cones(kind, 1, 1, dtype, entries, offset=flat(self.b, (), dtype)))
+
 
 class Hyperplane(_Plane):
     """The set ⟨a, x⟩ = b."""
@@ -74,6 +84,9 @@ class Hyperplane(_Plane):
 
     def _prox(self, v: Point, step: Array) -> Point:
         return self._onto_plane(v)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        return self._row("zero", shape, dtype)
 
 
 class Halfspace(_Plane, Smoothable):
@@ -91,6 +104,9 @@ class Halfspace(_Plane, Smoothable):
 
     def _multiple(self, d: Point) -> Scalar:
         return larger(self._along_normal(d), 0)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        return self._row("nonnegative", shape, dtype)
 
     def _slacks(self, x: Point) -> Array:
         return -self._excess(x)

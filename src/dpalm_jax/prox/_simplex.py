@@ -5,11 +5,15 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, Shape, nonzero, scalar, soft_positive
 from ._barrier import Smoothable
+from ._conic import Conic, cones
+from ._piecewise import Piecewise, flat
 from ._roots import implicit, value_and_slope
 
 Mask = Bool[Array, "*shape"]
@@ -35,6 +39,14 @@ class Simplex(Smoothable):
 
     def _support(self, d: Point) -> tuple[Point, Scalar]:
         return d, scalar(self.total, d) * jnp.max(d)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
+        entries = 0, np.arange(math.prod(shape)), -1.0
+        total = cones("zero", 1, 1, dtype, entries, offset=flat(self.total, (), dtype))
+        return Conic(Piecewise(lower=0.0), 0, Piecewise(), (total,))
+
+    def _barrier_weight(self, mu: Scalar) -> Scalar:
+        return jnp.where(self.total.reshape(()) > 0, mu, 0)
 
     def _slacks(self, x: Point) -> Array:
         return jnp.where(scalar(self.total, x) > 0, x, 1)

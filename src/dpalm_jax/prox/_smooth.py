@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Point, Scalar, fit, times, unflatten, zero
-from ._base import Piecewise
 from ._builtin import Separable, Sublinear
+from ._piecewise import Piecewise
 
 
 class Zero(Separable, Sublinear):

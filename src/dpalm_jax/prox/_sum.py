@@ -4,16 +4,20 @@ from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import Check, known
 from ._arrays import Flag, Point, Scalar, Shape
-from ._base import Piecewise, Prox
+from ._base import Prox, add
 from ._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
+from ._calculus import AbstractSum
+from ._conic import Conic
 from ._decompose import decompose
 from ._logarithmic import LogBarrier
+from ._piecewise import Piecewise
 from ._smooth import Zero
-from ._terms import AbstractSum, intersect, terms
+from ._terms import intersect, terms
 
 _DISJOINT = "f + g: the bounds of the terms leave no point; a lower bound exceeds an upper bound."
 
@@ -29,6 +33,11 @@ class Sum(AbstractSum):
     @property
     def _separable(self) -> bool:
         return all(part._separable for part in self.parts)
+
+    @property
+    def _group_axes(self) -> int | None:
+        axes = [count for part in self.parts if (count := part._group_axes) is not None]
+        return max(axes) if len(axes) == len(self.parts) else None
 
     @property
     def _is_set(self) -> bool:
@@ -100,11 +109,16 @@ class Sum(AbstractSum):
         merged = self._merged(self._shape() or ()) if self._separable else None
         return None if merged is None else merged._piecewise()
 
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        merged = self._merged(shape)
+        return None if merged is None else merged._conic(shape, dtype)
+
     def _with_barrier(self, mu: Scalar) -> Prox:
         return Sum(tuple(part._with_barrier(mu) for part in self.parts))
 
 
-def add(f: Prox, g: Any) -> Prox:
+@add.register
+def _add(f: Prox, g: Any) -> Prox:
     if isinstance(g, (int, float)) and g == 0:
         return f
     g = check_function("f + g: each term", g)
@@ -118,11 +132,3 @@ def add(f: Prox, g: Any) -> Prox:
         if passed is not None and not passed:
             raise ValueError(check.message)
     return total
-
-
-def with_barrier(f: Prox, mu: Scalar) -> Prox:
-    """Each set of f replaced by its barrier, whose weight is mu whatever factor the set had."""
-    parts = tuple(
-        term.function()._with_barrier(mu) if term.f._is_set else term.function() for term in terms(f)
-    )
-    return parts[0] if len(parts) == 1 else Sum(parts)

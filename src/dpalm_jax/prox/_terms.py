@@ -3,20 +3,13 @@
 from functools import reduce
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._arrays import Scalar, larger, plus, smaller
 from ._base import Prox
-from ._builtin import Builtin, Interval
-from ._calculus import Scaled, Shifted
-
-
-class AbstractSum(Builtin):
-    """What `terms` needs to know of a sum, whose own methods are written with `terms`."""
-
-    parts: eqx.AbstractVar[tuple[Prox, ...]]
+from ._builtin import Interval
+from ._calculus import AbstractSum, Scaled, Shifted
 
 
 class Term(NamedTuple):

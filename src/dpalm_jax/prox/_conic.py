@@ -1,0 +1,121 @@
+"""A function as a small cone program, which is how an interior-point method follows it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from ._piecewise import Piecewise
+
+Entries = tuple[Any, Any, Any]  # rows, columns and values of a matrix, which broadcast together
+
+
+class Rows(NamedTuple):
+    """M (y, u) + offset lies in `count` cones of `length` entries each, laid end to end.
+
+    M holds `values` at the static pattern (`rows`, `columns`), in which no position occurs twice.
+    `barrier`, a scalar or one for each cone, adds barrier F(v) to the function:
+
+    | kind | the cone | F |
+    |---|---|---|
+    | zero | v = 0, of length 1 | none |
+    | nonnegative | v ≥ 0, of length 1 | −log v |
+    | second_order | ‖v[1:]‖ ≤ v[0] | −log(v[0]² − ‖v[1:]‖²) |
+    | semidefinite | the upper triangle by rows, off-diagonals times √2 | −log det |
+    | exponential | as `ExponentialCone` | `exponential_barrier` |
+    | power | as `PowerCone`, with an `alpha` for each | `power_barrier` |
+    """
+
+    kind: str
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    length: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Array
+    offset: Array
+    barrier: Array | None = None
+    alpha: Array | None = None
+
+
+class Conic(NamedTuple):
+    """f(y) = min over u of own(y) + on_extra(u), subject to every `Rows`, up to a constant.
+
+    y is the flattened argument, and u holds `extra` new variables. The fields of `own` and `on_extra` are
+    scalars or flat. Patterns depend on types and shapes alone.
+    """
+
+    own: Piecewise | None
+    extra: int
+    on_extra: Piecewise
+    rows: tuple[Rows, ...]
+
+
+def cones(kind: str, count: int, length: int, dtype: DTypeLike, *entries: Entries, offset: Any = 0.0) -> Rows:
+    """`Rows` from pieces of M, and an offset that broadcasts to (count, length)."""
+    rows, columns, values = [], [], []
+    for piece in entries:
+        shape = np.broadcast_shapes(*map(np.shape, piece))
+        for collected, part in zip((rows, columns, values), piece, strict=True):
+            collected.append(_spread(part, shape))
+    if all(isinstance(part, np.ndarray) for part in values):  # one constant, in place of several operations
+        values = [np.concatenate(values)]
+    joined = jnp.concatenate([jnp.asarray(part, dtype) for part in values])
+    offset = jnp.asarray(_spread(offset, (count, length)), dtype)
+    return Rows(kind, count, length, np.concatenate(rows), np.concatenate(columns), joined, offset)
+
+
+def _spread(array: Any, shape: tuple[int, ...]) -> Any:
+    return (jnp if isinstance(array, Array) else np).broadcast_to(array, shape).ravel()
+
+
+def constraints(*rows: Rows) -> Conic:
+    """The set that these rows describe, with no new variable."""
+    return Conic(None, 0, Piecewise(), rows)
+
+
+def stack(kind: str, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
+    """Each vector along y's last axis lies in a cone."""
+    index = np.arange(math.prod(shape))
+    return cones(kind, math.prod(shape[:-1]), shape[-1], dtype, (index, index, 1.0))
+
+
+def shifted(form: Conic, offset: Float[Array, "..."], size: int) -> Conic:
+    """The form of y ↦ f(y − offset), for a scalar or flat offset."""
+
+    def move(rows: Rows) -> Rows:
+        on_y = np.flatnonzero(rows.columns < size)
+        pull = rows.values[on_y] * (offset[rows.columns[on_y]] if offset.ndim else offset)
+        return rows._replace(offset=rows.offset.at[rows.rows[on_y]].add(-pull))
+
+    return form._replace(own=form.own and form.own.shifted(offset), rows=tuple(map(move, form.rows)))
+
+
+def scaled(form: Conic, c: Float[Array, ""]) -> Conic:
+    """The form of c f."""
+    rows = tuple(
+        rows if rows.barrier is None else rows._replace(barrier=c * rows.barrier) for rows in form.rows
+    )
+    on_extra = form.on_extra.scaled(c) if form.extra else form.on_extra
+    return Conic(form.own and form.own.scaled(c), form.extra, on_extra, rows)
+
+
+def scaled_epigraph(form: Conic, c: Float[Array, ""], size: int) -> Conic:
+    """The form of c f, for an f whose rows leave y free.
+
+    Without a cost, u would be unbounded. So at c = 0 it keeps its cost, and the rows lose sight of y.
+    """
+    rows = tuple(
+        rows._replace(values=jnp.where((c > 0) | (rows.columns >= size), rows.values, 0))
+        for rows in form.rows
+    )
+    on_extra = form.on_extra.scaled(jnp.where(c > 0, c, 1))
+    return Conic(form.own and form.own.scaled(c), form.extra, on_extra, rows)
+
+
+def with_barrier(form: Conic, mu: Float[Array, ""]) -> Conic:
+    """The form of a set with no new variables, with a barrier on each bound and cone."""
+    rows = tuple(rows if rows.kind == "zero" else rows._replace(barrier=mu) for rows in form.rows)
+    return form._replace(own=form.own and form.own._replace(barrier=mu), rows=rows)
