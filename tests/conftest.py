@@ -7,6 +7,20 @@ os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def set_x64(request):
+    """64-bit mode is on, unless the test is marked `x64_off`. A test may call this to switch it."""
+
+    def switch(enabled):
+        # Not a context manager: JAX has moved that, and it does not reach the threads of callbacks.
+        jax.config.update("jax_enable_x64", enabled)
+
+    switch(request.node.get_closest_marker("x64_off") is None)
+    yield switch
+    switch(True)

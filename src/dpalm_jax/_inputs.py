@@ -123,6 +123,12 @@ def _needs_floats(values: np.ndarray) -> bool:
     return bool(values.min(initial=0) < limits.min or values.max(initial=0) > limits.max)
 
 
+def widest(*types: Any) -> Any:
+    """The float type to compute in, for arrays or types. It is at least float32; weak types do not count."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(float, *types), jnp.float32)
+
+
 def is_sparse(value: Any) -> bool:
     return isinstance(value, (BCOO, BCSR)) or hasattr(value, "tocoo")
 
@@ -152,7 +158,7 @@ def _as_bcoo(value: Any, label: str, rule: Rule) -> BCOO:
         data, indices = entries.data, np.stack([entries.row, entries.col], axis=1).astype(np.int32)
     data = as_array(data, label, rule)
     if isinstance(value, PatternedBCOO):  # its indices may be traced by now
-        return jax.tree.unflatten(jax.tree.structure(value), [data, indices])
+        return PatternedBCOO.of(value).with_data(data)
     return PatternedBCOO.of(BCOO((data, jnp.asarray(indices)), shape=value.shape))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -74,11 +74,13 @@ class PatternedBCOO(BCOO):
     _layout: _Layout
 
     @classmethod
-    def of(cls, matrix: BCOO) -> "PatternedBCOO":
-        if isinstance(matrix, PatternedBCOO):
-            return matrix
-        layout = _Layout(matrix.shape, _pattern_of(matrix.indices, None))
+    def of(cls, matrix: BCOO) -> Self:
+        last = matrix._layout.pattern if isinstance(matrix, PatternedBCOO) else None
+        layout = _Layout(matrix.shape, _pattern_of(matrix.indices, last))
         return cls.tree_unflatten(layout, (matrix.data, matrix.indices))
+
+    def with_data(self, data: Array) -> Self:
+        return self.tree_unflatten(self._layout, (data, self.indices))
 
     @property
     def pattern(self) -> Pattern | None:
@@ -90,18 +92,21 @@ class PatternedBCOO(BCOO):
         pattern = self.pattern
         return jnp.asarray(pattern is None or pattern.matches(self.indices))
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
-        return (self.data, self.indices), _Layout(self.shape, self.pattern)
+    def _leaves(self) -> tuple[Any, Any]:
+        return self.data, self.indices
 
-    def tree_flatten_with_keys(self) -> tuple[tuple[Any, Any], Any]:
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
+        return self._leaves(), _Layout(self.shape, self.pattern)
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         # Equinox compares what it loaded with the skeleton by this method, and the loaded indices may differ.
         # `jit` tells its programs apart by the other one.
         pattern, key = self.pattern, jax.tree_util.FlattenedIndexKey
         layout = _Layout(self.shape, pattern, matches_any_pattern=pattern != self._layout.pattern)
-        return ((key(0), self.data), (key(1), self.indices)), layout
+        return [(key(i), leaf) for i, leaf in enumerate(self._leaves())], layout
 
     @classmethod
-    def tree_unflatten(cls, aux_data: Any, children: Any) -> "PatternedBCOO":
+    def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
         matrix = object.__new__(cls)
         matrix.data, matrix.indices = children
         matrix.shape, matrix._layout = aux_data.shape, aux_data

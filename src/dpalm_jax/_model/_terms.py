@@ -14,6 +14,8 @@ from .._inputs import FINITE, LOWER_BOUND, UPPER_BOUND, Check, Checked, Rule, is
 from ..operators._base import Operator, Shape
 from ..operators._matrices import as_operand, as_operator
 
+_NO_BOUND = 1e20  # how other solvers, and their files, write infinity
+
 
 def _is_blocks(A: Any) -> bool:
     """A tuple is one operator a block, unless it is a matrix written as rows of plain numbers."""
@@ -102,27 +104,29 @@ class Equal(_Affine):
 
 
 class AtLeast(_Affine):
-    """Ax ≥ b. An entry of b that is −inf leaves its row free."""
+    """Ax ≥ b. An entry of b that is −1e20 or less, such as −inf, leaves its row free."""
 
     _rules: ClassVar[dict[str, Rule]] = {"b": LOWER_BOUND}
 
     def _offset(self) -> Float[Array, "..."]:
-        return jnp.where(jnp.isinf(self.b), 0, self.b)
+        return jnp.where(self.b <= -_NO_BOUND, 0, self.b)
 
     def _function(self) -> prox.Prox:
-        return prox.Box(_shaped(jnp.where(jnp.isinf(self.b), self.b, 0), self._row_shape()), jnp.inf)
+        lower = jnp.where(self.b <= -_NO_BOUND, -jnp.inf, jnp.zeros_like(self.b))
+        return prox.Box(_shaped(lower, self._row_shape()), jnp.inf)
 
 
 class AtMost(_Affine):
-    """Ax ≤ b. An entry of b that is inf leaves its row free."""
+    """Ax ≤ b. An entry of b that is 1e20 or more, such as inf, leaves its row free."""
 
     _rules: ClassVar[dict[str, Rule]] = {"b": UPPER_BOUND}
 
     def _offset(self) -> Float[Array, "..."]:
-        return jnp.where(jnp.isinf(self.b), 0, self.b)
+        return jnp.where(self.b >= _NO_BOUND, 0, self.b)
 
     def _function(self) -> prox.Prox:
-        return prox.Box(-jnp.inf, _shaped(jnp.where(jnp.isinf(self.b), self.b, 0), self._row_shape()))
+        upper = jnp.where(self.b >= _NO_BOUND, jnp.inf, jnp.zeros_like(self.b))
+        return prox.Box(-jnp.inf, _shaped(upper, self._row_shape()))
 
 
 def _shaped(vector: Float[Array, "..."], shape: Shape) -> Float[Array, "..."]:
@@ -133,7 +137,7 @@ _CROSSED = "Between: lower must not exceed upper; swap or correct the bounds."
 
 
 class Between(Term):
-    """lower ≤ Ax ≤ upper. Bounds may be infinite or equal."""
+    """lower ≤ Ax ≤ upper. Bounds may be equal. From −1e20 down, and from 1e20 up, they are infinite."""
 
     A: Any
     lower: Float[Array, "..."]

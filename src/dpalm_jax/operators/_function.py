@@ -23,17 +23,46 @@ def probe(shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return (((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5).reshape(shape)
 
 
+def _try_types(matvec: Callable[[Array], Array], shape: Shape) -> tuple[str | None, Any]:
+    """The one float type that `matvec` takes, as a convolution does, or else None; and what it returns."""
+    usual = list(dict.fromkeys([jnp.result_type(float).name, "float32"]))
+    results, errors = {}, []
+    for dtype in (*usual, "bfloat16", "float16"):
+        if dtype in usual or not results:
+            try:
+                results[dtype] = jax.eval_shape(lambda dtype=dtype: matvec(jnp.zeros(shape, dtype)))
+            except (TypeError, ValueError) as error:
+                errors.append(error)
+    if not results:
+        raise errors[0]
+    dtype = next(iter(results))
+    return dtype if errors else None, results[dtype]
+
+
+class LineaxProduct(eqx.Module):
+    operator: Any
+
+    def __call__(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        # Lineax traced its function when it was built, at the default precision of products. Transposing it
+        # twice gives the same map, with products at the precision that is set now.
+        x = x.astype(self.operator.in_structure().dtype)
+        y, transpose = jax.vjp(self.operator.mv, jnp.zeros_like(x))
+        return jax.vjp(transpose, jnp.zeros_like(y))[1]((x,))[0]
+
+
 class Function(Operator):
     """x ↦ matvec(x), for a linear JAX function of arrays of `in_shape`. JAX derives its transpose.
 
     A scalar or vector `gram` declares that AAᵀ is that diagonal, which gives the linear step a closed
-    form. Arrays that `matvec` holds or closes over are differentiable.
+    form. Arrays that `matvec` holds or closes over are differentiable, and keep their types.
     """
 
     matvec: Callable[[Array], Array]
     gram: Float[Array, "..."] | None
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    _takes: str | None = eqx.field(static=True, repr=False)  # the type of x, if `matvec` insists on one
+    _width: str | None = eqx.field(static=True, repr=False)  # the type that it counts as in a problem's data
     _rules: ClassVar[dict[str, Rule]] = {"gram": NON_NEGATIVE, "matvec": NOT_NAN}
 
     def __init__(
@@ -43,13 +72,16 @@ class Function(Operator):
             raise TypeError("Function: matvec must be callable. Pass a matrix to the constraint directly.")
         self.matvec = matvec
         self.in_shape = as_shape(in_shape, "Function: in_shape")
-        result = jax.eval_shape(lambda: matvec(jnp.zeros(self.in_shape)))
+        self._takes, result = _try_types(matvec, self.in_shape)
         if not isinstance(result, jax.ShapeDtypeStruct) or not jnp.issubdtype(result.dtype, jnp.floating):
             raise TypeError(
                 f"Function: matvec must return one real array, but returns {result}. "
                 "Concatenate several results, or the real and imaginary parts."
             )
         self.out_shape = result.shape
+        # A solve in a wider type than the function's would ask for more digits than it gives.
+        is_narrow = result.dtype != jnp.result_type(float)
+        self._width = result.dtype.name if is_narrow or isinstance(matvec, LineaxProduct) else None
         self.gram = None if gram is None else self._array("gram", gram)
         if self.gram is not None and self.gram.ndim and self.gram.size != result.size:
             raise ValueError(
@@ -58,7 +90,7 @@ class Function(Operator):
             )
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.matvec(x).astype(x.dtype)
+        return self.matvec(x.astype(self._takes or x.dtype)).astype(x.dtype)
 
     def _squared(self, dtype: Any) -> Operator:
         norms = self._gram()

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import as_matrix
 from ._base import Indices, Operator, Shape
-from ._function import Function
+from ._function import Function, LineaxProduct
 from ._sparse import Coordinates, from_bcoo
 
 HIGHEST = jax.lax.Precision.HIGHEST
@@ -110,20 +110,13 @@ def as_operator(operand: Operator | Float[Array, "m n"] | BCOO) -> Operator:
     return operand if isinstance(operand, Operator) else stored(operand)
 
 
-class _LineaxProduct(eqx.Module):
-    operator: Any
-
-    def __call__(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.operator.mv(x.astype(self.operator.in_structure().dtype))
-
-
 def _from_lineax(operator: Any, label: str) -> Function:
     structure = operator.in_structure()
     if not isinstance(structure, jax.ShapeDtypeStruct):
         raise TypeError(
             f"{label} is a Lineax operator on a pytree; pass one operator a block, each on an array."
         )
-    return Function(_LineaxProduct(operator), structure.shape)
+    return Function(LineaxProduct(operator), structure.shape)
 
 
 def split(vector: Float[Array, " _"], sizes: tuple[int, ...]) -> list[Float[Array, " _"]]:

@@ -160,7 +160,7 @@ class Selection(Operator):
         return 1.0 if self._distinct else None
 
     def _normal(self) -> ArrayLike:
-        return jnp.zeros(self._sizes[1], int).at[self.indices].add(1).reshape(self.in_shape)
+        return jnp.full(self._sizes[1], 0.0).at[self.indices].add(1.0).reshape(self.in_shape)  # weakly typed
 
 
 class FiniteDifference(Operator):
