@@ -9,8 +9,9 @@ import jax.numpy as jnp
 
 from .. import Problem
 from .._inputs import NOT_NAN, as_array, as_matrix, is_sparse
+from .._patterns import PatternedBCOO
 from ._base import Layer, as_options
-from ._storage import Constant, Frozen
+from ._storage import Constant, Frozen, TrainableBCOO
 
 
 class ProblemLayer(Layer):
@@ -18,7 +19,8 @@ class ProblemLayer(Layer):
 
     Args:
         build: A function that returns a `Problem`. If it is an Equinox module, its arrays are trained too.
-        params: The arguments of `build` to train, by name: numbers, arrays or pytrees of them.
+        params: The arguments of `build` to train, by name: numbers, arrays or pytrees of them. Of a sparse
+            matrix, the stored entries are trained.
         fixed: The arguments of `build` to leave as they are, by name: arrays, sparse matrices, operators,
             terms or other pytrees. Checkpoints include them.
         **options: Keywords of `dpalm_jax.solve`, such as `rtol` or `derivative`.
@@ -86,12 +88,16 @@ def _trainable(value: Any, name: str) -> Any:
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, eqx.Module):
-            return leaf
+            return jax.tree.map(hide_indices, leaf, is_leaf=is_sparse)
         if is_sparse(leaf):
-            return as_matrix(leaf, label)
+            matrix = TrainableBCOO.of(as_matrix(leaf, label))  # type: ignore
+            return matrix.with_data(convert(matrix.data))
         array = as_array(leaf, label, NOT_NAN)
         # A weak type would turn strong at the first update, and the step would be compiled again.
         return jnp.array(array, array.dtype)
+
+    def hide_indices(node: Any) -> Any:
+        return TrainableBCOO.of(node) if isinstance(node, PatternedBCOO) else node
 
     return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, eqx.Module) or is_sparse(node))
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import AdaptiveALM, Between, Factor, InSet, Penalty, Problem, Solution, factorize, prox, solve
 from .._inputs import as_array
+from .._model._prepare import data_dtype
 from ._base import Layer, as_input, as_options
 from ._storage import Constant, Frozen, is_concrete
 
@@ -51,8 +51,7 @@ class ProjectionLayer(Layer):
             raise TypeError(
                 "ProjectionLayer: constraints has a Penalty, which is a cost. Use a ProblemLayer."
             )
-        data = region.constraints, set
-        self._data = Frozen(_cast(data, _dtype(data)))
+        self._data = Frozen((region.constraints, set))
         self.shape = region.shape  # type: ignore
         self._options = as_options(self, options)
 
@@ -73,7 +72,7 @@ class ProjectionLayer(Layer):
         problem, options = self.problem(*inputs), self._options.value | options
         solver = options.get("solver", AdaptiveALM())
         if "factor" not in options and self._data.packed is not None and is_concrete(solver):
-            options["factor"] = self._factor(solver, _dtype(problem))
+            options["factor"] = self._factor(solver, data_dtype(problem))
         return solve(problem, **options)
 
     def _factor(self, solver: Any, dtype: Any) -> Factor:
@@ -117,13 +116,3 @@ def _shifted_term(term: Any, shift: Any, label: str) -> Any:
 
 def _as_list(constraints: Any) -> list[Any]:
     return list(constraints) if isinstance(constraints, (list, tuple)) else [constraints]
-
-
-def _dtype(tree: Any) -> Any:
-    floats = filter(eqx.is_inexact_array, jax.tree.leaves(tree))
-    return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
-
-
-def _cast(tree: Any, dtype: Any) -> Any:
-    """Freezing forgets that a Python scalar is weakly typed, after which it would widen the rest."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf, tree)

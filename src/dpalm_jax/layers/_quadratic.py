@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from .. import AtMost, Equal, Problem, prox
+from .._inputs import widest
 from ._base import Layer, as_input, as_options, as_size
 from ._storage import Constant
 
@@ -75,10 +76,13 @@ class QPLayer(Layer):
     def problem(self, q: ArrayLike) -> Problem:
         """The QP with the linear cost `q`. Its constraints are a list: Gx ≤ h, then Ax = b, where present."""
         q = as_input(q, "QPLayer: q", self.point.shape)
-        P = self.root @ self.root.T + self.ridge * jnp.eye(len(q), dtype=self.root.dtype)
+        # Rounded to bfloat16, a P of low rank would not be convex, nor `point` feasible.
+        parameters = self.root, self.G, self.A, self.point, self.margin
+        root, G, A, point, margin = (array.astype(widest(*parameters)) for array in parameters)
+        P = root @ root.T + self.ridge * jnp.eye(len(q), dtype=root.dtype)
         constraints = []
-        if len(self.G):
-            constraints.append(AtMost(self.G, self.G @ self.point + jax.nn.softplus(self.margin)))
-        if len(self.A):
-            constraints.append(Equal(self.A, self.A @ self.point))
+        if len(G):
+            constraints.append(AtMost(G, G @ point + jax.nn.softplus(margin)))
+        if len(A):
+            constraints.append(Equal(A, A @ point))
         return Problem(prox.Quadratic(P, q), constraints)

@@ -1,20 +1,20 @@
-"""Two ways for a module to hold arrays that no optimiser may touch.
+"""Ways for a module to hold arrays that no optimiser may touch.
 
-Neither has an array as a leaf. Weight decay changes a float leaf even if its gradient is zero, and an
+None has such an array as a leaf. Weight decay changes a float leaf even if its gradient is zero, and an
 integer leaf breaks an optimiser that was initialised on `eqx.filter(model, eqx.is_array)`.
 """
 
 import hashlib
 import io
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._inputs import known
+from .._patterns import Pattern, PatternedBCOO, is_known
 
 Result = TypeVar("Result")
 
@@ -58,19 +58,47 @@ class Packed:
         return f"<{len(self._content)} bytes>"
 
 
+class _Type(NamedTuple):
+    """What the stored numbers do not tell of an array."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    weak: bool  # as a Python scalar is, so that it does not widen other data
+    generator: Any  # of a random key, which is stored as its integers
+
+    @classmethod
+    def of(cls, array: Any) -> "_Type":
+        numbers = _numbers(array)
+        generator = None if numbers is array else jax.random.key_impl(array)
+        return cls(numbers.shape, jnp.result_type(numbers), getattr(array, "weak_type", False), generator)
+
+    def restore(self, numbers: np.ndarray) -> jax.Array:
+        array = jnp.asarray(numbers, self.dtype)
+        if self.generator is not None:
+            return jax.random.wrap_key_data(array, impl=self.generator)
+        # An update keeps the type of what it updates.
+        return (
+            jnp.full(self.shape, np.zeros((), self.dtype).item()).at[...].set(array) if self.weak else array
+        )
+
+
+def _numbers(array: Any) -> Any:
+    return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+
+
 class Frozen(eqx.Module):
     """A pytree whose arrays are in checkpoints, but hidden from every filter for arrays."""
 
     packed: Packed | None
     others: tuple[Any, ...]  # the leaves that are not arrays, with None in place of those that are
     structure: Any = eqx.field(static=True, repr=False)
-    types: tuple[tuple[tuple[int, ...], Any], ...] = eqx.field(static=True, repr=False)
+    types: tuple[_Type, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, tree: Any) -> None:
         leaves, self.structure = jax.tree.flatten(tree)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.types = tuple((array.shape, jnp.result_type(array)) for array in arrays)
+        self.types = tuple(map(_Type.of, arrays))
         self.packed = Packed(_pack(arrays) if is_concrete(arrays) else b"") if arrays else None
 
     def thaw(self) -> Any:
@@ -102,26 +130,74 @@ class Frozen(eqx.Module):
             )
         while file.tell() < len(self.packed.content):
             arrays.append(np.load(file, allow_pickle=False))
-        stored, expected = [array.shape for array in arrays], [shape for shape, _ in self.types]
+        stored, expected = [array.shape for array in arrays], [kind.shape for kind in self.types]
         if stored != expected:
             raise ValueError(
                 f"The checkpoint has fixed data of shapes {stored}, but the layer was built with {expected}. "
                 "Load it into a layer of the same shapes."
             )
-        return [jnp.asarray(array, dtype) for array, (_, dtype) in zip(arrays, self.types, strict=True)]
+        return [kind.restore(array) for array, kind in zip(arrays, self.types, strict=True)]
 
 
 def _pack(arrays: list[Any]) -> bytes:
     file = io.BytesIO()
     file.write(_FORMAT)
-    for array in map(np.asarray, arrays):
+    with jax.ensure_compile_time_eval():
+        arrays = [np.asarray(_numbers(array)) for array in arrays]
+    for array in arrays:
         # The .npy format has no bfloat16.
         np.save(file, array.astype(np.float32) if array.dtype == jnp.bfloat16 else array, allow_pickle=False)
     return file.getvalue()
 
 
+class _Indices(jax.ShapeDtypeStruct):
+    """A sparse matrix's indices as a leaf that is no array, but that Equinox saves and loads as one."""
+
+    indices: Any
+    pattern: Pattern | None
+
+    def __init__(self, indices: Any, pattern: Pattern | None) -> None:
+        super().__init__(indices.shape, indices.dtype)  # which makes Equinox load an array in its place
+        vars(self).update(indices=indices, pattern=pattern)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.indices)
+
+    def __jax_array__(self) -> Any:
+        # Having this method is what makes Equinox save it.
+        raise TypeError("A layer's sparse indices are not an array. Use eqx.filter_jit and eqx.filter_grad.")
+
+    def __hash__(self) -> int:
+        return hash(self.pattern)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Indices) and (self.shape, self.pattern) == (other.shape, other.pattern)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Indices, (self.indices, self.pattern)
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class TrainableBCOO(PatternedBCOO):
+    """A BCOO whose only array leaf is its data."""
+
+    def _leaves(self) -> tuple[Any, Any]:
+        indices = self.indices
+        is_integer = jnp.issubdtype(getattr(indices, "dtype", float), jnp.integer)
+        is_abstract = isinstance(indices, jax.ShapeDtypeStruct)
+        hide = is_integer and (is_abstract or (self.pattern is not None and is_known(indices)))
+        return self.data, _Indices(indices, self.pattern) if hide else indices
+
+    @classmethod
+    def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
+        data, indices = children
+        return super().tree_unflatten(
+            aux_data, (data, indices.indices if isinstance(indices, _Indices) else indices)
+        )
+
+
 def is_concrete(tree: Any) -> bool:
-    return all(known(leaf) is not None for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+    return all(is_known(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
 
 
 class Constant:

@@ -1,0 +1,138 @@
+"""Sparse matrices and other types in layers. `checkpoint-0.1-sparse.eqx` holds `contents(STORED)`."""
+
+import io
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dpalm_jax as dp
+from dpalm_jax import prox
+from dpalm_jax._model._prepare import data_dtype
+from dpalm_jax.layers import ProblemLayer, ProjectionLayer, QPLayer
+from dpalm_jax.operators._matrices import stored
+
+from .examples import affine_projection
+
+STORED = np.array([[0, 1.0, 0, 2], [4, 0, 1, 0]], np.float32)
+OTHER = np.array([[1.0, 0, 2, 0], [0, 3, 0, -1]], np.float32)
+B, Y = np.float32([1, 2]), np.float32([0.9, -1.4, 0.2, 2.0])
+
+
+def build(y, A, G=None):
+    return dp.Problem(prox.SquaredDistance(y), [dp.Equal(A, B)] + ([] if G is None else [dp.AtMost(G, 99)]))
+
+
+def contents(matrix):
+    A = scipy.sparse.csr_array(matrix)
+    return ProblemLayer(build, {"A": A}, {"G": 2 * A}), ProjectionLayer(dp.Equal(A, B), prox.Box(-9, 9))
+
+
+@pytest.mark.x64_off
+def test_optax_trains_the_stored_entries():
+    layer = ProblemLayer(build, {"A": scipy.sparse.csr_array(STORED.astype(int))})
+    optimiser, traces = optax.adamw(0.01), []
+    state = optimiser.init(eqx.filter(layer, eqx.is_array))
+
+    @eqx.filter_jit
+    def step(layer, state):
+        traces.append(None)
+        gradient = eqx.filter_grad(lambda layer: jnp.sum(layer(Y) ** 2))(layer)
+        updates, state = optimiser.update(gradient, state, eqx.filter(layer, eqx.is_array))
+        return eqx.apply_updates(layer, updates), state, gradient
+
+    def loss(A):
+        return jnp.sum((Y - A.T @ jnp.linalg.solve(A @ A.T, A @ Y - B)) ** 2)
+
+    layer, state, gradient = step(layer, state)
+    expected = np.where(STORED, jax.grad(loss)(jnp.asarray(STORED)), 0)
+    assert_allclose(gradient.params["A"].data, expected[STORED != 0], atol=2e-3)
+    assert_allclose(layer.params["A"].todense(), STORED - 0.01 * np.sign(expected), atol=1e-4)
+    step(layer, state)
+    assert isinstance(layer.params["A"], BCOO) and len(traces) == 1
+
+
+def test_a_term_among_the_parameters_shows_only_floats():
+    layer = ProblemLayer(build, {"term": dp.Equal(BCOO.fromdense(STORED), B)})
+    assert [leaf.shape for leaf in jax.tree.leaves(eqx.filter(layer, eqx.is_array))] == [(4,), (2,)]
+    assert "BCOO" in repr(layer)
+
+
+@pytest.mark.x64_off
+@pytest.mark.parametrize("skeleton", ["concrete", "abstract", "traced"])
+@pytest.mark.parametrize("source", ["stored", "fresh"])
+def test_a_checkpoint_brings_its_own_pattern(source, skeleton):
+    file = io.BytesIO(Path(__file__).with_name("checkpoint-0.1-sparse.eqx").read_bytes())
+    if source == "fresh":
+        eqx.tree_serialise_leaves(file := io.BytesIO(), contents(STORED))
+        file.seek(0)
+
+    def from_traced(A):
+        return ProblemLayer(build, {"A": A}, {"G": A}), ProjectionLayer(dp.Equal(A, B), prox.Box(-9, 9))
+
+    like = {
+        "concrete": lambda: contents(OTHER),
+        "abstract": lambda: eqx.filter_eval_shape(lambda: contents(OTHER)),
+        "traced": lambda: eqx.filter_eval_shape(from_traced, BCOO.fromdense(OTHER)),
+    }[skeleton]()
+    general, projection = eqx.tree_deserialise_leaves(file, like)
+    assert not file.read()
+
+    @eqx.filter_jit
+    def matrices(layer):
+        return [
+            stored(term.A).todense()
+            for term in jax.tree.leaves(layer.problem(Y).constraints, is_leaf=is_term)
+        ]
+
+    assert_array_equal(matrices(contents(OTHER)[0]), [OTHER, 2 * OTHER])
+    assert_array_equal(matrices(general), [STORED, 2 * STORED])
+    assert_array_equal(matrices(projection), [STORED])
+    if source == "stored":
+        assert_allclose(projection(Y), affine_projection(STORED, B, Y), atol=1e-3)
+
+
+def is_term(node):
+    return isinstance(node, (dp.Equal, dp.AtMost))
+
+
+@pytest.mark.x64_off
+def test_a_bfloat16_qp_with_a_root_of_low_rank_stays_convex():
+    layer = QPLayer(8, dtype=jnp.bfloat16, key=jax.random.key(0))
+    column, row = np.random.default_rng(0).standard_normal((2, 8))
+    layer = eqx.tree_at(lambda layer: layer.root, layer, jnp.asarray(np.outer(column, row), jnp.bfloat16))
+    root = np.asarray(layer.root, float)
+    expected = -np.linalg.solve(root @ root.T + 0.01 * np.eye(8), np.ones(8))
+    assert_allclose(eqx.filter_jit(layer)(jnp.ones(8, jnp.bfloat16)), expected, rtol=1e-2, atol=0.1)
+
+
+@pytest.mark.parametrize("box", [(0, 1), (0.0, [1, 2, 3, 4])])
+def test_python_numbers_in_a_layer_do_not_widen_its_input(box):
+    general = ProblemLayer(
+        lambda y, box: dp.Problem(prox.SquaredDistance(y) + box), fixed={"box": prox.Box(*box)}
+    )
+    projection = ProjectionLayer(dp.Equal([1, 1, 1, 1], 1), prox.Box(*box))
+    for layer in (general, projection):
+        assert data_dtype(layer.problem(Y)) == "float32"
+        assert data_dtype(layer.problem(np.float64(Y))) == "float64"
+    assert_array_equal(general.fixed["box"].upper, box[1])
+    assert eqx.filter_eval_shape(general, Y).dtype == "float32"
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_a_random_key_is_fixed_data(impl):
+    layers = [
+        ProblemLayer(build, fixed={"key": jax.random.split(jax.random.key(i, impl=impl))}) for i in (0, 1)
+    ]
+    eqx.tree_serialise_leaves(file := io.BytesIO(), layers[0])
+    file.seek(0)
+    loaded = eqx.tree_deserialise_leaves(file, layers[1])
+    expected = jax.random.normal(jax.random.split(jax.random.key(0, impl=impl))[1])
+    assert_allclose(eqx.filter_jit(lambda layer: jax.random.normal(layer.fixed["key"][1]))(loaded), expected)
