@@ -15,6 +15,11 @@ from ..operators import Sparse
 CONSTANT = -1
 
 
+def as_index(positions: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    """JAX remembers what it made of a NumPy array, and only int32 is the same with 64-bit mode on and off."""
+    return np.asarray(positions, np.int32)
+
+
 class Entries(NamedTuple):
     """Terms `matrix[row, column] += weight * vectors[source][element]`, or `+= weight` for `CONSTANT`."""
 
@@ -35,24 +40,26 @@ class Affine:
         self._shape = shape
         size, fixed = math.prod(shape), entries.source == CONSTANT
         self._constant = np.bincount(position[fixed], entries.weight[fixed], size)
-        self._maps: dict[int, Any] = {}
+        self._maps: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         for source in np.unique(entries.source[~fixed]):
             own = entries.source == source
             index = entries.element[own]
             matrix = scipy.sparse.coo_array(
                 (entries.weight[own], (position[own], index)), (size, index.max() + 1)
             )
-            self._maps[int(source)] = matrix.tocsr().tocoo()  # sorted, and without duplicates
+            matrix = matrix.tocsr().tocoo()  # sorted, and without duplicates
+            self._maps[int(source)] = as_index(matrix.row), as_index(matrix.col), matrix.data
 
     def __call__(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Any:
         # A constant stays in NumPy, where `Problem` can check it even under `jit`.
-        total = self._constant.astype(dtype)
-        for source, matrix in self._maps.items():
-            terms = matrix.data.astype(dtype) * vectors[source][matrix.col]
-            if np.array_equal(matrix.row, np.arange(len(total))):
+        with np.errstate(over="ignore"):  # a bound beyond float32 is no bound
+            total = self._constant.astype(dtype)
+        for source, (rows, columns, weights) in self._maps.items():
+            terms = weights.astype(dtype) * vectors[source][columns]
+            if np.array_equal(rows, np.arange(len(total))):
                 total = terms + total
             else:
-                total = jnp.asarray(total).at[matrix.row].add(terms, indices_are_sorted=True)
+                total = jnp.asarray(total).at[rows].add(terms, indices_are_sorted=True)
         return total.reshape(self._shape)
 
 

@@ -7,12 +7,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.scopes import quad_form_dpp_scope
 from jaxtyping import Int
 
-from ._affine import CONSTANT, Entries
+from ._affine import CONSTANT, Entries, as_index
 from ._model import ABSENT, Model, Output, Source
 from ._program import ConeProgram, Cones
 
@@ -66,7 +69,8 @@ def canonicalize(
         )
 
     n, dims = program.x.size, program.cone_dims
-    cones = Cones(dims.zero, dims.nonneg, list(dims.soc), list(dims.psd), dims.exp, list(dims.p3d))
+    stacks = [(c.num_cones(), c.args[0].shape[-1]) for c in program.constraints if isinstance(c, cp.PSD)]
+    cones = Cones(dims.zero, dims.nonneg, list(dims.soc), stacks, dims.exp, list(dims.p3d))
     rows = entries(program.A, program.constr_size)
     return Model(
         ConeProgram(n, entries(program.P, n), entries(program.q, 1), rows, cones),
@@ -96,14 +100,25 @@ def _check_problem(problem: Any, gp: bool) -> None:
             f"CvxpyLayer: problem is not {'DGP' if gp else 'DCP'}, so it is not DPP: CVXPY cannot show that "
             f"it is convex.{hint or ' Rewrite it with its atoms, and declare the signs of the parameters.'}"
         )
-    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):  # type: ignore
-        parts = (problem.objective, *problem.constraints)
+    is_dpp = problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")  # type: ignore
+    nested = [] if gp else [part for part in _conic_parts(problem.objective.expr) if not part.is_dpp()]
+    if nested or not is_dpp:
+        parts = nested if is_dpp else (problem.objective, *problem.constraints)
         culprits = [str(part) for part in parts if not part.is_dpp("dgp" if gp else "dcp")]
         raise ValueError(
             f"CvxpyLayer: problem is not DPP, because of: {'; '.join(culprits)}. Its data must be affine in "
             "the parameters. Make a product or another function of parameters a parameter of its own, and "
             "compute its value in JAX."
         )
+
+
+def _conic_parts(expression: Any) -> list[Any]:
+    """What becomes cones in an objective. There, CVXPY would freeze the matrix of a quad_form."""
+    if isinstance(expression, QuadForm) or (
+        isinstance(expression, AffAtom) and type(expression) not in CANON_METHODS
+    ):
+        return [part for argument in expression.args for part in _conic_parts(argument)]
+    return [expression]
 
 
 def _check_leaves(problem: cp.Problem, parameters: Any, variables: Any) -> None:
@@ -118,6 +133,12 @@ def _check_leaves(problem: cp.Problem, parameters: Any, variables: Any) -> None:
             f"CvxpyLayer: parameters is {[p.name() for p in parameters]}, but the problem has "
             f"{[p.name() for p in problem.parameters()]}. List each of those once, in any order."
         )
+    for parameter in parameters:
+        if parameter.ndim > 2 and _is_symmetric(parameter):
+            raise ValueError(
+                f"CvxpyLayer: parameters has {parameter.name()}, a stack of symmetric matrices, which CVXPY "
+                "cannot canonicalise. Declare it without symmetric, PSD and NSD."
+            )
     duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
     known = {variable.id for variable in (*problem.variables(), *duals)}
     for variable in variables:
@@ -141,7 +162,7 @@ def _kept_entries(leaf: Any) -> Int[np.ndarray, " k"]:
         position = np.diagonal(position)
     elif leaf.sparse_idx is not None:
         position = position[leaf.sparse_idx]
-    return position.ravel(order="F")
+    return as_index(position.ravel(order="F"))
 
 
 def _sources(parameters: Sequence[Any], program: Any, chain: Any) -> tuple[tuple[Source, ...], Any, Any]:
@@ -166,12 +187,12 @@ def _output(variable: Any, problem: cp.Problem, program: Any, chain: Any) -> Out
         for which, dual in enumerate(constraint.dual_variables):
             if dual.id == variable.id:
                 rows = _dual_rows(constraint, which, program, chain)
-                return Output(rows.reshape(variable.shape, order="F"), is_dual=True)
+                return Output(as_index(rows.reshape(variable.shape, order="F")), is_dual=True)
     (identifier,) = chain.compose_var_id_map().get(variable.id, [variable.id])
     kept, index = _kept_entries(variable), np.full(variable.size, ABSENT)
     if len(kept):
         index[kept] = program.var_id_to_col[identifier] + np.arange(len(kept))
-    index = index.reshape(variable.shape)
+    index = as_index(index.reshape(variable.shape))
     return Output(
         np.maximum(index, index.swapaxes(-1, -2)) if _is_symmetric(variable) else index, is_dual=False
     )

@@ -1,15 +1,15 @@
 """The layer: argument checks and batching around a canonicalised model."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import Solution
-from .._inputs import NOT_NAN, as_array
+from .._inputs import NOT_NAN, as_array, widest
 from ._model import Model
 from ._options import checked, translated
 
@@ -33,12 +33,12 @@ class CvxpyLayer:
         gp: Whether the problem is a geometric program.
         verbose: Whether CVXPY reports on its canonicalisation.
         canon_backend: CVXPY's back end for the canonicalisation.
-        solver_args: Keywords of `dpalm_jax.solve` for every call. The usual settings of SCS and Clarabel,
+        solver_args: Keywords of `dpalm_jax.solve` for every call. The settings of cvxpylayers' back ends,
             such as `eps`, are translated or ignored.
 
     Raises:
         ValueError: If the problem is not DPP, is mixed-integer or complex, or does not match the lists.
-        ImportError: If CVXPY 1.9 or later is not installed.
+        ImportError: If CVXPY is missing, is older than 1.9, or lacks the internals that this reads.
     """
 
     def __init__(
@@ -52,10 +52,8 @@ class CvxpyLayer:
         canon_backend: str | None = None,
         solver_args: Mapping[str, Any] | None = None,
     ) -> None:
-        _require_cvxpy()
-        from ._canonical import canonicalize
-
-        chosen = {} if solver is None or isinstance(solver, str) else {"solver": solver}
+        canonicalize = _canonicalizer()
+        chosen = checked({"solver": solver})
         self._solver_args = chosen | checked(solver_args)
         self._model = canonicalize(problem, parameters, variables, gp, verbose, canon_backend)
 
@@ -81,7 +79,7 @@ class CvxpyLayer:
         the `init` of a later call. Its `x` and `dual` are those of CVXPY's canonical form.
         """
         values, axes = _as_values(self._model, params)
-        dtype = jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+        dtype = widest(*values)
         options = translated(self._solver_args, dtype) | translated(checked(solver_args), dtype)
         init = options.pop("init", None)
         return _solve(self._model, values, axes, dtype, init, options)
@@ -92,15 +90,27 @@ class CvxpyLayer:
         return f"CvxpyLayer(({parameters}) -> ({outputs}))"
 
 
-def _require_cvxpy() -> None:
-    remedy = 'Install it with: pip install "cvxpy>=1.9"'
+def _canonicalizer() -> Callable[..., Model]:
+    remedy = 'pip install "cvxpy>=1.9,<1.10"'
     try:
         import cvxpy
     except ImportError as error:
-        raise ImportError(f"CvxpyLayer needs CVXPY. {remedy}") from error
+        raise ImportError(f"CvxpyLayer needs CVXPY. Install it with: {remedy}") from error
     version: str = cvxpy.__version__  # type: ignore
-    if tuple(map(int, version.split(".")[:2])) < (1, 9):
-        raise ImportError(f"CvxpyLayer needs a newer CVXPY than {version}. {remedy}")
+    release = tuple(map(int, version.split(".")[:2]))
+    if release < (1, 9):
+        raise ImportError(f"CvxpyLayer needs a newer CVXPY than {version}. Install it with: {remedy}")
+    try:
+        from ._canonical import canonicalize
+    except ImportError as error:
+        raise ImportError(f"CvxpyLayer reads internals that CVXPY {version} lacks. Run: {remedy}") from error
+    if release > (1, 9):
+        warnings.warn(
+            f"CvxpyLayer reads the internals of CVXPY 1.9, and is not tested with {version}. Compare a "
+            f"result with problem.solve(), or run: {remedy}",
+            stacklevel=3,
+        )
+    return canonicalize
 
 
 def _as_values(model: Model, params: Sequence[Any]) -> tuple[Values, tuple[int | None, ...]]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import AtLeast, Equal, InSet, Problem, prox
-from ._affine import Affine, AffineMatrix, Entries
+from ._affine import Affine, AffineMatrix, Entries, as_index
 
 _PADDING = -1
 
@@ -20,7 +20,7 @@ class Cones(NamedTuple):
     zero: int
     nonneg: int
     second_order: list[int]  # the length of each
-    semidefinite: list[int]  # the side of each; it has a row for every entry
+    semidefinite: list[tuple[int, int]]  # the number and side of each stack's matrices, with a row an entry
     exponential: int
     power: list[float]  # the exponent of each
 
@@ -40,9 +40,10 @@ def _groups(cones: Cones) -> list[_Group]:
 
     groups = [_Group("zero", take(cones.zero)), _Group("nonneg", take(cones.nonneg))]
     groups += [_Group("second_order", rows) for rows in _padded([take(n) for n in cones.second_order])]
-    squares = [take(n, n) for n in cones.semidefinite]
-    for side in sorted(set(cones.semidefinite)):
-        groups.append(_Group("semidefinite", np.stack([rows for rows in squares if len(rows) == side])))
+    # CVXPY flattens a stack by columns, which interleaves its matrices.
+    stacks = [take(side, side, count).transpose(2, 0, 1) for count, side in cones.semidefinite]
+    for side in sorted({side for _, side in cones.semidefinite}):
+        groups.append(_Group("semidefinite", np.concatenate([s for s in stacks if s.shape[-1] == side])))
     groups += [_Group("exponential", take(cones.exponential, 3)), _Group("power", take(len(cones.power), 3))]
     return [group for group in groups if group.rows.size]
 
@@ -99,7 +100,7 @@ class ConeProgram:
             A = AffineMatrix((group.rows.size, n), own.where(own.column < n))
             self._data.append((A, Affine(group.rows.shape, b.row, b)))
         order = np.concatenate([np.zeros(0, int), *(group.rows.ravel() for group in self._groups)])
-        self._place_of_row = np.argsort(order)[len(order) - m :]
+        self._place_of_row = as_index(np.argsort(order)[len(order) - m :])
 
     def problem(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Problem:
         """The problem for these values of the parameters."""
