@@ -6,6 +6,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 
 from dpalm_jax import prox
@@ -63,6 +64,17 @@ def log_det(x):
 def cone_barrier(x):
     """−MU log(x₀² − x₁² − x₂²), as a determinant."""
     return -MU * cp.log_det(cp.bmat([[x[0] + x[1], x[2]], [x[2], x[0] - x[1]]]))
+
+
+def exponential_barrier(x):
+    slack = -cp.rel_entr(x[:, 1], x[:, 2]) - x[:, 0]
+    return -MU * (cp.sum(cp.log(slack)) + cp.sum(cp.log(x[:, 1:])))
+
+
+def power_barrier(x):
+    """With alpha = 1/4."""
+    mean = cp.geo_mean(x[:2], [1, 3])
+    return -MU * (cp.log(mean - x[2]) + cp.log(mean + x[2]) + 0.75 * cp.log(x[0]) + 0.25 * cp.log(x[1]))
 
 
 V = (4,)
@@ -147,6 +159,26 @@ VARIANTS = {
     "halfspace barrier": Case(smoothed(prox.Halfspace(c, -0.2)), V, lambda x: [-MU * cp.log(-0.2 - c @ x)]),
     "ball barrier": Case(smoothed(prox.L2Ball(1.5)), V, lambda x: [-MU * cp.log(2.25 - 2 * square(x))]),
     "cone barrier": Case(smoothed(prox.SecondOrderCone()), (3,), lambda x: [cone_barrier(x)]),
+    "exponential barrier": Case(smoothed(prox.ExponentialCone()), (4, 3), lambda x: [exponential_barrier(x)]),
+    "power barrier": Case(smoothed(prox.PowerCone(0.25)), (3,), lambda x: [power_barrier(x)]),
 }
 
 CASES = MEMBERS | VARIANTS
+
+
+# Variants that cost seconds to compile, and whose parts other quick tests reach.
+_COSTLY = (
+    "exponential barrier",
+    "power barrier",
+    "shifted sparse quadratic",
+    "conjugate of a loss",
+    "spectral ball",
+    "tilted ball",
+)
+USUAL = tuple(name for name in CASES if name not in _COSTLY)
+
+
+def slow_but(*quick, among=CASES):
+    """The names of the cases as test parameters, of which the quick suite runs only those given."""
+    assert set(quick) <= set(among)
+    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in among]

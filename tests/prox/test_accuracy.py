@@ -11,7 +11,7 @@ from dpalm_jax import prox
 from .cases import Cubic, c, w, y
 from .probes import probe, quick_jit
 
-both_widths = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+both_widths = pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 
 
 def scattered(dtype, shape, decades=8):

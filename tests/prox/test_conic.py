@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from dpalm_jax import prox
 from dpalm_jax.prox import _cone_barriers as barriers
 
-from .cases import CASES, LOWER, UPPER, Cubic, c, smoothed, w, y
+from .cases import CASES, LOWER, UPPER, Cubic, c, slow_but, smoothed, w, y
 from .probes import quick_jit
 
 WITHOUT_FORM = (
@@ -42,6 +42,10 @@ COMPOSED = {
     "zero nuclear weight": (prox.Nuclear(0.0), (2, 2)),
 }
 FORMS = {name: case[:2] for name, case in CASES.items() if name not in WITHOUT_FORM} | COMPOSED
+QUICK = (
+    *("LInfNorm", "L1Ball", "NuclearBall", "Halfspace", "ball barrier", "simplex barrier", "matrix stack"),
+    *("scaled shifted norm", "scaled logistic", "clipped Huber", "clipped logarithm", "zero entropy weights"),
+)
 
 
 def piecewise_model(form, x):
@@ -106,7 +110,7 @@ def solve_form(form, v, step, pull=0.0):
     return z.value[: v.size].reshape(v.shape)
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", slow_but(*QUICK, among=FORMS))
 def test_the_form_has_the_functions_prox(name):
     (f, shape), traced = FORMS[name], []
     v = 1.5 * np.random.default_rng(1).normal(size=shape)
@@ -148,7 +152,9 @@ def test_functions_without_a_form_say_so():
         (prox.Shifted(2 * prox.GroupL2(), 0.5) + prox.SquaredDistance(1.0, 0.5), 3),
         (prox.Conjugate(prox.GroupL2() + prox.SquaredDistance()), 3),
         (smoothed(prox.SecondOrderCone()), 3),
-        (prox.PSDCone() + prox.Linear(c[:3]), 9),
+        pytest.param(smoothed(prox.PowerCone(np.array([0.2, 0.5, 0.9]))), 3, marks=pytest.mark.slow),
+        pytest.param(smoothed(prox.ExponentialCone()), 3, marks=pytest.mark.slow),
+        pytest.param(prox.PSDCone() + prox.Linear(c[:3]), 9, marks=pytest.mark.slow),
         (prox.NegLogDet(0.5), 9),
     ],
 )

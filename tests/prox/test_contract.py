@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from dpalm_jax import prox
 from dpalm_jax._inputs import screen
 
-from .cases import CASES, MEMBERS
+from .cases import CASES, MEMBERS, USUAL, slow_but
 from .probes import probe, quick_jit
 
-every_case = pytest.mark.parametrize("name", CASES)
+every_case = pytest.mark.parametrize("name", slow_but(*USUAL))
 
 
 def test_every_export_has_a_case():
@@ -84,7 +84,7 @@ def test_derivatives_are_finite_at_zero_and_at_extreme_scales(name):
         assert all(np.isfinite(part).all() for part in results), (v, step)
 
 
-@every_case
+@pytest.mark.parametrize("name", slow_but("Box", "L2Ball", "PSDCone", "NegativeEntropy", "norms and boxes"))
 def test_float32_under_jit_and_vmap(name):
     p = probe(name)
     vs, steps = (array.astype(np.float32) for array in extremes(p.shape))

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
+from dpalm_jax.operators import Sparse
+from dpalm_jax.prox._arrays import matvec
 from dpalm_jax.prox._decompose import decompose
 
 from .cases import SKEW, Cubic, F, P, c, smoothed, w, y
@@ -64,19 +65,19 @@ def test_the_parts_add_up(name, extract):
         assert extract or (parts.P is None and parts.q is None)
         value = parts.constant + (0 if parts.own is None else parts.own(x))
         if parts.P is not None:
-            value += x.ravel() @ (parts.P @ x.ravel()) / 2
+            value += x.ravel() @ matvec(parts.P, x.ravel()) / 2
         if parts.q is not None:
             assert parts.q.shape == x.shape
             value += jnp.vdot(parts.q, x)
         return f(x), value + sum(
-            g(x if F is None else F @ x.ravel() - offset) for F, offset, g in parts.split
+            g(x if F is None else matvec(F, x.ravel()) - offset) for F, offset, g in parts.split
         )
 
     assert_allclose(quick_jit(total)(f, X), expected, atol=1e-12)
 
 
 def test_matrices_stay_sparse_unless_one_is_dense():
-    assert isinstance(decompose(SUMS["shifted sparse"][0], (4,), extract=True).P, BCOO)
+    assert isinstance(decompose(SUMS["shifted sparse"][0], (4,), extract=True).P, Sparse)
     parts = decompose(SUMS["dense and diagonal"][0], (4,), extract=True)
     assert parts.own is None
     assert_allclose(parts.P, 2 * P + SKEW + np.diag(w))

@@ -100,7 +100,9 @@ def test_a_member_cannot_be_subclassed():
             pass
 
 
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, BCOO.fromdense])
+@pytest.mark.parametrize(
+    "form", [np.asarray, scipy.sparse.csr_array, pytest.param(BCOO.fromdense, marks=pytest.mark.slow)]
+)
 def test_semidefiniteness_is_judged_after_scaling(form):
     scales = np.outer([1e2, 1e-2], [1e2, 1e-2])
     prox.Quadratic(form(scales * [[1, 1 + 1e-8], [1 + 1e-8, 1]]))

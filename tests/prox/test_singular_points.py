@@ -30,7 +30,7 @@ SPECTRA = [
     ("NuclearBall", [3, 3, 0]),
     ("NuclearBall", [4, 0.5, 0.5]),
     ("NuclearBall", [0, 0, 0]),
-    ("spectral ball", [2, 2]),
+    pytest.param("spectral ball", [2, 2], marks=pytest.mark.slow),
 ]
 
 
@@ -158,6 +158,7 @@ def test_a_zero_factor_never_gives_a_users_prox_a_zero_step():
     assert (f([1.0]), f([-1.0])) == (0, np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["PSDCone", "Nuclear"])
 def test_every_nesting_gives_the_same_second_derivative_inside_a_scan(name):
     p = probe(name)

@@ -5,14 +5,16 @@ from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._calculus import Shifted
-from ._cones import ExponentialCone, PowerCone, SecondOrderCone
+from ._cones import SecondOrderCone
 from ._conjugate import Conjugate
 from ._eigen import NegLogDet, PSDCone
+from ._exponential import ExponentialCone
 from ._kinked import L1, ElasticNet, Hinge, Huber, Pinball
 from ._logarithmic import LogBarrier, Logistic, NegativeEntropy
 from ._norms import GroupL2, L2Norm, LInfNorm
 from ._nuclear import Nuclear, NuclearBall
 from ._planes import Halfspace, Hyperplane
+from ._power import PowerCone
 from ._quadratic import LeastSquares, Quadratic
 from ._simplex import Simplex
 from ._smooth import Linear, SquaredDistance, Zero

@@ -11,26 +11,31 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from ..operators._sparse import Coordinates, from_bcoo
 
 Shape = tuple[int, ...]
-Point = Float[Array, "*shape"]
+Argument = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Matrix = Float[Array, "rows columns"] | BCOO | Coordinates
 
 
-def as_point(x: Any) -> Point:
+def as_argument(x: Any) -> Argument:
     array = jnp.asarray(x)
     if jnp.iscomplexobj(array):
         raise TypeError("The point is complex. Only real data is supported: stack its two parts.")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def fit(parameter: ArrayLike, x: Point) -> Float[Array, "..."]:
+def widened(x: Array) -> Array:
+    """Half precision as float32, for the factorisations, which have no narrower kernel."""
+    return x.astype(jnp.float32) if x.dtype.itemsize < 4 else x
+
+
+def fit(parameter: ArrayLike, x: Argument) -> Float[Array, "..."]:
     """The parameter in x's dtype: a scalar, or else shaped like x."""
     array = jnp.asarray(parameter, x.dtype)
     return array if array.ndim == 0 else jnp.broadcast_to(array, x.shape)
 
 
-def scalar(parameter: ArrayLike, x: Point) -> Scalar:
+def scalar(parameter: ArrayLike, x: Argument) -> Scalar:
     return jnp.asarray(parameter, x.dtype).reshape(())
 
 
@@ -74,12 +79,12 @@ def smaller(a: ArrayLike, b: ArrayLike) -> Array:
     return jnp.where(a > b, b, a)
 
 
-def clip(v: Point, lower: ArrayLike, upper: ArrayLike) -> Point:
+def clip(v: Argument, lower: ArrayLike, upper: ArrayLike) -> Argument:
     """Where the bounds are equal, the result never depends on v."""
     return jnp.where(v < lower, lower, jnp.where(v >= upper, upper, v))
 
 
-def shrink(v: Point, threshold: Float[Array, "..."]) -> Point:
+def shrink(v: Argument, threshold: Float[Array, "..."]) -> Argument:
     """Soft thresholding."""
     return v - clip(v, -threshold, threshold)
 
@@ -89,28 +94,28 @@ def nonzero(a: Array) -> Array:
     return jnp.where(a == 0, 1, a)
 
 
-def root(square: Array) -> Array:
+def safe_sqrt(square: Array) -> Array:
     """The square root, with derivatives of zero at zero."""
     return jnp.where(square == 0, 0, jnp.sqrt(nonzero(square)))
 
 
-def norm(x: Point) -> Scalar:
-    return root(jnp.sum(x * x))
+def norm(x: Argument) -> Scalar:
+    return safe_sqrt(jnp.sum(x * x))
 
 
 def row_norms(x: Float[Array, "*rows n"]) -> Float[Array, "*rows 1"]:
-    return root(jnp.sum(x * x, axis=-1, keepdims=True))
+    return safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True))
 
 
-def largest(x: Point) -> Scalar:
+def largest(x: Argument) -> Scalar:
     return jnp.max(jnp.abs(x), initial=0)
 
 
-def zero(x: Point) -> Scalar:
+def zero(x: Argument) -> Scalar:
     return jnp.zeros((), x.dtype)
 
 
-def slack(size: Array) -> Array:
+def margin(size: Array) -> Array:
     """How far rounding may put a point of this size outside a set."""
     return math.sqrt(jnp.finfo(size.dtype).eps) * (1 + jnp.abs(size))
 
@@ -138,17 +143,17 @@ def dense(matrix: Matrix) -> Float[Array, "rows columns"]:
     return matrix.todense() if isinstance(matrix, (BCOO, Coordinates)) else matrix
 
 
-def signs(x: Point) -> Point:
+def signs(x: Argument) -> Argument:
     """±1, never zero, so that `signs(x) * x` has a one-sided derivative at zero."""
     return jnp.where(x < 0, -1, jnp.ones_like(x))
 
 
-def log_safe(x: Point) -> Point:
+def log_safe(x: Argument) -> Argument:
     """log x, but zero where x is so small that a second derivative would overflow."""
     return jnp.log(jnp.where(x > 2 * math.sqrt(jnp.finfo(x.dtype).tiny), x, 1))
 
 
-def soft_positive(v: Point, t: Array) -> Point:
+def soft_positive(v: Argument, t: Array) -> Argument:
     """The root x ≥ 0 of x (x − v) = t, which is the prox of −t log x, and max(v, 0) when t is zero."""
     size = signs(v) * v
     square = v * v + 4 * t

@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, Shape, largest, nonzero, norm, scalar, signs
-from ._barrier import Smoothable, distance_to_bound
+from ._arrays import Argument, Scalar, Shape, largest, nonzero, norm, scalar, signs
+from ._barrier import Inequalities, distance_to_bound
 from ._builtin import Set
 from ._conic import Conic, cones, constraints
 from ._piecewise import Piecewise, flat
@@ -29,11 +29,11 @@ class L1Ball(Set):
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = self._array("radius", radius)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         radius, sign = scalar(self.radius, v), signs(v)
         return jnp.where(jnp.sum(sign * v) < radius, v, sign * project(sign * v, radius)[0])
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, scalar(self.radius, d) * largest(d)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -47,7 +47,7 @@ class L1Ball(Set):
         )
 
 
-class L2Ball(Smoothable):
+class L2Ball(Inequalities):
     """The set ‖x‖₂ ≤ radius."""
 
     radius: Scalar
@@ -58,12 +58,12 @@ class L2Ball(Smoothable):
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = self._array("radius", radius)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         radius, length = scalar(self.radius, v), norm(v)
         inside = length < radius
         return v * jnp.where(inside, 1, radius / nonzero(jnp.where(inside, 1, length)))
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, scalar(self.radius, d) * norm(d)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -74,11 +74,11 @@ class L2Ball(Smoothable):
     def _barrier_weight(self, mu: Scalar) -> Scalar:
         return jnp.where(self.radius.reshape(()) > 0, mu, 0)
 
-    def _slacks(self, x: Point) -> Array:
+    def _slacks(self, x: Argument) -> Array:
         radius = scalar(self.radius, x)
         return jnp.where(radius > 0, radius**2 - jnp.sum(x * x), 1)
 
-    def _barrier_prox(self, v: Point, t: Array) -> Point:
+    def _barrier_prox(self, v: Argument, t: Array) -> Argument:
         # x = c v. Along v the barrier is that of an interval, which gives c; but c takes its derivatives
         # from an equation in ‖v‖², because ‖v‖ has none at zero.
         def equation(c: Scalar, square: Scalar, radius: Scalar, t: Scalar) -> Scalar:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Flag, Point, Scalar, Shape, log_safe, nonzero, scalar, soft_positive
+from ._arrays import Argument, Flag, Scalar, Shape, log_safe, nonzero, scalar, soft_positive
 from ._base import Prox
 from ._builtin import Builtin, Interval, Set
 from ._conic import Conic, with_barrier
@@ -15,15 +15,19 @@ from ._roots import newton
 
 
 class Smoothable(Set):
-    """A set whose barrier, −Σ log slack, has a prox."""
+    """A set whose barrier has a prox."""
 
     @abc.abstractmethod
-    def _slacks(self, x: Point) -> Array:
-        """Positive inside the set. An inequality that has no barrier has a slack of one."""
+    def _inside(self, x: Argument) -> Flag:
+        """Whether x is strictly inside every inequality that has a barrier."""
 
     @abc.abstractmethod
-    def _barrier_prox(self, v: Point, t: Array) -> Point:
-        """The prox of −t Σ log slack on the set."""
+    def _barrier(self, x: Argument) -> Scalar:
+        """The barrier's value. It stays finite where rounding has put x on the boundary."""
+
+    @abc.abstractmethod
+    def _barrier_prox(self, v: Argument, t: Array) -> Argument:
+        """The prox of t times the barrier."""
 
     def _barrier_weight(self, mu: Scalar) -> Scalar:
         """mu, or zero where the set is a single point, which has no barrier."""
@@ -33,8 +37,22 @@ class Smoothable(Set):
         return Barrier(self, jnp.asarray(mu))
 
 
+class Inequalities(Smoothable):
+    """A set whose barrier is −Σ log slack."""
+
+    @abc.abstractmethod
+    def _slacks(self, x: Argument) -> Array:
+        """Positive inside the set. An inequality that has no barrier has a slack of one."""
+
+    def _inside(self, x: Argument) -> Flag:
+        return jnp.all(self._slacks(x) > 0)
+
+    def _barrier(self, x: Argument) -> Scalar:
+        return -jnp.sum(log_safe(self._slacks(x)))
+
+
 class Barrier(Builtin):
-    """f(x) = −mu Σ log slack(x), on the set."""
+    """mu times a set's barrier."""
 
     set: Smoothable
     mu: Scalar
@@ -60,19 +78,19 @@ class Barrier(Builtin):
     def _check_shape(self, shape: Shape) -> None:
         self.set._check_shape(shape)
 
-    def _contains(self, x: Point) -> Flag:
-        return self.set._contains(x) & jnp.all(self.set._slacks(x) > 0)
+    def _contains(self, x: Argument) -> Flag:
+        return self.set._contains(x) & self.set._inside(x)
 
-    def _cost(self, x: Point) -> Scalar:
-        return -scalar(self.mu, x) * jnp.sum(log_safe(self.set._slacks(x)))
+    def _cost(self, x: Argument) -> Scalar:
+        return scalar(self.mu, x) * self.set._barrier(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return self.set._barrier_prox(v, step * scalar(self.mu, v))
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.set._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.set._recession(d)
 
     def _piecewise(self) -> Piecewise | None:
@@ -84,7 +102,7 @@ class Barrier(Builtin):
         return form and with_barrier(form, self.set._barrier_weight(flat(self.mu, (), dtype)))
 
 
-def distance_to_bound(a: Point, t: Array, narrowness: Point) -> Point:
+def distance_to_bound(a: Argument, t: Array, narrowness: Argument) -> Argument:
     """The prox at a of −t (log d + log(width − d)), for a ≤ width/2 and narrowness = 1/width ≥ 0."""
 
     def equation(d: Array, a: Array, t: Array, narrowness: Array) -> Array:

@@ -8,16 +8,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import LOWER_BOUND, UPPER_BOUND, Check, Rule, known
-from ._arrays import Flag, Point, Scalar, clip, fit, slack, soft_positive, zero
-from ._barrier import Smoothable, distance_to_bound
+from ._arrays import Argument, Flag, Scalar, clip, fit, margin, soft_positive, zero
+from ._barrier import Inequalities, distance_to_bound
 from ._builtin import Cone, Interval, Separable
 from ._piecewise import Piecewise
 
 _CROSSED = "Box: lower must not exceed upper."
+_NO_BOUND = 1e20  # how other solvers' users write infinity
 
 
-class Box(Separable, Smoothable):
-    """The set lower ≤ x ≤ upper. Bounds may be infinite or equal."""
+class Box(Separable, Inequalities):
+    """The set lower ≤ x ≤ upper. Bounds may be equal. At −1e20 and 1e20, and beyond, they are none."""
 
     lower: Float[Array, "..."]
     upper: Float[Array, "..."]
@@ -43,38 +44,43 @@ class Box(Separable, Smoothable):
         return [Check(~jnp.any(jnp.greater(*jnp.broadcast_arrays(self.lower, self.upper))), _CROSSED)]
 
     def _interval(self) -> Interval:
-        return self.lower, self.upper
+        return _or_none(self.lower, -1), _or_none(self.upper, 1)
 
-    def _contains(self, x: Point) -> Flag:
-        return jnp.all(jnp.abs(x - self._prox(x, zero(x))) <= slack(x))
+    def _bounds(self, x: Argument) -> Interval:
+        lower, upper = self._interval()
+        return fit(lower, x), fit(upper, x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
-        return clip(v, fit(self.lower, v), fit(self.upper, v))
+    def _contains(self, x: Argument) -> Flag:
+        return jnp.all(jnp.abs(x - self._prox(x, zero(x))) <= margin(x))
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
-        bound = jnp.where(d > 0, fit(self.upper, d), fit(self.lower, d))
+    def _prox(self, v: Argument, step: Array) -> Argument:
+        return clip(v, *self._bounds(v))
+
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
+        lower, upper = self._bounds(d)
+        bound = jnp.where(d > 0, upper, lower)
         e = jnp.where(jnp.isinf(bound), 0, d)
         return e, jnp.sum(e * jnp.where(jnp.isinf(bound), 0, bound))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return d - self._support(d)[0], zero(d)
 
     def _piecewise(self) -> Piecewise:
-        return Piecewise(self.lower, self.upper)
+        return Piecewise(*self._interval())
 
-    def _walls(self, x: Point) -> tuple[Point, Point, Bool[Array, "*shape"], Bool[Array, "*shape"]]:
+    def _walls(self, x: Argument) -> tuple[Argument, Argument, Bool[Array, "*shape"], Bool[Array, "*shape"]]:
         """The bounds, and which of them have a barrier. Those without one are replaced by zero."""
-        lower, upper = (jnp.broadcast_to(fit(bound, x), x.shape) for bound in (self.lower, self.upper))
+        lower, upper = (jnp.broadcast_to(bound, x.shape) for bound in self._bounds(x))
         # The square of a more distant bound would overflow, and its barrier is flat to rounding.
         horizon = float(jnp.finfo(x.dtype).eps) * math.sqrt(jnp.finfo(x.dtype).max)
         below, above = (lower > -horizon) & (lower < upper), (upper < horizon) & (lower < upper)
         return jnp.where(below, lower, 0), jnp.where(above, upper, 0), below, above
 
-    def _slacks(self, x: Point) -> Array:
+    def _slacks(self, x: Argument) -> Array:
         lower, upper, below, above = self._walls(x)
         return jnp.stack([jnp.where(below, x - lower, 1), jnp.where(above, upper - x, 1)])
 
-    def _barrier_prox(self, v: Point, t: Array) -> Point:
+    def _barrier_prox(self, v: Argument, t: Array) -> Argument:
         lower, upper, below, above = self._walls(v)
         both = below & above
         from_lower = jnp.where(both, v - lower <= upper - v, below)
@@ -90,29 +96,35 @@ class Box(Separable, Smoothable):
         return jnp.where((below | above) & (clipped == x), x, clipped)
 
 
-class NonNegative(Separable, Smoothable, Cone):
+def _or_none(bound: Array, side: int) -> Array:
+    if float(jnp.finfo(bound.dtype).max) < _NO_BOUND:
+        return bound
+    return jnp.where(bound >= _NO_BOUND if side > 0 else bound <= -_NO_BOUND, side * jnp.inf, bound)
+
+
+class NonNegative(Separable, Inequalities, Cone):
     """The set x ≥ 0."""
 
     def _interval(self) -> Interval:
         return jnp.asarray(0.0), jnp.asarray(jnp.inf)
 
-    def _contains(self, x: Point) -> Flag:
-        return jnp.all(x >= -slack(x))
+    def _contains(self, x: Argument) -> Flag:
+        return jnp.all(x >= -margin(x))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return jnp.where(v < 0, 0, v)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return jnp.minimum(d, 0), zero(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return jnp.maximum(d, 0), zero(d)
 
     def _piecewise(self) -> Piecewise:
         return Piecewise(lower=0.0)
 
-    def _slacks(self, x: Point) -> Array:
+    def _slacks(self, x: Argument) -> Array:
         return x
 
-    def _barrier_prox(self, v: Point, t: Array) -> Point:
+    def _barrier_prox(self, v: Argument, t: Array) -> Argument:
         return soft_positive(v, t)

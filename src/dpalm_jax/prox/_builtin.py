@@ -9,16 +9,16 @@ from jaxtyping import Array, Float
 
 from .._inputs import FINITE, Rule, known
 from ._arrays import (
+    Argument,
     Flag,
-    Point,
     Scalar,
     Shape,
-    as_point,
+    as_argument,
     broadcasts,
     fit,
     is_flattening,
     largest,
-    slack,
+    margin,
     zero,
 )
 from ._base import Prox
@@ -47,13 +47,13 @@ class Builtin(Prox):
 
     def __call__(self, x: Any) -> Scalar:
         """The value f(x), which is `inf` outside the domain."""
-        x = as_point(x)
+        x = as_argument(x)
         self._check_shape(x.shape)
         return jnp.where(self._contains(x), self._cost(x), jnp.inf)
 
-    def prox(self, v: Any, step: Any) -> Point:
+    def prox(self, v: Any, step: Any) -> Argument:
         """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive `step`."""
-        v = as_point(v)
+        v = as_argument(v)
         self._check_shape(v.shape)
         array = jnp.asarray(step, v.dtype)
         if array.size == 1:
@@ -74,13 +74,13 @@ class Builtin(Prox):
                 )
 
     @abc.abstractmethod
-    def _prox(self, v: Point, step: Float[Array, "..."]) -> Point:
+    def _prox(self, v: Argument, step: Float[Array, "..."]) -> Argument:
         """`prox` of checked arguments. A step of zero projects on the domain."""
 
     @abc.abstractmethod
-    def _cost(self, x: Point) -> Scalar: ...
+    def _cost(self, x: Argument) -> Scalar: ...
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         """Whether x is in the domain, up to rounding."""
         return jnp.asarray(True)
 
@@ -159,11 +159,11 @@ class Set(Builtin):
     def _restricted(self) -> bool:
         return True
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return zero(x)
 
-    def _contains(self, x: Point) -> Flag:
-        return largest(x - self._prox(x, zero(x))) <= slack(largest(x))
+    def _contains(self, x: Argument) -> Flag:
+        return largest(x - self._prox(x, zero(x))) <= margin(largest(x))
 
 
 class Cone(Set):
@@ -173,10 +173,10 @@ class Cone(Set):
     def _homogeneous(self) -> bool:
         return True
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return d - self._prox(d, zero(d)), zero(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return self._prox(d, zero(d)), zero(d)
 
 
@@ -187,7 +187,7 @@ class Sublinear(Builtin):
     def _homogeneous(self) -> bool:
         return True
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, self._cost(d)
 
 
@@ -206,7 +206,7 @@ def agree(f: Prox, suggestions: list[Shape | None]) -> Shape | None:
     return shapes[0] if shapes else None
 
 
-def prox_of(f: Prox, v: Point, step: Float[Array, "..."]) -> Point:
+def prox_of(f: Prox, v: Argument, step: Float[Array, "..."]) -> Argument:
     """The prox of a wrapped function, for a step that a zero factor may have made zero."""
     if isinstance(f, Builtin):
         return f._prox(v, step)
@@ -222,7 +222,7 @@ def positive(step: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.where(step > 0, step, step + jnp.finfo(step.dtype).eps ** 2)
 
 
-def contains(f: Prox, x: Point) -> Flag:
+def contains(f: Prox, x: Argument) -> Flag:
     return f._contains(x) if isinstance(f, Builtin) else jnp.asarray(f(x)) != jnp.inf
 
 

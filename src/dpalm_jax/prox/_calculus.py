@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule, as_array
-from ._arrays import Flag, Point, Scalar, Shape, fit, plus, scalar
+from ._arrays import Argument, Flag, Scalar, Shape, fit, plus, scalar
 from ._base import Prox, multiply
 from ._builtin import (
     Builtin,
@@ -81,19 +81,19 @@ class Scaled(Builtin):
         super()._check_shape(shape)
         self.f._check_shape(shape)
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         return contains(self.f, x)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return scalar(self.c, x) * self.f._cost(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return prox_of(self.f, v, scalar(self.c, v) * step)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.f._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         e, slope = self.f._recession(d)
         c = scalar(self.c, d)
         return (e if self._restricted else jnp.where(c == 0, d, e)), c * slope
@@ -171,21 +171,21 @@ class Shifted(Builtin):
         super()._check_shape(shape)
         self.f._check_shape(shape)
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         return contains(self.f, x - fit(self.offset, x))
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return self.f._cost(x - fit(self.offset, x))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         offset = fit(self.offset, v)
         return offset + prox_of(self.f, v - offset, step)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         e, bound = self.f._support(d)
         return e, bound + jnp.sum(e * fit(self.offset, d))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.f._recession(d)
 
     def _piecewise(self) -> Piecewise | None:

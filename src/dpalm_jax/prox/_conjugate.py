@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Flag, Point, Scalar, Shape, largest, slack, zero
+from ._arrays import Argument, Flag, Scalar, Shape, largest, margin, zero
 from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._boxes import Box
@@ -19,7 +19,7 @@ from ._merged import Tilted
 from ._norms import L2Norm, LInfNorm
 from ._piecewise import Piecewise
 from ._smooth import SquaredDistance
-from ._terms import terms
+from ._summands import summands
 
 _ASCENT_STEPS = 24
 
@@ -82,13 +82,13 @@ class Conjugate(Builtin):
 
     def _check_shape(self, shape: Shape) -> None:
         self.f._check_shape(shape)
-        if len(terms(self.f)) > 1 and decompose(self.f, shape, extract=False).split:
+        if len(summands(self.f)) > 1 and decompose(self.f, shape, extract=False).split:
             raise ValueError(
                 "Conjugate: f is a sum whose prox has no closed form. The conjugate of g + h at y is the "
                 "least g*(u) + h*(y − u): state that in a Problem, with a block for each conjugate."
             )
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         if (named := self._named()) is not None:
             return contains(named, x)
         if self._is_set:
@@ -97,20 +97,20 @@ class Conjugate(Builtin):
             gap = x - self.f._support(x)[0]
         else:
             gap = self._ascend(x)[1]
-        return largest(gap) <= slack(largest(x))
+        return largest(gap) <= margin(largest(x))
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         if (named := self._named()) is not None:
             return named._cost(x)
         if self._is_set:
             return zero(x)
         return self.f._support(x)[1] if self.f._is_set else self._ascend(x)[0]
 
-    def _ascend(self, y: Point) -> tuple[Scalar, Point]:
+    def _ascend(self, y: Argument) -> tuple[Scalar, Argument]:
         """The supremum, by ever longer proximal steps, and the slope left: zero if it is finite."""
         longest = 1 / math.sqrt(jnp.finfo(y.dtype).eps)
 
-        def step(x: Point, t: Scalar) -> tuple[Point, None]:
+        def step(x: Argument, t: Scalar) -> tuple[Argument, None]:
             return jax.lax.stop_gradient(prox_of(self.f, x + t * y, t)), None
 
         lengths = jnp.minimum(8 ** jnp.arange(_ASCENT_STEPS, dtype=y.dtype), longest)
@@ -120,7 +120,7 @@ class Conjugate(Builtin):
         slope = (x - start) / longest
         return jnp.sum(y * x) - self.f._cost(x) - longest * jnp.sum(slope * slope) / 2, slope
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         if (named := self._named()) is not None:
             return prox_of(named, v, step)
         if self._is_set:  # a projection does not depend on the step
@@ -128,10 +128,10 @@ class Conjugate(Builtin):
         step = positive(step)
         return v - step * prox_of(self.f, v / step, 1 / step)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.f._recession(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.f._support(d)
 
     def _piecewise(self) -> Piecewise | None:

@@ -22,7 +22,7 @@ from ._kinked import L1, ElasticNet
 from ._merged import Clipped, Tilted
 from ._quadratic import LeastSquares, Quadratic, factored
 from ._smooth import Linear, SquaredDistance, Zero
-from ._terms import Term, intersect, terms
+from ._summands import Summand, intersect, summands
 
 Split = tuple[Matrix | None, Float[Array, "..."] | None, Prox]
 
@@ -45,7 +45,7 @@ def decompose(f: Prox, shape: Shape, *, extract: bool) -> Decomposition:
     """Merge what has an exact prox. With `extract`, linear and matrix terms are kept out of every prox."""
     f._check_shape(shape)
     parts = _Parts(shape)
-    for term in terms(f):
+    for term in summands(f):
         parts.add(term)
     parts.fold_diagonals_into_dense_matrix()
     P = _total(parts.matrices) if parts.matrices else None
@@ -72,10 +72,10 @@ class _Parts:
     slopes: list[Array] = dataclasses.field(default_factory=list)
     diagonals: list[SquaredDistance] = dataclasses.field(default_factory=list)
     matrices: list[Matrix] = dataclasses.field(default_factory=list)
-    fits: list[Term] = dataclasses.field(default_factory=list)
+    fits: list[Summand] = dataclasses.field(default_factory=list)
     others: list[Prox] = dataclasses.field(default_factory=list)
 
-    def add(self, term: Term) -> None:
+    def add(self, term: Summand) -> None:
         f = term.f
         if type(f) is Linear:
             self._add_slope(term, f.c)
@@ -103,17 +103,17 @@ class _Parts:
         elif type(f) is not Zero:
             self.others.append(term.function())
 
-    def _add_slope(self, term: Term, c: Array) -> None:
+    def _add_slope(self, term: Summand, c: Array) -> None:
         slope = term.scale(unflatten(c, self.shape))
         self.slopes.append(slope)
         if term.offset is not None:
             self.constant -= jnp.sum(self._full(slope) * self._full(term.offset))
 
-    def _add_diagonal(self, term: Term, weight: Array, target: Array) -> None:
+    def _add_diagonal(self, term: Summand, weight: Array, target: Array) -> None:
         weight = weight.reshape(()) if weight.size == 1 else weight
         self.diagonals.append(SquaredDistance._of(target=term.shift(target), weight=term.scale(weight)))
 
-    def _add_matrix(self, term: Term, f: Quadratic) -> None:
+    def _add_matrix(self, term: Summand, f: Quadratic) -> None:
         P = f.P
         self.matrices.append(jax.tree.map(lambda a: term.scale(a) if eqx.is_inexact_array(a) else a, P))
         if term.offset is not None:
@@ -167,7 +167,7 @@ def _urgency(f: Prox) -> int:
     """Sets, then restricted domains, then users' functions, which may hide a set."""
     if f._is_set:
         return 0
-    inner = terms(f)[0].f
+    inner = summands(f)[0].f
     if not isinstance(inner, Builtin):
         return 2
     return 1 if inner._restricted else 3
@@ -199,12 +199,12 @@ def _flat(offset: Array, matrix: Matrix, shape: Shape) -> Float[Array, " n"]:
     return jnp.broadcast_to(offset, shape).reshape(math.prod(shape)).astype(dtype)
 
 
-def _fit_as_function(term: Term) -> Prox:
+def _fit_as_function(term: Summand) -> Prox:
     assert isinstance(term.f, LeastSquares)
     return term._replace(f=factored(term.f)).function()
 
 
-def _fit_as_split(term: Term, shape: Shape) -> Split:
+def _fit_as_split(term: Summand, shape: Shape) -> Split:
     assert isinstance(term.f, LeastSquares)
     F, y = term.f.F, term.f._target()
     if term.offset is not None:

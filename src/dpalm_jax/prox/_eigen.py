@@ -10,7 +10,20 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Flag, Point, Scalar, Shape, largest, matmul, nonzero, scalar, slack, soft_positive, zero
+from ._arrays import (
+    Argument,
+    Flag,
+    Scalar,
+    Shape,
+    largest,
+    margin,
+    matmul,
+    nonzero,
+    scalar,
+    soft_positive,
+    widened,
+    zero,
+)
 from ._base import Prox
 from ._builtin import Builtin, Cone, per_group
 from ._conic import Conic, Rows, cones, constraints, with_barrier
@@ -31,7 +44,7 @@ class PSDCone(Cone):
     def _check_shape(self, shape: Shape) -> None:
         _check_square(self, shape)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return _positive_part(v, zero(v))
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -64,13 +77,14 @@ class NegLogDet(Builtin):
         super()._check_shape(shape)
         _check_square(self, shape)
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         x = jax.lax.stop_gradient(x)
-        margin = slack(largest(x))
-        floor = jnp.where(scalar(self.weight, x) > 0, 0, -margin)
-        return (largest(x - x.mT) <= margin) & jnp.all(jnp.linalg.eigh(x)[0] > floor)
+        allowed = margin(largest(x))
+        floor = jnp.where(scalar(self.weight, x) > 0, 0, -allowed)
+        return (largest(x - x.mT) <= allowed) & jnp.all(jnp.linalg.eigh(widened(x))[0] > widened(floor))
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
+        dtype, x = x.dtype, widened(x)
         values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(x))
         # Rounding may have taken a small eigenvalue of the prox to zero or below.
         values = jnp.where(values > 0, values, nonzero(jnp.finfo(x.dtype).eps * largest(values)))
@@ -78,15 +92,15 @@ class NegLogDet(Builtin):
         change = matmul(whitening.mT, matmul(_symmetric(x - jax.lax.stop_gradient(x)), whitening))
         # The change is zero; it carries the first two derivatives.
         expansion = jnp.sum(jnp.trace(change, axis1=-2, axis2=-1)) - jnp.sum(change * change) / 2
-        return -scalar(self.weight, x) * (jnp.sum(jnp.log(values)) + expansion)
+        return (-scalar(self.weight, x) * (jnp.sum(jnp.log(values)) + expansion)).astype(dtype)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return _positive_part(v, per_group(step, 2) * scalar(self.weight, v))
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return PSDCone()._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return PSDCone()._recession(d)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -140,9 +154,10 @@ def pair_sums(values: Float[Array, "*stack n"]) -> Square:
 
 def _positive_part(X: Square, t: Weight) -> Square:
     """soft_positive(·, t) of the eigenvalues of X's symmetric part."""
+    dtype, X, t = X.dtype, widened(X), widened(t)
     spectrum = Spectrum.of(X, t)
     Y = _symmetric(matmul(spectrum.vectors * spectrum.y[..., None, :], spectrum.vectors.mT))
-    return expand(Y, Spectrum.first, Spectrum.second, spectrum, (X, t))
+    return expand(Y, Spectrum.first, Spectrum.second, spectrum, (X, t)).astype(dtype)
 
 
 def _semidefinite_rows(shape: Shape, dtype: DTypeLike) -> list[Rows]:

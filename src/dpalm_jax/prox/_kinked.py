@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, Shape, clip, fit, larger, shrink
+from ._arrays import Argument, Scalar, Shape, clip, fit, larger, shrink
 from ._builtin import Separable, Sublinear
 from ._conic import Conic, cones
 from ._piecewise import Piecewise, flat
@@ -28,10 +28,10 @@ class L1(Separable, Sublinear):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(fit(self.weight, x) * jnp.abs(x))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return shrink(v, step * fit(self.weight, v))
 
     def _piecewise(self) -> Piecewise:
@@ -51,13 +51,13 @@ class ElasticNet(Separable):
         self.l1 = self._array("l1", l1)
         self.l2 = self._array("l2", l2)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(fit(self.l1, x) * jnp.abs(x) + fit(self.l2, x) * x * x / 2)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return shrink(v, step * fit(self.l1, v)) / (1 + step * fit(self.l2, v))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         e = jnp.where(fit(self.l2, d) > 0, 0, d)
         return e, self._cost(e)
 
@@ -76,10 +76,10 @@ class Hinge(Separable, Sublinear):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(fit(self.weight, x) * larger(x, 0))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return v - clip(v, 0, step * fit(self.weight, v))
 
     def _piecewise(self) -> Piecewise:
@@ -97,11 +97,11 @@ class Pinball(Separable, Sublinear):
     def __init__(self, quantile: Any = 0.5) -> None:
         self.quantile = self._array("quantile", quantile)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         quantile = fit(self.quantile, x)
         return jnp.sum(jnp.where(x < 0, quantile - 1, quantile) * x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         quantile = fit(self.quantile, v)
         return v - clip(v, step * (quantile - 1), step * quantile)
 
@@ -120,18 +120,18 @@ class Huber(Separable):
     def __init__(self, threshold: Any = 1.0) -> None:
         self.threshold = self._array("threshold", threshold)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         threshold = fit(self.threshold, x)
         slope = clip(x, -threshold, threshold)
         return jnp.sum(slope * (x - slope / 2))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         threshold, inner = fit(self.threshold, v), v / (1 + step)
         return jnp.where(
             jnp.abs(inner) < threshold, inner, v - step * jnp.where(v < 0, -threshold, threshold)
         )
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, jnp.sum(fit(self.threshold, d) * jnp.abs(d))
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:

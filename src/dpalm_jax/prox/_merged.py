@@ -8,14 +8,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Flag, Point, Scalar, Shape, fit, plus
+from ._arrays import Argument, Flag, Scalar, Shape, fit, plus
 from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._builtin import Builtin, agree, contains, interval, prox_of, restricted
 from ._conic import Conic, cones
 from ._piecewise import Piecewise, flat
 from ._smooth import Linear, SquaredDistance
-from ._terms import intersect
+from ._summands import intersect
 
 
 class Tilted(Builtin):
@@ -48,21 +48,21 @@ class Tilted(Builtin):
         curvature = reduce(plus, [form.curvature for form in forms])
         return jnp.asarray(curvature), jnp.asarray(reduce(plus, [form.slope for form in forms]))
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         return contains(self.f, x)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return sum((part._cost(x) for part in self.smooth), self.f._cost(x))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         curvature, slope = self._coefficients()
         damping = 1 + step * fit(curvature, v)
         return prox_of(self.f, (v - step * fit(slope, v)) / damping, step / damping)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return self.f._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         curvature, slope = self._coefficients()
         e, bound = self.f._recession(jnp.where(fit(curvature, d) > 0, 0, d))
         return e, bound + jnp.sum(fit(slope, d) * e)
@@ -100,20 +100,20 @@ class Clipped(Builtin):
         self.f._check_shape(shape)
         self.box._check_shape(shape)
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         return contains(self.f, x) & self.box._contains(x)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return self.f._cost(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return self.box._prox(prox_of(self.f, v, step), step)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         lower, upper = intersect([bounds for part in (self.f, self.box) if (bounds := interval(part))])
         return Box._of(lower=lower, upper=upper)._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         # A separable f only sets entries to zero, which keeps the direction in the box's cone.
         return self.f._recession(self.box._recession(d)[0])
 

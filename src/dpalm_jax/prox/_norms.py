@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, Shape, largest, nonzero, norm, per_row, row_norms, scalar, signs
+from ._arrays import Argument, Scalar, Shape, largest, nonzero, norm, per_row, row_norms, scalar, signs
 from ._builtin import Sublinear, per_group
 from ._conic import Conic, cones
 from ._piecewise import Piecewise, flat
@@ -27,10 +27,10 @@ class L2Norm(Sublinear):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return scalar(self.weight, x) * norm(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return v * _shrinkage(norm(v), step * scalar(self.weight, v))
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -55,10 +55,10 @@ class GroupL2(Sublinear):
         self._check_axes(shape, len(shape) > 0, "have an axis that holds the groups")
         self._check_one_per_row("weight", shape)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(per_row(self.weight, x) * row_norms(x))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return v * _shrinkage(row_norms(v), per_group(step, 1) * per_row(self.weight, v))
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -77,10 +77,10 @@ class LInfNorm(Sublinear):
     def __init__(self, weight: Any = 1.0) -> None:
         self.weight = self._array("weight", weight)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return scalar(self.weight, x) * largest(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         # v minus its projection on an ℓ₁ ball, written so that the capped entries are exactly equal.
         t, sign = step * scalar(self.weight, v), signs(v)
         size = sign * v

@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Shaped
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, Shape, largest, matmul, nonzero, scalar, zero
+from ._arrays import Argument, Scalar, Shape, largest, matmul, nonzero, scalar, widened, zero
 from ._builtin import Builtin, Set, Sublinear
 from ._conic import Conic, Rows, cones
 from ._eigen import Spectrum, pair_sums
@@ -37,17 +37,20 @@ class Nuclear(Sublinear):
         super()._check_shape(shape)
         _check_matrix(self, shape)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         # The derivatives are those along the matrices of x's rank, where the norm is smooth.
-        X = _upright(x, x.shape)
+        X = _upright(widened(x), x.shape)
         U, s, Vt = _svd(X)
         leading = _Leading(U, s, Vt, s > _resolution(X, s))
-        return scalar(self.weight, x) * leading.total(jnp.sum(s), X)
+        return (scalar(self.weight, X) * leading.total(jnp.sum(s), X)).astype(x.dtype)
 
-    def _prox(self, v: Point, step: Array) -> Point:
-        X, t = _upright(v, v.shape), step * scalar(self.weight, v)
+    def _prox(self, v: Argument, step: Array) -> Argument:
+        X = _upright(widened(v), v.shape)
+        t = widened(step) * scalar(self.weight, X)
         U, s, Vt = _svd(X)
-        return _upright(_threshold(_Leading(U, s, Vt, s >= t), jnp.maximum(s - t, 0), X, t), v.shape)
+        return _upright(_threshold(_Leading(U, s, Vt, s >= t), jnp.maximum(s - t, 0), X, t), v.shape).astype(
+            v.dtype
+        )
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
         rows, on_diagonal = _bordered(flat(self.weight, (), dtype), shape)
@@ -69,22 +72,25 @@ class NuclearBall(Set):
         super()._check_shape(shape)
         _check_matrix(self, shape)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
+        dtype, v = v.dtype, widened(v)
         radius = scalar(self.radius, v)
         X = _upright(jnp.where(radius > 0, v, jax.lax.stop_gradient(v)), v.shape)
         U, s, Vt = _svd(X)
         shrunk, kept = project(s, jax.lax.stop_gradient(radius))
         leading = _Leading(U, s, Vt, kept)
-        t = (leading.total(jnp.sum(s * kept), X) - radius) / jnp.sum(kept, dtype=v.dtype)
-        return jnp.where(jnp.sum(s) < radius, v, _upright(_threshold(leading, shrunk, X, t), v.shape))
+        t = (leading.total(jnp.sum(s, where=kept), X) - radius) / jnp.sum(kept, dtype=v.dtype)
+        return jnp.where(jnp.sum(s) < radius, v, _upright(_threshold(leading, shrunk, X, t), v.shape)).astype(
+            dtype
+        )
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         # The derivatives are those along the matrices whose largest singular value stays as repeated as d's.
-        X = _upright(d, d.shape)
+        X = _upright(widened(d), d.shape)
         U, s, Vt = _svd(X)
         leading = _Leading(U, s, Vt, s >= s[0] - 100 * _resolution(X, s))
-        count = jnp.sum(leading.kept, dtype=d.dtype)
-        return d, scalar(self.radius, d) * leading.total(count * s[0], X) / count
+        count = jnp.sum(leading.kept, dtype=X.dtype)
+        return d, (scalar(self.radius, X) * leading.total(count * s[0], X) / count).astype(d.dtype)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
         rows, on_diagonal = _bordered(jnp.ones((), dtype), shape)

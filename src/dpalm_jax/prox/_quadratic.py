@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 from .._inputs import FINITE, NON_NEGATIVE, Check, Rule, as_array, as_matrix
 from ..operators import Operator, Sparse
 from ._arrays import (
+    Argument,
     Matrix,
-    Point,
     Scalar,
     Shape,
     dense,
@@ -19,13 +19,12 @@ from ._arrays import (
     largest,
     matmul,
     matvec,
-    sparse,
     unflatten,
     zero,
 )
-from ._base import Piecewise
 from ._builtin import BATCH_HINT, Builtin, agree
-from ._semidefinite import INDEFINITE, is_indefinite, tolerances, traced_slack
+from ._piecewise import Piecewise
+from ._semidefinite import INDEFINITE, diagonal_check, is_indefinite, spectrum_check
 
 
 def _as_matrix(value: Any, label: str) -> Matrix:
@@ -66,13 +65,7 @@ class Quadratic(Builtin):
         return NON_NEGATIVE if name == "P" and self._separable else FINITE
 
     def _relations(self) -> list[Check]:
-        if self.P.ndim != 2:
-            return []
-        # Only a necessary condition: the full one costs a factorisation.
-        entries = sparse(self.P)
-        data = dense(self.P) if entries is None else entries.values
-        diagonal = jnp.diagonal(data) if entries is None else entries.diagonal()
-        return [Check(~jnp.any(diagonal < -tolerances(data.dtype)[0] * largest(data)), INDEFINITE)]
+        return [diagonal_check(self.P)] if self.P.ndim == 2 else []
 
     def _shape(self) -> Shape | None:
         return agree(self, [self.P.shape[-1:], super()._shape()])
@@ -86,22 +79,22 @@ class Quadratic(Builtin):
             )
         super()._check_shape(shape)
 
-    def _slope(self, x: Point) -> Array:
+    def _slope(self, x: Argument) -> Array:
         return zero(x) if self.q is None else fit(unflatten(self.q, x.shape), x)
 
-    def _diagonal(self, x: Point) -> Array:
+    def _diagonal(self, x: Argument) -> Array:
         return fit(unflatten(dense(self.P), x.shape), x)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         Px = self._diagonal(x) * x if self._separable else matvec(self.P, x.ravel()).reshape(x.shape)
         return jnp.sum(x * (Px / 2 + self._slope(x)))
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         if self._separable:
             return (v - step * self._slope(v)) / (1 + step * self._diagonal(v))
         return factored(self)._prox(v, step)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         if not self._separable:
             return factored(self)._recession(d)
         e = jnp.where(self._diagonal(d) > 0, 0, d)
@@ -115,7 +108,7 @@ class Quadratic(Builtin):
     def _hessian_times(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return (matvec(self.P, x) + matvec(self.P, x, transpose=True)) / 2
 
-    def _gradient(self, x: Point) -> Point:
+    def _gradient(self, x: Argument) -> Argument:
         return self._hessian_times(x.ravel()).reshape(x.shape) + self._slope(x)
 
 
@@ -146,22 +139,22 @@ class LeastSquares(Builtin):
     def _target(self) -> Float[Array, " rows"]:
         return jnp.broadcast_to(self.y.ravel(), self.F.shape[:1])
 
-    def _residual(self, x: Point) -> Float[Array, " rows"]:
+    def _residual(self, x: Argument) -> Float[Array, " rows"]:
         return matvec(self.F, x.ravel()) - self._target().astype(x.dtype)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(self._residual(x) ** 2) / 2
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return factored(self)._prox(v, step)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return factored(self)._recession(d)
 
     def _hessian_times(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         return matvec(self.F, matvec(self.F, x), transpose=True)
 
-    def _gradient(self, x: Point) -> Point:
+    def _gradient(self, x: Argument) -> Argument:
         return matvec(self.F, self._residual(x), transpose=True).reshape(x.shape)
 
 
@@ -178,8 +171,7 @@ class Factored(Builtin):
     lowest: Scalar | float = 0.0  # the least eigenvalue, before rounding errors below zero were removed
 
     def _relations(self) -> list[Check]:
-        convex = jnp.all(self.lowest >= -traced_slack(self.values.dtype) * self.values.max(initial=0))
-        return [Check(convex, INDEFINITE)]
+        return [spectrum_check(self.lowest, self.values)]
 
     def _shape(self) -> Shape | None:
         return self.f._shape()
@@ -187,7 +179,7 @@ class Factored(Builtin):
     def _check_shape(self, shape: Shape) -> None:
         self.f._check_shape(shape)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return self.f._cost(x)
 
     def _filter(self, gains: Float[Array, " k"], b: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -197,10 +189,10 @@ class Factored(Builtin):
             return matmul(vectors, gains * matmul(b, vectors))
         return b + matmul(vectors, (gains - 1) * matmul(b, vectors))
 
-    def _prox(self, v: Point, step: Array) -> Point:
-        gains = 1 / (1 + step * self.values)
+    def _prox(self, v: Argument, step: Array) -> Argument:
+        gains = 1 / (1 + step * self.values.astype(v.dtype))
 
-        def correction(x: Point) -> Point:
+        def correction(x: Argument) -> Argument:
             """The way from any x to the prox, since the optimality condition is linear."""
             return jax.lax.custom_linear_solve(
                 lambda z: z + step * self.f._hessian_times(z),
@@ -212,12 +204,12 @@ class Factored(Builtin):
         if self.pull is None:
             return correction(jnp.zeros_like(v))
         # A long step would magnify the rounding of Fᵀy in F's null space, so the value avoids forming it.
-        pulled = matmul(self.vectors, step * gains * self.pull).astype(v.dtype)
+        pulled = matmul(self.vectors.astype(v.dtype), step * gains * self.pull.astype(v.dtype))
         x = jax.lax.stop_gradient(self._filter(gains, v.ravel()) + pulled).reshape(v.shape)
         change = correction(x)
         return x + (change - jax.lax.stop_gradient(change))
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         # Rounding hides which eigenvalues are zero, so only those at its level count.
         power = 2 if isinstance(self.f, LeastSquares) else 1
         flat = self.values <= (4 * jnp.finfo(self.values.dtype).eps) ** power * largest(self.values)

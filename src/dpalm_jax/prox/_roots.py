@@ -30,8 +30,8 @@ def _implicit_jvp(
     root, parameters = implicit(equation, *primals), primals[1]
     slope = nonzero(value_and_slope(equation, root, parameters)[1])
     _, change = jax.jvp(lambda p: equation(root, *p), (parameters,), (tangents[1],))
-    unit = jax.lax.stop_gradient(slope)  # the next derivative squares the divisor, which could overflow
-    return root, -(change / unit) / (slope / unit)
+    scale = jax.lax.stop_gradient(slope)  # the next derivative squares the divisor, which could overflow
+    return root, -(change / scale) / (slope / scale)
 
 
 def newton(equation: Equation, start: Array, parameters: tuple[Any, ...], steps: int) -> Array:
@@ -45,10 +45,12 @@ def newton(equation: Equation, start: Array, parameters: tuple[Any, ...], steps:
     return implicit(equation, jax.lax.fori_loop(0, steps, step, start), parameters)
 
 
-def bracketed(equation: Equation, lower: Array, upper: Array, parameters: tuple[Any, ...]) -> Array:
+def bracketed(
+    equation: Equation, lower: Array, upper: Array, parameters: tuple[Any, ...], newton_steps: int = 4
+) -> Array:
     """Where an equation, which varies on a scale of one, rises through zero; or else the nearer end."""
     lower, upper, frozen = jax.lax.stop_gradient((lower, upper, parameters))
-    bisections, newton_steps = 14, 4
+    bisections = 14
 
     def step(index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, lower, upper = state

@@ -1,14 +1,17 @@
-"""The test, on the host, that a matrix known at construction is positive semidefinite."""
+"""Whether a matrix is positive semidefinite: on the host if it is known, and in the program if traced."""
 
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Float
 
-from .._inputs import known
+from .._inputs import Check, known
 from ..operators import Sparse
 from ..operators._sparse import from_bcoo
+from ._arrays import Matrix, Scalar, dense, largest, sparse
 
 _LARGEST_DENSIFIED = 2000
 
@@ -20,9 +23,22 @@ def traced_slack(dtype: Any) -> float:
     return 1e-6 if dtype == np.float64 else 1e-3
 
 
-def tolerances(dtype: Any) -> tuple[float, float]:
+def _tolerances(dtype: Any) -> tuple[float, float]:
     """The negative curvature to forgive: relative to each diagonal entry, and to the largest entry."""
     return (1e-7, 1e-14) if np.dtype(dtype).itemsize >= 8 else (1e-4, 1e-6)
+
+
+def diagonal_check(matrix: Matrix) -> Check:
+    """Only a necessary condition: the full one costs a factorisation."""
+    entries = sparse(matrix)
+    data = dense(matrix) if entries is None else entries.values
+    diagonal = jnp.diagonal(data) if entries is None else entries.diagonal()
+    return Check(~jnp.any(diagonal < -_tolerances(data.dtype)[0] * largest(data)), INDEFINITE)
+
+
+def spectrum_check(lowest: Scalar | float, values: Float[Array, " k"]) -> Check:
+    """The full condition, where a factorisation has found the least of the eigenvalues."""
+    return Check(jnp.all(lowest >= -traced_slack(values.dtype) * values.max(initial=0)), INDEFINITE)
 
 
 def is_indefinite(matrix: Any, dtype: Any) -> bool:
@@ -46,7 +62,7 @@ def is_indefinite(matrix: Any, dtype: Any) -> bool:
 
 
 def _scales(diagonal: np.ndarray, data: np.ndarray, dtype: Any) -> np.ndarray:
-    relative, absolute = tolerances(dtype)
+    relative, absolute = _tolerances(dtype)
     return np.sqrt(np.maximum(diagonal, absolute / relative * np.abs(data).max()))
 
 
@@ -56,7 +72,7 @@ def _dense_is_indefinite(values: np.ndarray, dtype: Any) -> bool:
         return False
     scales = _scales(np.diag(symmetric), values, dtype)
     scaled = symmetric / np.outer(scales, scales)
-    scaled[np.diag_indices_from(scaled)] += tolerances(dtype)[0] * max(np.linalg.norm(scaled, np.inf), 1)
+    scaled[np.diag_indices_from(scaled)] += _tolerances(dtype)[0] * max(np.linalg.norm(scaled, np.inf), 1)
     try:
         np.linalg.cholesky(scaled)
     except np.linalg.LinAlgError:
@@ -76,5 +92,5 @@ def _has_negative_minor(rows: np.ndarray, columns: np.ndarray, data: np.ndarray,
     diagonal = np.bincount(rows, np.where(rows == columns, symmetric, 0), n)
     scales = _scales(diagonal, data, dtype)
     scaled = symmetric / (scales[rows] * scales[columns])
-    margin = 10 * tolerances(dtype)[0]
+    margin = 10 * _tolerances(dtype)[0]
     return bool(np.any(diagonal < -margin * scales**2) or np.any(np.abs(scaled) > 1 + margin))

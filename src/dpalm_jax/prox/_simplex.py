@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, Shape, nonzero, scalar, soft_positive
-from ._barrier import Smoothable
+from ._arrays import Argument, Scalar, Shape, nonzero, scalar, soft_positive
+from ._barrier import Inequalities
 from ._conic import Conic, cones
 from ._piecewise import Piecewise, flat
 from ._roots import implicit, value_and_slope
@@ -19,7 +19,7 @@ from ._roots import implicit, value_and_slope
 Mask = Bool[Array, "*shape"]
 
 
-class Simplex(Smoothable):
+class Simplex(Inequalities):
     """The set x ≥ 0, Σ x = total."""
 
     total: Scalar
@@ -34,10 +34,10 @@ class Simplex(Smoothable):
         super()._check_shape(shape)
         self._check_axes(shape, math.prod(shape) > 0, "have at least one entry")
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return project(v, scalar(self.total, v))[0]
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, scalar(self.total, d) * jnp.max(d)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
@@ -48,10 +48,10 @@ class Simplex(Smoothable):
     def _barrier_weight(self, mu: Scalar) -> Scalar:
         return jnp.where(self.total.reshape(()) > 0, mu, 0)
 
-    def _slacks(self, x: Point) -> Array:
+    def _slacks(self, x: Argument) -> Array:
         return jnp.where(scalar(self.total, x) > 0, x, 1)
 
-    def _barrier_prox(self, v: Point, t: Array) -> Point:
+    def _barrier_prox(self, v: Argument, t: Array) -> Argument:
         total = scalar(self.total, v)
         u = _from_largest(v)
         parameters = (u, t, nonzero(total))
@@ -59,7 +59,7 @@ class Simplex(Smoothable):
         return jnp.where(total == 0, total / v.size, soft_positive(u - level, t))
 
 
-def _from_largest(v: Point) -> Point:
+def _from_largest(v: Argument) -> Argument:
     """v less its largest entry, so that a total far smaller than v is not rounded away."""
     largest = jax.lax.stop_gradient(jnp.max(v, initial=-jnp.inf))
     u = v - largest
@@ -67,7 +67,7 @@ def _from_largest(v: Point) -> Point:
     return u - jax.lax.stop_gradient(jnp.where(v == largest, u, 0))
 
 
-def project(v: Point, total: Scalar) -> tuple[Point, Mask]:
+def project(v: Argument, total: Scalar) -> tuple[Argument, Mask]:
     """The projection on the simplex, and the entries that it does not hold at zero."""
     u = _from_largest(v)
     free = u >= _level(*jax.lax.stop_gradient((u, total)))
@@ -77,7 +77,7 @@ def project(v: Point, total: Scalar) -> tuple[Point, Mask]:
     return x - jax.lax.stop_gradient(jnp.minimum(x, 0)), free
 
 
-def _level(u: Point, total: Scalar) -> Scalar:
+def _level(u: Argument, total: Scalar) -> Scalar:
     """The root of Σ max(u − level, 0) = total, where max u = 0, by Newton's method from below.
 
     Each step drops an entry or is the last. A handful is usual, which is far cheaper than a sort.
@@ -93,11 +93,11 @@ def _level(u: Point, total: Scalar) -> Scalar:
     return jax.lax.while_loop(lambda state: state[0] > state[1], step, start)[0]
 
 
-def _excess(level: Scalar, u: Point, t: Scalar, total: Scalar) -> Scalar:
+def _excess(level: Scalar, u: Argument, t: Scalar, total: Scalar) -> Scalar:
     return jnp.sum(soft_positive(u - level, t)) - total
 
 
-def _barrier_level(u: Point, t: Scalar, total: Scalar) -> Scalar:
+def _barrier_level(u: Argument, t: Scalar, total: Scalar) -> Scalar:
     """The root of `_excess`, which is convex and falling, by Newton's method from below."""
 
     def step(state: tuple[Scalar, Scalar, int]) -> tuple[Scalar, Scalar, int]:

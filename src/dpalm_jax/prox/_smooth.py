@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Point, Scalar, fit, times, unflatten, zero
+from ._arrays import Argument, Scalar, fit, times, unflatten, zero
 from ._builtin import Separable, Sublinear
 from ._piecewise import Piecewise
 
@@ -18,10 +18,10 @@ class Zero(Separable, Sublinear):
     def _is_set(self) -> bool:
         return True
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return zero(x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return v
 
     def _piecewise(self) -> Piecewise:
@@ -38,10 +38,10 @@ class Linear(Separable, Sublinear):
     def __init__(self, c: Any) -> None:
         self.c = self._array("c", c)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(fit(unflatten(self.c, x.shape), x) * x)
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         return v - step * fit(unflatten(self.c, v.shape), v)
 
     def _piecewise(self) -> Piecewise:
@@ -61,14 +61,14 @@ class SquaredDistance(Separable):
         self.target = self._array("target", target)
         self.weight = self._array("weight", weight)
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(fit(self.weight, x) * (x - fit(self.target, x)) ** 2) / 2
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         pull = step * fit(self.weight, v)
         return (v + pull * fit(self.target, v)) / (1 + pull)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return jnp.where(fit(self.weight, d) > 0, 0, d), zero(d)
 
     def _piecewise(self) -> Piecewise:

@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import Check, known
-from ._arrays import Flag, Point, Scalar, Shape
+from ._arrays import Argument, Flag, Scalar, Shape
 from ._base import Prox, add
 from ._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
 from ._calculus import AbstractSum
@@ -17,7 +17,7 @@ from ._decompose import decompose
 from ._logarithmic import LogBarrier
 from ._piecewise import Piecewise
 from ._smooth import Zero
-from ._terms import intersect, terms
+from ._summands import intersect, summands
 
 _DISJOINT = "f + g: the bounds of the terms leave no point; a lower bound exceeds an upper bound."
 
@@ -56,7 +56,7 @@ class Sum(AbstractSum):
         return intersect(intervals) if len(intervals) == len(self.parts) else None
 
     def _relations(self) -> list[Check]:
-        bounded = [term for term in terms(self) if restricted(term.f)]
+        bounded = [term for term in summands(self) if restricted(term.f)]
         intervals = [bounds for term in bounded if (bounds := interval(term.function()))]
         if len(intervals) < 2:
             return []
@@ -74,10 +74,10 @@ class Sum(AbstractSum):
         for part in self.parts:
             part._check_shape(shape)
 
-    def _contains(self, x: Point) -> Flag:
+    def _contains(self, x: Argument) -> Flag:
         return reduce(jnp.logical_and, [contains(part, x) for part in self.parts])
 
-    def _cost(self, x: Point) -> Scalar:
+    def _cost(self, x: Argument) -> Scalar:
         return reduce(jnp.add, [part._cost(x) for part in self.parts])
 
     def _merged(self, shape: Shape) -> Prox | None:
@@ -87,21 +87,21 @@ class Sum(AbstractSum):
             return None
         return Zero() if parts.own is None else parts.own
 
-    def _prox(self, v: Point, step: Array) -> Point:
+    def _prox(self, v: Argument, step: Array) -> Argument:
         merged = self._merged(v.shape)
         if merged is None:
-            names = " + ".join(type(term.f).__name__ for term in terms(self))
+            names = " + ".join(type(term.f).__name__ for term in summands(self))
             raise ValueError(
                 f"The prox of {names} has no closed form. Put the sum in a Problem, which splits it: "
                 "solve(Problem(f + SquaredDistance(v, 1 / step))).x is its prox."
             )
         return prox_of(merged, v, step)
 
-    def _support(self, d: Point) -> tuple[Point, Scalar]:
+    def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         # The domain of the sum lies in that of any of its parts.
         return (decompose(self, d.shape, extract=True).own or Zero())._support(d)
 
-    def _recession(self, d: Point) -> tuple[Point, Scalar]:
+    def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         merged = self._merged(d.shape)
         return super()._recession(d) if merged is None else merged._recession(d)
 

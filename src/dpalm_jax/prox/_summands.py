@@ -12,7 +12,7 @@ from ._builtin import Interval
 from ._calculus import AbstractSum, Scaled, Shifted
 
 
-class Term(NamedTuple):
+class Summand(NamedTuple):
     """x ↦ factor f(x − offset). None stands for a factor of one and for an offset of zero."""
 
     f: Prox
@@ -30,14 +30,14 @@ class Term(NamedTuple):
         return f if self.offset is None else Shifted._of(f=f, offset=self.offset)
 
 
-def terms(f: Prox) -> list[Term]:
+def summands(f: Prox) -> list[Summand]:
     if isinstance(f, AbstractSum):
-        return [term for part in f.parts for term in terms(part)]
+        return [term for part in f.parts for term in summands(part)]
     if isinstance(f, Scaled):
-        return [term._replace(factor=term.scale(f.c.reshape(()))) for term in terms(f.f)]
+        return [term._replace(factor=term.scale(f.c.reshape(()))) for term in summands(f.f)]
     if isinstance(f, Shifted):
-        return [term._replace(offset=term.shift(f.offset)) for term in terms(f.f)]
-    return [Term(f)]
+        return [term._replace(offset=term.shift(f.offset)) for term in summands(f.f)]
+    return [Summand(f)]
 
 
 def intersect(intervals: list[Interval]) -> Interval:
