@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from jax import export
 from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
@@ -112,6 +113,7 @@ def test_the_type_of_a_solve_does_not_depend_on_what_a_function_holds(matrix, ve
         np.testing.assert_array_equal(product, A.sum(axis=1).astype(vector), strict=True)
 
 
+@pytest.mark.slow
 def test_a_float32_convolution_layer_in_64_bit_mode():
     layer = eqx.nn.Conv1d(1, 1, 3, use_bias=False, dtype=jnp.float32, key=jax.random.key(0))
     a, b, c = np.ravel(layer.weight)
@@ -125,6 +127,7 @@ def test_a_float32_convolution_layer_in_64_bit_mode():
 
 
 @pytest.mark.x64_off
+@pytest.mark.slow
 def test_a_lineax_function_is_lowered_at_the_highest_precision():
     lineax = pytest.importorskip("lineax")
 
@@ -132,7 +135,7 @@ def test_a_lineax_function_is_lowered_at_the_highest_precision():
         operator = lineax.FunctionLinearOperator(lambda x: M @ x, jax.ShapeDtypeStruct((4,), M.dtype))
         return dp.solve(least_norm(operator, B), dp.AdaptiveALM(linear_solver="cg"), throw=False).x.sum()
 
-    exported = jax.export.export(jax.jit(jax.value_and_grad(x)), platforms=["cuda"])(jnp.asarray(A))
+    exported = export.export(jax.jit(jax.value_and_grad(x)), platforms=["cuda"])(jnp.asarray(A))
     products = re.findall(r"stablehlo\.dot_general.*", exported.mlir_module())
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
@@ -230,3 +233,12 @@ def test_problems_are_built_and_lowered_under_strict_promotion(extract):
 
     with jax.numpy_dtype_promotion("strict"):
         assert jax.eval_shape(form, Y).dtype == "float64"
+
+
+def test_one_numpy_array_serves_both_modes(set_x64):
+    b, programs = np.array([0.1, 0.2]), []
+    for dtype in ("float32", "float64"):
+        set_x64(dtype == "float64")
+        programs.append(jax.jit(lambda shift: dp.Equal(A, b).b + shift))
+        np.testing.assert_array_equal(programs[-1](0.0), b.astype(dtype), strict=True)
+    np.testing.assert_array_equal(jnp.asarray(b), b, strict=True)

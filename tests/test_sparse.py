@@ -182,6 +182,7 @@ def test_loaded_indices_win_over_the_skeletons(abstract):
         assert_array_equal(dense(skeleton), OTHER)
 
 
+@pytest.mark.slow
 def test_indices_replaced_under_jit_are_never_misread():
     @jax.jit
     def status(indices):

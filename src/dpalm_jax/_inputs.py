@@ -93,7 +93,7 @@ def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]
             concrete = concrete.astype(float)
             value = concrete if concrete.ndim else float(concrete)
         keeps_its_type = concrete is None or isinstance(value, (jax.Array, int, float))
-        array = jnp.asarray(value if keeps_its_type else concrete)
+        array = jnp.asarray(value if keeps_its_type else narrowed(concrete))  # type: ignore
     except (TypeError, ValueError) as error:
         raise TypeError(f"{label} must be a rectangular array of numbers ({error}).") from None
     if jnp.iscomplexobj(array):
@@ -107,6 +107,12 @@ def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]
         return array
     with jax.numpy_dtype_promotion("standard"):  # the only way to a weakly typed array
         return array + 0.0
+
+
+def narrowed(values: np.ndarray) -> np.ndarray:
+    """In JAX's type. If JAX narrowed the user's array itself, it would keep it narrow in 64-bit mode."""
+    with np.errstate(over="ignore"):
+        return values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
 
 
 def _unwrapped(value: Any) -> Any:

@@ -28,8 +28,21 @@ def as_shape(value: int | Sequence[int], label: str) -> Shape:
     return shape
 
 
+def probe(shape: Shape, dtype: Any) -> Float[Array, "..."]:
+    """A fixed array of unit variance that looks random to any operator."""
+    # An integer hash: jax.random would take longer to compile than the rest of a small solve.
+    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = bits * jnp.uint32(multiplier)
+        bits = bits ^ (bits >> 15)
+    return (((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5).reshape(shape)
+
+
 class Operator(Checked):
-    """A linear map from arrays of `in_shape` to arrays of `out_shape`. `-A` and `c * A` are operators."""
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`. `-A` and `c * A` are operators.
+
+    A subclass needs those two shapes, as static fields or properties, and `apply`. Its arrays must be fields.
+    """
 
     if TYPE_CHECKING:  # a type checker would take an abstract variable for a constructor's argument
         in_shape: Shape = eqx.field(init=False)
@@ -89,9 +102,12 @@ class Operator(Checked):
         """The entries at `_pattern`, if there is one."""
         raise NotImplementedError
 
-    @abc.abstractmethod
     def _squared(self, dtype: Any) -> "Operator":
         """The map whose entries are the squares of these, or an estimate: scaling needs nothing else."""
+        norms = self._gram()
+        if norms is None:
+            norms = jnp.mean(self.apply(probe(self.in_shape, dtype)) ** 2)
+        return _EvenRows(totals=jnp.broadcast_to(norms, self.out_shape), in_shape=self.in_shape)
 
     def _gram(self) -> ArrayLike | None:
         """The diagonal of AAᵀ, as a scalar or in `out_shape`, if AAᵀ is known to be diagonal."""
@@ -100,6 +116,23 @@ class Operator(Checked):
     def _normal(self) -> ArrayLike | None:
         """The diagonal of AᵀA, as a scalar or in `in_shape`, if AᵀA is known to be diagonal."""
         return None
+
+
+class _EvenRows(Operator):
+    """The map whose row i spreads `totals[i]` evenly over its entries."""
+
+    totals: Float[Array, "..."]
+    in_shape: Shape = eqx.field(static=True)
+
+    @property
+    def out_shape(self) -> Shape:
+        return self.totals.shape
+
+    def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.totals * jnp.mean(x)
+
+    def _squared(self, dtype: Any) -> Operator:
+        return _EvenRows(totals=self.totals**2 / self._sizes[1], in_shape=self.in_shape)
 
 
 class Scaled(Operator):

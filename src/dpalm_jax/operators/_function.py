@@ -1,6 +1,5 @@
 """A map known only by its product with a vector."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -11,16 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import NON_NEGATIVE, NOT_NAN, Rule
 from ._base import Operator, Shape, as_shape
-
-
-def probe(shape: Shape, dtype: Any) -> Float[Array, "..."]:
-    """A fixed array of unit variance that looks random to any operator."""
-    # An integer hash: jax.random would take longer to compile than the rest of a small solve.
-    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32)
-    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = bits * jnp.uint32(multiplier)
-        bits = bits ^ (bits >> 15)
-    return (((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5).reshape(shape)
+from ._base import probe as probe
 
 
 def _try_types(matvec: Callable[[Array], Array], shape: Shape) -> tuple[str | None, Any]:
@@ -92,28 +82,5 @@ class Function(Operator):
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.matvec(x.astype(self._takes or x.dtype)).astype(x.dtype)
 
-    def _squared(self, dtype: Any) -> Operator:
-        norms = self._gram()
-        if norms is None:
-            norms = jnp.mean(self.apply(probe(self.in_shape, dtype)) ** 2)
-        return _EvenRows(totals=jnp.broadcast_to(norms, self.out_shape), in_shape=self.in_shape)
-
     def _gram(self) -> ArrayLike | None:
         return self.gram if self.gram is None or not self.gram.ndim else self.gram.reshape(self.out_shape)
-
-
-class _EvenRows(Operator):
-    """The map whose row i spreads `totals[i]` evenly over its entries."""
-
-    totals: Float[Array, "..."]
-    in_shape: Shape = eqx.field(static=True)
-
-    @property
-    def out_shape(self) -> Shape:
-        return self.totals.shape
-
-    def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.totals * jnp.mean(x)
-
-    def _squared(self, dtype: Any) -> Operator:
-        return _EvenRows(totals=self.totals**2 / self._sizes[1], in_shape=self.in_shape)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._inputs import Check, known
+from .._inputs import Check, known, narrowed
 from .._patterns import Pattern
 from ._base import Indices, Operator, Shape, as_shape
 
@@ -101,7 +101,7 @@ class Selection(Operator):
             shape = values.shape if shape is None else shape
             indices = values = np.flatnonzero(values)
         with jax.ensure_compile_time_eval():
-            self.indices = jnp.asarray(indices if values is None else values)
+            self.indices = jnp.asarray(indices if values is None else narrowed(values))
         self._pinned = None
         if not jnp.issubdtype(self.indices.dtype, jnp.integer):
             raise TypeError(
