@@ -15,7 +15,11 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 @pytest.fixture(autouse=True)
 def set_x64(request):
-    """64-bit mode is on, unless the test is marked `x64_off`. A test may call this to switch it."""
+    """64-bit mode is on, unless the test is marked `x64_off`. A test may call this to switch it.
+
+    JAX remembers how it narrowed a NumPy array. So with the mode off, traced code should use a float32 copy
+    of an array that other tests share.
+    """
 
     def switch(enabled):
         # Not a context manager: JAX has moved that, and it does not reach the threads of callbacks.

@@ -3,7 +3,10 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import pytest
+
+import dpalm_jax as dp
 
 from .helpers import ROOT
 
@@ -16,12 +19,10 @@ PAGES = [
 
 
 @pytest.fixture
-def users_settings():
-    jax.config.update("jax_enable_x64", False)
-    jax.config.update("jax_numpy_rank_promotion", "allow")
-    yield
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_numpy_rank_promotion", "raise")
+def users_settings(set_x64):
+    set_x64(False)
+    with jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def marked(page):
@@ -32,8 +33,16 @@ def marked(page):
 def test_the_examples_run(page, users_settings, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
+    text = page.read_text("utf-8")
+    blocks = BLOCK.findall(text)
+    assert len(blocks) == len(re.findall(r"``` *py", text)), "an indented or misspelt block would not run"
+    for block in blocks:
         if "flax" in block:
             pytest.importorskip("flax.nnx")
         exec(compile(block, page.name, "exec"), namespace)
-    assert len(namespace) > 2
+    # An example without an assertion of its own must still leave answers, not NaN or a failed solve.
+    for name, value in namespace.items():
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+            assert not jnp.isnan(value).any(), name
+        if isinstance(value, dp.Solution):
+            assert jnp.any(value.status <= dp.Status.MAX_STEPS), name

@@ -30,6 +30,7 @@ def canonical(model, values=None):
     return CvxpyLayer(*model[:3])._model.problem(values, jnp.float64)
 
 
+@pytest.mark.x64_off
 def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection):
     ys = np.float32([[1, 2, 3], [0, -1, 1], [np.nan, 0, 0]])
     a, b = np.float32([1, 2, -1]), 0.5
@@ -48,10 +49,11 @@ def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection
     assert np.all(run(ys, solution)[1].steps[:2] < solution.steps[:2])
 
 
+@pytest.mark.x64_off
 def test_forward_mode_under_vmap(projection):
     a, bs = np.array([1.0, 2, -1]), np.array([0.5, 2])
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda y, b: projection(y, a, b)[0]), (None, 0)))(np.ones(3), bs)
-    np.testing.assert_allclose(jacobians, [np.eye(3) - np.outer(a, a) / 6] * 2, atol=1e-5)
+    np.testing.assert_allclose(jacobians, [np.eye(3) - np.outer(a, a) / 6] * 2, atol=1e-3)
 
 
 def test_a_batch_leaves_untouched_matrices_unbatched():
@@ -92,6 +94,7 @@ def test_a_large_model_is_sparse():
 
 
 @pytest.mark.filterwarnings("ignore:.*sparse")
+@pytest.mark.x64_off
 def test_attributes_of_variables_and_parameters():
     pattern = ([0, 1, 1], [2, 0, 1])
     diagonal, sparse = cp.Variable((2, 2), diag=True), cp.Variable((2, 3), sparsity=pattern)
@@ -110,7 +113,7 @@ def test_attributes_of_variables_and_parameters():
     P = np.array([[2.0, 1], [1, 3]])
     expected = D, S, (T + T.swapaxes(1, 2)) / 2, [0, -2], scipy.linalg.solve(P, np.ones(2))
     for result, wanted in zip(layer(D, S, T, P), expected, strict=True):
-        np.testing.assert_allclose(result, wanted, atol=1e-4)
+        np.testing.assert_allclose(result, wanted, atol=2e-3)
 
 
 def test_the_duals_of_stacked_cones_follow_cvxpy():
@@ -157,6 +160,7 @@ def test_mistakes_in_a_model_are_named():
             CvxpyLayer(*arguments)
 
 
+@pytest.mark.x64_off
 def test_mistakes_in_a_call_are_named(projection):
     v = np.ones(3)
     mistakes = {

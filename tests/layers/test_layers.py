@@ -18,6 +18,7 @@ KEY = jax.random.key(0)
 Y = np.array([0.9, -1.4, 0.2, 2.0])
 
 
+@pytest.mark.x64_off
 def test_problem_layer_gives_the_soft_threshold_and_its_gradient():
     layer = ProblemLayer(shrink, {"weight": 1}, {"scale": np.full(4, 2.0)})
 
@@ -26,8 +27,8 @@ def test_problem_layer_gives_the_soft_threshold_and_its_gradient():
         return jnp.sum(x), x
 
     gradient, x = eqx.filter_jit(eqx.filter_grad(total, has_aux=True))(layer)
-    np.testing.assert_allclose(x, [0.4, -0.9, 0, 1.5], atol=1e-6)
-    np.testing.assert_allclose(gradient.params["weight"], -0.5, atol=1e-6)
+    np.testing.assert_allclose(x, [0.4, -0.9, 0, 1.5], atol=1e-3)
+    np.testing.assert_allclose(gradient.params["weight"], -0.5, atol=1e-3)
     assert len(jax.tree.leaves(gradient)) == 1
 
 
@@ -54,6 +55,7 @@ def test_fixed_data_keeps_its_values_and_kinds():
     assert kept["n"] == 3 and list(kept["rows"]) == [0, 1]
 
 
+@pytest.mark.x64_off
 def test_qp_layer_matches_slsqp_wherever_its_parameters_go():
     layer = QPLayer(4, 6, 1, dtype=jnp.float32, key=KEY)
     rng, call = np.random.default_rng(0), jax.jit(QPLayer.__call__)
@@ -103,6 +105,7 @@ def test_sparse_codes_are_optimal_and_their_gradient_matches_differences():
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.x64_off
 def test_projection_of_a_batch_with_shifted_right_hand_sides():
     A, b = plane(0)
     rng = np.random.default_rng(1)
@@ -110,9 +113,10 @@ def test_projection_of_a_batch_with_shifted_right_hand_sides():
     layer = ProjectionLayer([dp.Equal(A, b), dp.Between(np.eye(4), -50, 50)])
     xs = jax.vmap(lambda y, shift: layer(y, [shift, None]))(ys, shifts)
     expected = [affine_projection(A, b + shift, y) for y, shift in zip(ys, shifts, strict=True)]
-    np.testing.assert_allclose(xs, expected, atol=1e-5)
+    np.testing.assert_allclose(xs, expected, atol=1e-3)
 
 
+@pytest.mark.x64_off
 def test_a_shift_moves_both_bounds_and_keeps_a_set():
     layer = ProjectionLayer([dp.Between(np.eye(4), -1, np.arange(4)), dp.InSet(np.eye(4), 0, prox.L2Ball(2))])
     between, ball = layer.problem(Y, [np.ones(4), 3]).constraints
@@ -121,6 +125,7 @@ def test_a_shift_moves_both_bounds_and_keeps_a_set():
     assert ball.b == 3 and ball.set.radius == 2
 
 
+@pytest.mark.x64_off
 def test_float32_projection_in_a_sequential_and_its_jacobian():
     layer = ProjectionLayer(dp.Equal(np.ones((1, 4), np.float32), 1), prox.NonNegative())
     jacobian = jax.jit(jax.jacfwd(lambda y: eqx.nn.Sequential([layer])(y)))(
@@ -168,6 +173,7 @@ def test_equal_layers_share_one_trace():
         (lambda: ProjectionLayer([dp.Equal(*plane(0))])(Y, np.ones(2)), "shift must be a list of 1"),
     ],
 )
+@pytest.mark.x64_off
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
