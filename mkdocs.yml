@@ -14,6 +14,7 @@ nav:
       - Derivatives: derivatives.md
       - Layers: layers.md
       - CVXPY models: cvxpy.md
+      - Limits: limits.md
       - Coming from another layer: migrating.md
   - Measurements:
       - Speed: speed.md
