@@ -59,18 +59,22 @@ def exact(batch, item, weights):
     equal = np.arange(len(d)) < len(b)
     x, y = _interior_point(P, q, G, h, A, b, lb, ub)
     active = equal | (y > d - C @ x)
-    for _ in range(20):
+    for _ in range(50):
         solve, scale = _kkt_solver(P, C[active])
         z = solve(np.r_[-q, d[active]], np.r_[x, y[active]])
-        x, y = z[:n], np.zeros(len(d))
+        x, before, y = z[:n], y, np.zeros(len(d))
         y[active] = z[n:]
         violated = C @ x - d > 1e-10 * (1 + abs(C) @ np.abs(x))
-        wrong = ~equal & np.where(active, y < -1e-10 * np.abs(q).max(), violated)
-        if not wrong.any():
+        negative = np.flatnonzero(~equal & (y < -1e-10 * np.abs(q).max()))
+        if negative.size:  # only the first to reach zero leaves: dependent rows turn negative together
+            shares = np.maximum(before[negative], 0) / (np.maximum(before[negative], 0) - y[negative])
+            active[negative[shares.argmin()]], y = False, before + shares.min() * (y - before)
+        elif (violated & ~active).any():
+            active |= violated
+        else:
             break
-        active ^= wrong
     stationarity = np.abs(P @ x + q + C.T @ y).max() / np.abs(q).max()
-    if wrong.any() or violated.any() or stationarity > 1e-8:
+    if negative.size or violated.any() or stationarity > 1e-8:
         raise RuntimeError(f"No exact solution was found for item {item}.")
 
     adjoint = solve(np.pad(np.asarray(weights, float), (0, active.sum())), np.zeros(len(z)))

@@ -1,22 +1,27 @@
-"""Time `CvxpyLayer` against cvxpylayers on a batch: one solve and one gradient, in float64.
+"""Time `CvxpyLayer` against two back ends of cvxpylayers on a batch: a solve and a gradient, in float64.
 
-    python -m benchmarks.cvxpy_layer [--batch 128] [--accuracy 1e-4] [model ...]
+    python -m benchmarks.cvxpy_layer [--batch 128] [--accuracy 1e-4] [--no-diffcp] [model ...]
 
 Each side runs at the loosest tolerance, in powers of ten, at which its solutions meet the accuracy. Errors
 are the worst item's, relative to the largest entry. Solutions are judged by SCS at a tolerance of 1e-11,
-and gradients by its central differences along a random direction. Compilation is not timed.
+and gradients by its central differences along a random direction. Compilation is not timed. Moreau
+runs under jit, and chooses its own method; diffcp, with SCS, cannot run under jit.
 """
 
 import argparse
 import time
+from unittest import mock
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 from cvxpylayers.jax import CvxpyLayer as PeerLayer
 
 from dpalm_jax.cvxpy import CvxpyLayer
+
+from .common import header, row
 
 TOLERANCES = [10.0**-k for k in range(3, 11)]
 JUDGED = 16  # items; SCS solves each three times
@@ -55,7 +60,7 @@ def exponential(rng, batch):
     return problem, [y], x, [rng.standard_normal((batch, 20))]
 
 
-# There is no power cone here: the default back end of cvxpylayers cannot differentiate one.
+# There is no power cone here: diffcp cannot differentiate one.
 MODELS = {f.__name__: f for f in (quadratic, least_squares, second_order, semidefinite, exponential)}
 
 
@@ -77,7 +82,7 @@ def relative_error(result, expected):
     return np.abs(result[:JUDGED] - expected).max() / np.abs(expected).max()
 
 
-def compare(name, batch, accuracy, repeats):
+def compare(name, batch, accuracy, repeats, with_diffcp):
     rng = np.random.default_rng(0)
     problem, parameters, variable, values = MODELS[name](rng, batch)
     weights = rng.standard_normal((batch, *variable.shape))
@@ -96,8 +101,9 @@ def compare(name, batch, accuracy, repeats):
 
         return run
 
-    def measure(run):
+    def measure(run_for):
         for tolerance in TOLERANCES:
+            run = run_for(tolerance)
             x, gradients = run(values, tolerance)
             if (error := relative_error(x, expected)) <= accuracy:
                 break
@@ -109,13 +115,29 @@ def compare(name, batch, accuracy, repeats):
             times.append(time.perf_counter() - start)
         return np.median(times), f"{error:.0e} / {relative_error(slope, slopes):.0e}"
 
-    arguments = problem, parameters, [variable]
-    ours, our_errors = measure(
-        jax.jit(differentiated(CvxpyLayer(*arguments), lambda t: {"rtol": t, "atol": t}))
-    )
-    # Its default solver, diffcp with SCS, cannot run under jit.
-    theirs, their_errors = measure(differentiated(PeerLayer(*arguments), lambda t: {"eps": t}))
-    return name, f"{1e3 * ours:.1f}", f"{1e3 * theirs:.1f}", f"{theirs / ours:.1f}", our_errors, their_errors
+    def build(layer, **options):
+        """From a new copy of the problem, since cvxpylayers permutes the data that a problem caches."""
+        problem, parameters, variable, _ = MODELS[name](np.random.default_rng(0), batch)
+        return layer(problem, parameters, [variable], **options)
+
+    def moreau(tolerance):
+        """It takes its settings when the layer is built."""
+        settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        # CVXPY 1.9 hands Moreau the cones on bare variables apart from the rows; cvxpylayers 1.2 drops those.
+        with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+            layer = build(PeerLayer, solver="MOREAU", solver_args={"ipm_settings": settings})
+        return jax.jit(differentiated(layer, lambda _: None))
+
+    own = jax.jit(differentiated(build(CvxpyLayer), lambda t: {"rtol": t, "atol": t}))
+    ours, our_errors = measure(lambda _: own)
+    peers = [measure(moreau)]
+    if with_diffcp:
+        diffcp = differentiated(build(PeerLayer, solver="DIFFCP"), lambda t: {"eps": t})
+        peers.append(measure(lambda _: diffcp))
+    cells = [name, f"{1e3 * ours:.1f}", our_errors]
+    for theirs, their_errors in peers:
+        cells += [f"{1e3 * theirs:.1f}", f"{theirs / ours:.1f}", their_errors]
+    return cells
 
 
 def main():
@@ -126,16 +148,17 @@ def main():
     parser.add_argument("--batch", type=int, default=128)
     parser.add_argument("--accuracy", type=float, default=1e-4)
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--no-diffcp", action="store_true")
     arguments = parser.parse_args()
     if unknown := set(arguments.models) - set(MODELS):
         parser.error(f"unknown models {sorted(unknown)}; choose from {', '.join(MODELS)}")
 
     jax.config.update("jax_enable_x64", True)
-    print("| Model | dpalm_jax, ms | cvxpylayers, ms | Ratio | Our error: x / gradient | Theirs |")
-    print("|---|---|---|---|---|---|")
+    peers = ["Moreau"] if arguments.no_diffcp else ["Moreau", "diffcp"]
+    columns = [column for peer in peers for column in (f"{peer}, ms", "Ratio", "Its error")]
+    header("Model", "dpalm_jax, ms", "Our error: x / gradient", *columns)
     for name in arguments.models or MODELS:
-        row = compare(name, arguments.batch, arguments.accuracy, arguments.repeats)
-        print(f"| {' | '.join(row)} |", flush=True)
+        row(*compare(name, arguments.batch, arguments.accuracy, arguments.repeats, not arguments.no_diffcp))
 
 
 if __name__ == "__main__":
