@@ -5,7 +5,7 @@
 Each side runs at the loosest tolerance, in powers of ten, at which its solutions meet the accuracy. Errors
 are the worst item's, relative to the largest entry. Solutions are judged by SCS at a tolerance of 1e-11,
 and gradients by its central differences along a random direction. Compilation is not timed. Moreau
-runs under jit, and chooses its own method; diffcp, with SCS, cannot run under jit.
+runs under jit, and chooses its method for a QP; diffcp, with SCS, cannot run under jit.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
+from cvxpylayers.interfaces import moreau_if
 from cvxpylayers.jax import CvxpyLayer as PeerLayer
 
 from dpalm_jax.cvxpy import CvxpyLayer
@@ -82,6 +83,13 @@ def relative_error(result, expected):
     return np.abs(result[:JUDGED] - expected).max() / np.abs(expected).max()
 
 
+def moreau_cones(dims, convert=moreau_if._cvxpy_dims_to_moreau_cones):
+    """With the semidefinite cones, which cvxpylayers 1.2 leaves out."""
+    cones = convert(dims)
+    cones.psd_dims = list(dims.get("s", ()))
+    return cones
+
+
 def compare(name, batch, accuracy, repeats, with_diffcp):
     rng = np.random.default_rng(0)
     problem, parameters, variable, values = MODELS[name](rng, batch)
@@ -123,9 +131,15 @@ def compare(name, batch, accuracy, repeats, with_diffcp):
     def moreau(tolerance):
         """It takes its settings when the layer is built."""
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+        method = "auto" if problem.is_qp() else "ipm"  # "auto" would take the active set for a small SDP
         # CVXPY 1.9 hands Moreau the cones on bare variables apart from the rows; cvxpylayers 1.2 drops those.
-        with mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
-            layer = build(PeerLayer, solver="MOREAU", solver_args={"ipm_settings": settings})
+        with (
+            mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True),
+            mock.patch.object(moreau_if, "_cvxpy_dims_to_moreau_cones", moreau_cones),
+        ):
+            layer = build(
+                PeerLayer, solver="MOREAU", solver_args={"solver": method, "ipm_settings": settings}
+            )
         return jax.jit(differentiated(layer, lambda _: None))
 
     own = jax.jit(differentiated(build(CvxpyLayer), lambda t: {"rtol": t, "atol": t}))

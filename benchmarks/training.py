@@ -144,7 +144,8 @@ def errors(batch, step, answers, weights):
         wanted = np.concatenate([gradients[name] for name in step.gradients])
         unique = ~np.isnan(wanted)
         # At a vertex the gradient in q is zero, so that an error cannot be relative to it alone.
-        size = max(np.linalg.norm(wanted[unique]), 1e-3 * np.linalg.norm(weights[item]))
+        unconstrained = np.linalg.norm(weights[item]) / np.abs(batch.P.values).max()
+        size = max(np.linalg.norm(wanted[unique]), 1e-3 * unconstrained)
         x_error = np.linalg.norm(step.x[item] - x) / np.linalg.norm(x)
         found.append((x_error, np.linalg.norm((got - wanted)[unique]) / size))
     return tuple(np.max(np.where(np.isnan(found), np.inf, found), axis=0))
