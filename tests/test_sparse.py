@@ -182,6 +182,58 @@ def test_loaded_indices_win_over_the_skeletons(abstract):
         assert_array_equal(dense(skeleton), OTHER)
 
 
+def dense_matrix(problem):
+    return stored(problem.constraints.A).todense()
+
+
+@pytest.mark.parametrize("kind", ["scipy", "bcoo"])
+def test_different_patterns_stack(kind):
+    first, second = least_norm(KINDS[kind](M)), least_norm(KINDS[kind](OTHER))
+
+    def stack(*problems):
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems)
+
+    for stacked in (stack(first, second, first), jax.jit(stack)(first, second, first)):
+        assert stacked.constraints.A.pattern is None
+        assert_array_equal(jax.lax.map(dense_matrix, stacked), [M, OTHER, M])
+    assert jax.eval_shape(lambda p: jax.lax.map(lambda p: dp.solve(p).x, p), stacked).shape == (3, 4)
+    assert stack(first, first).constraints.A.pattern == first.constraints.A.pattern
+
+
+def test_a_choice_between_patterns_has_none_and_leaves_its_sources_alone():
+    @jax.jit
+    def choose(flag, first, second):
+        chosen = jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
+        assert chosen.constraints.A.pattern is None
+        assert None not in (first.constraints.A.pattern, second.constraints.A.pattern)
+        return dense_matrix(chosen)
+
+    problems = [least_norm(scipy.sparse.csr_array(A)) for A in (M, OTHER)]
+    assert_array_equal([choose(flag, *problems) for flag in (True, False)], [M, OTHER])
+
+
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
+def test_jit_tells_patterns_apart_after_they_were_combined(jit):
+    problems, traces = [least_norm(scipy.sparse.csr_array(A)) for A in (M, OTHER)], []
+    dense = jit(lambda problem: traces.append(None) or dense_matrix(problem))
+    for _ in range(2):
+        assert_array_equal([dense(problem) for problem in problems], [M, OTHER])
+        jax.tree.map(lambda a, b: a, *problems)
+    for chosen, expected in enumerate([M, OTHER]):
+        problem = jax.tree.map(lambda *leaves, chosen=chosen: leaves[chosen], *problems)
+        assert_array_equal(dense(problem), expected)
+    assert len(traces) == 2
+    with pytest.raises(TypeError, match="pytree"):
+        jax.jit(dense_matrix).lower(problems[0]).compile()(problems[1])
+    assert jax.tree.structure(problems[0]) != jax.tree.structure(problems[1])
+
+
+def test_traced_indices_of_another_pattern_are_noticed():
+    A = dp.Equal(scipy.sparse.csr_array(M), B).A
+    holds = jax.jit(lambda indices: eqx.tree_at(lambda A: A.indices, A, indices).has_its_pattern())
+    assert holds(np.argwhere(M)) and not holds(np.argwhere(OTHER))
+
+
 @pytest.mark.slow
 def test_indices_replaced_under_jit_are_never_misread():
     @jax.jit

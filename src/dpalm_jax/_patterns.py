@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -40,27 +41,60 @@ class Pattern:
     def __repr__(self) -> str:
         return f"<{len(self)} entries>"
 
+    @property
+    def tag(self) -> int:
+        """A number that stands for the pattern, and fits in an int32."""
+        return int.from_bytes(self._digest[:4], "little") >> 1
+
+    @property
+    def indices(self) -> Int[np.ndarray, "k 2"]:
+        """As a BCOO holds them."""
+        return np.stack([self.rows, self.columns], axis=1)
+
     def matches(self, indices: Any) -> Any:
         """Whether these indices of a BCOO, or all in a stack of them, are this pattern."""
-        own = np.stack([self.rows, self.columns], axis=1).astype(indices.dtype)
-        return (indices == own).all()
+        return (indices == self.indices.astype(indices.dtype)).all()
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Layout:
-    """The static part of a `PatternedBCOO`."""
+@dataclasses.dataclass(eq=False)
+class Layout:
+    """The static part of a `PatternedBCOO`, made anew each time that it is flattened.
+
+    `jit` must tell patterns apart and `jax.tree.map` must not, yet both ask `==`, and neither asks for a
+    hash. But `jit` compares finished structures, whereas `map` compares a node of a later tree before it
+    reads that node's leaves. So only a layout whose leaves are unread matches another pattern.
+    """
 
     shape: tuple[int, ...]
     pattern: Pattern | None
+    has_tag: bool | None = None  # whether the second leaf is a tag or the indices; None if it is neither
     matches_any_pattern: bool = False
+    is_unread: bool = False
+    others: frozenset[Pattern | None] = frozenset()  # the patterns that it has been combined with
 
     def __hash__(self) -> int:
         return hash(self.shape)
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Layout) or self.shape != other.shape:
+        if not isinstance(other, Layout) or self.shape != other.shape:
             return False
-        return self.matches_any_pattern or other.matches_any_pattern or self.pattern == other.pattern
+        if self.pattern == other.pattern:
+            return True
+        if (self.is_unread or other.is_unread) and {self.has_tag, other.has_tag} != {True, False}:
+            first, later = (self, other) if other.is_unread else (other, self)
+            first.others |= {later.pattern}  # the result is built from the first tree's structure
+            return True
+        return self.matches_any_pattern or other.matches_any_pattern
+
+    def watch(self, leaves: tuple[Any, ...]) -> Iterator[Any]:
+        """The leaves, which cannot be had without this layout noting it."""
+
+        def read() -> Iterator[Any]:
+            self.is_unread = False
+            yield from leaves
+
+        self.is_unread = True
+        return read()
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -71,45 +105,46 @@ class PatternedBCOO(BCOO):
     it maps an object of the exact type BCOO as a whole.
     """
 
-    _layout: _Layout
+    _last: Pattern | None
 
     @classmethod
     def of(cls, matrix: BCOO) -> Self:
-        last = matrix._layout.pattern if isinstance(matrix, PatternedBCOO) else None
-        layout = _Layout(matrix.shape, _pattern_of(matrix.indices, last))
+        last = matrix._last if isinstance(matrix, PatternedBCOO) else None
+        layout = Layout(matrix.shape, _pattern_of(matrix.indices, last))
         return cls.tree_unflatten(layout, (matrix.data, matrix.indices))
 
     def with_data(self, data: Array) -> Self:
-        return self.tree_unflatten(self._layout, (data, self.indices))
+        return self.tree_unflatten(Layout(self.shape, self._last), (data, self.indices))
 
     @property
     def pattern(self) -> Pattern | None:
         """That of the indices where they can be read, or else the one that they had when last they could."""
-        return _pattern_of(self.indices, self._layout.pattern)
+        return _pattern_of(self.indices, self._last)
 
     def has_its_pattern(self) -> Bool[Array, ""]:
         """False if traced indices have been put in place of those that gave the pattern."""
         pattern = self.pattern
         return jnp.asarray(pattern is None or pattern.matches(self.indices))
 
-    def _leaves(self) -> tuple[Any, Any]:
-        return self.data, self.indices
+    def _parts(self) -> tuple[tuple[Any, Any], Layout]:
+        return (self.data, self.indices), Layout(self.shape, self.pattern)
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
-        return self._leaves(), _Layout(self.shape, self.pattern)
+    def tree_flatten(self) -> tuple[Any, Any]:
+        leaves, layout = self._parts()
+        return layout.watch(leaves), layout
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
         # Equinox compares what it loaded with the skeleton by this method, and the loaded indices may differ.
         # `jit` tells its programs apart by the other one.
-        pattern, key = self.pattern, jax.tree_util.FlattenedIndexKey
-        layout = _Layout(self.shape, pattern, matches_any_pattern=pattern != self._layout.pattern)
-        return [(key(i), leaf) for i, leaf in enumerate(self._leaves())], layout
+        leaves, layout = self._parts()
+        layout.matches_any_pattern = layout.pattern != self._last
+        return [(jax.tree_util.FlattenedIndexKey(i), leaf) for i, leaf in enumerate(leaves)], layout
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
         matrix = object.__new__(cls)
         matrix.data, matrix.indices = children
-        matrix.shape, matrix._layout = aux_data.shape, aux_data
+        matrix.shape, matrix._last = aux_data.shape, None if aux_data.others else aux_data.pattern
         matrix.indices_sorted = matrix.unique_indices = False
         return matrix
 

@@ -1,6 +1,8 @@
 """Sparse matrices and other types in layers. `checkpoint-0.1-sparse.eqx` holds `contents(STORED)`."""
 
+import copy
 import io
+import pickle
 from pathlib import Path
 
 import equinox as eqx
@@ -57,6 +59,76 @@ def test_optax_trains_the_stored_entries():
     assert_allclose(layer.params["A"].todense(), STORED - 0.01 * np.sign(expected), atol=1e-4)
     step(layer, state)
     assert isinstance(layer.params["A"], BCOO) and len(traces) == 1
+
+
+def sparse_layer(matrix):
+    return ProblemLayer(build, {"A": scipy.sparse.csr_array(matrix)})
+
+
+def matrix_of(layer):
+    return stored(layer.problem(Y).constraints[0].A).todense()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_sparse_parameters_pass_through_plain_jit(x64, set_x64):
+    set_x64(x64)
+    traces = []
+
+    @jax.jit
+    def double(layer):
+        traces.append(layer.params["A"].pattern)
+        return eqx.tree_at(lambda layer: layer.params["A"].data, layer, replace_fn=lambda data: 2 * data)
+
+    for matrix in (STORED, OTHER):
+        layer = double(double(sparse_layer(matrix)))
+        assert_array_equal(layer.params["A"].todense(), 4 * matrix)
+    assert len(traces) == 2 and None not in traces
+    assert_array_equal(jax.jit(matrix_of).lower(layer).compile()(layer), 4 * OTHER)
+    assert jax.eval_shape(lambda layer: layer(Y), layer).shape == (4,)
+    gradient = jax.grad(lambda layer: matrix_of(layer).sum(), allow_int=True)(layer)
+    assert_array_equal(gradient.params["A"].data, np.ones(4))
+
+
+@pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
+def test_the_optax_loop_keeps_its_structure(jit):
+    layer, optimiser = sparse_layer(STORED), optax.adamw(0.01)
+
+    def step(carry, _):
+        layer, state = carry
+        gradient = eqx.filter_grad(lambda layer: matrix_of(layer).sum())(layer)
+        updates, state = optimiser.update(gradient, state, eqx.filter(layer, eqx.is_array))
+        new = eqx.apply_updates(layer, updates)
+        return (jax.tree.map(lambda a, b: jnp.where(state[0].count > 0, a, b), new, layer), state), None
+
+    start = layer, optimiser.init(eqx.filter(layer, eqx.is_array))
+    layer, _ = jit(lambda carry: jax.lax.scan(step, carry, length=2)[0])(start)
+    assert_allclose(layer.params["A"].todense(), STORED - 0.02 * (STORED != 0), atol=1e-4)
+
+
+@pytest.mark.parametrize("second", [STORED, OTHER])
+def test_layers_with_sparse_parameters_combine(second):
+    layers = sparse_layer(STORED), sparse_layer(second)
+    for stack in (jnp.stack, np.stack):
+        stacked = jax.tree.map(lambda *leaves, stack=stack: stack(leaves), *layers)
+        assert_array_equal(jax.vmap(matrix_of)(stacked), [STORED, second])
+    choose = jax.jit(lambda flag: matrix_of(jax.tree.map(lambda a, b: jnp.where(flag, a, b), *layers)))
+    assert_array_equal([choose(True), choose(False)], [STORED, second])
+
+
+@pytest.mark.parametrize(
+    "duplicate",
+    [
+        copy.deepcopy,
+        jax.device_get,
+        jax.device_put,
+        lambda layer: jax.tree.map(np.asarray, layer),
+        lambda layer: jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), layer),
+        lambda layer: jax.tree.map(lambda leaf: leaf[0], jax.tree.map(lambda leaf: leaf[None], layer)),
+        lambda layer: jax.tree.map(lambda leaf: pickle.loads(pickle.dumps(leaf)), layer),
+    ],
+)
+def test_a_copy_of_a_layer_keeps_its_indices(duplicate):
+    assert_array_equal(duplicate(sparse_layer(STORED)).params["A"].indices, np.argwhere(STORED))
 
 
 def test_a_term_among_the_parameters_shows_only_floats():

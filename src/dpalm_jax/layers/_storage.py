@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._patterns import Pattern, PatternedBCOO, is_known
+from .._patterns import Layout, Pattern, PatternedBCOO, is_known
 
 Result = TypeVar("Result")
 
@@ -150,50 +150,102 @@ def _pack(arrays: list[Any]) -> bytes:
     return file.getvalue()
 
 
-class _Indices(jax.ShapeDtypeStruct):
-    """A sparse matrix's indices as a leaf that is no array, but that Equinox saves and loads as one."""
+class _Indices(int):
+    """A sparse matrix's indices as a leaf that is no array, but that Equinox saves and loads as one.
+
+    Python's numbers are the only other leaves that `jax.jit` takes. So to JAX this is the pattern's tag,
+    from which `TrainableBCOO` finds the indices again.
+    """
 
     indices: Any
     pattern: Pattern | None
 
-    def __init__(self, indices: Any, pattern: Pattern | None) -> None:
-        super().__init__(indices.shape, indices.dtype)  # which makes Equinox load an array in its place
-        vars(self).update(indices=indices, pattern=pattern)
+    def __new__(cls, indices: Any, pattern: Pattern | None) -> Self:
+        leaf = super().__new__(cls, 0 if pattern is None else pattern.tag)
+        leaf.indices, leaf.pattern = indices, pattern
+        return leaf
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self.indices)
+    @property
+    def __class__(self) -> type:  # type: ignore
+        # This makes Equinox load an array in its place. No class can inherit from both.
+        return jax.ShapeDtypeStruct
 
-    def __jax_array__(self) -> Any:
-        # Having this method is what makes Equinox save it.
-        raise TypeError("A layer's sparse indices are not an array. Use eqx.filter_jit and eqx.filter_grad.")
+    def __getattr__(self, name: str) -> Any:
+        # For code that treats every leaf as an array.
+        if name in ("astype", "block_until_ready", "copy", "nbytes", "reshape"):
+            return getattr(jnp.asarray(int(self)), name)
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return getattr(jax.ShapeDtypeStruct((), jnp.result_type(int), weak_type=True), name)
 
-    def __hash__(self) -> int:
-        return hash(self.pattern)
+    def __getitem__(self, key: Any) -> jax.Array:
+        return jnp.asarray(int(self))[key]
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Indices) and (self.shape, self.pattern) == (other.shape, other.pattern)
+    __iter__ = None  # or else Python would iterate by `__getitem__`
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Indices, (self.indices, self.pattern)
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        # Equinox saves by `np.save`, and a checkpoint must hold the indices themselves.
+        def convert(leaf: Any) -> Any:
+            if not isinstance(leaf, _Indices):
+                return leaf
+            return np.asarray(leaf.indices) if function in (np.save, np.savez) else int(leaf)
+
+        args, kwargs = jax.tree.map(convert, (args, kwargs))
+        return function(*args, **kwargs)
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _as_leaf, (self.indices, self.pattern)
+
+
+def _as_leaf(indices: Any, pattern: Pattern | None) -> _Indices:
+    """Pickle refuses to call a class that its instances do not name as theirs."""
+    return _Indices(indices, pattern)
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class TrainableBCOO(PatternedBCOO):
     """A BCOO whose only array leaf is its data."""
 
-    def _leaves(self) -> tuple[Any, Any]:
-        indices = self.indices
-        is_integer = jnp.issubdtype(getattr(indices, "dtype", float), jnp.integer)
-        is_abstract = isinstance(indices, jax.ShapeDtypeStruct)
-        hide = is_integer and (is_abstract or (self.pattern is not None and is_known(indices)))
-        return self.data, _Indices(indices, self.pattern) if hide else indices
+    def _parts(self) -> tuple[tuple[Any, Any], Layout]:
+        (data, indices), layout = super()._parts()
+        if _is_integer(indices):
+            is_abstract = isinstance(indices, jax.ShapeDtypeStruct)
+            can_hide = is_abstract or (layout.pattern is not None and is_known(indices))
+            layout.has_tag = can_hide and indices.ndim == 2
+        return (data, _Indices(indices, layout.pattern) if layout.has_tag else indices), layout
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
         data, indices = children
-        return super().tree_unflatten(
-            aux_data, (data, indices.indices if isinstance(indices, _Indices) else indices)
-        )
+        patterns = [pattern for pattern in (aux_data.pattern, *aux_data.others) if pattern is not None]
+        if isinstance(indices, _Indices):
+            indices = indices.indices
+        elif _is_integer(indices):
+            indices = _untagged(indices, patterns)
+        elif isinstance(indices, int) and any(indices == pattern.tag for pattern in patterns):
+            indices = _untagged(np.int32(indices), patterns)  # any other number is an axis or a flag
+        return super().tree_unflatten(aux_data, (data, indices))
+
+
+def _is_integer(leaf: Any) -> bool:
+    is_array = eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    return is_array and jnp.issubdtype(leaf.dtype, jnp.integer)
+
+
+def _untagged(leaf: Any, patterns: list[Pattern]) -> Any:
+    """The indices of the pattern that each tag names, or the leaf itself if it holds no tags."""
+    if not patterns or (leaf.ndim >= 2 and leaf.shape[-1] == 2 and leaf.shape[-2] in map(len, patterns)):
+        return leaf
+    tags = np.array([pattern.tag for pattern in patterns], np.int32)
+    # Tags from a file may be of another pattern. Those on a device are not read, since that would wait.
+    if isinstance(leaf, (np.ndarray, np.generic)) and not np.isin(leaf, tags).all():
+        return leaf
+    table = np.stack([pattern.indices for pattern in patterns])
+    with jax.ensure_compile_time_eval():
+        if len(patterns) == 1 or isinstance(leaf, jax.ShapeDtypeStruct):
+            return jnp.asarray(np.broadcast_to(table[0], leaf.shape + table.shape[1:]))
+        matches = jnp.asarray(leaf)[..., None] == tags.reshape((1,) * leaf.ndim + (-1,))
+        return jnp.asarray(table)[jnp.argmax(matches, -1)]
 
 
 def is_concrete(tree: Any) -> bool:
