@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import cvxpy as cp
@@ -43,3 +44,16 @@ def equations(jaxpr):
 
 def _is_jaxpr(value):
     return hasattr(value, "eqns")
+
+
+def lowered_text(function, *arguments, platform="cpu"):
+    """The solver is traced only when it is lowered, so a jaxpr does not show it."""
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def tensor_shapes(text):
+    return {tuple(map(int, shape.split("x"))) for shape in re.findall(r"tensor<(\d+(?:x\d+)*)x[a-z]", text)}
+
+
+def compiled_kernels(function, *arguments):
+    return jax.jit(function).lower(*arguments).compile().as_text().count(" fusion(")

@@ -3,6 +3,7 @@
 
 import re
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ else:
     jax.config.update("jax_num_cpu_devices", 2)
 
 import dpalm_jax as dp  # noqa: E402
-from benchmarks.workloads import basis_pursuit  # noqa: E402
+from benchmarks.workloads import basis_pursuit, error, load  # noqa: E402
 from dpalm_jax import prox  # noqa: E402
 
 mesh = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Auto,))
@@ -67,6 +68,18 @@ def batch_loss(A, B):
 check(batch_loss, (placed(A), placed(B, "devices")), [values.sum(), gradients.sum(axis=0)])
 
 if len(sys.argv) == 1:
+    # The paper's steps alone do not solve this one, so it needs the finish on a mesh too.
+    if (path := Path(__file__).parents[2] / "shared/problems/netlib/SHARE2B.npz").exists():
+        p = load(path)
+        hard = jax.jit(
+            lambda A: (
+                dp.solve(
+                    dp.Problem(prox.Linear(p.q) + prox.Box(p.lb, p.ub), dp.Between(A, p.lower, p.upper))
+                ).x
+            )
+        )
+        assert error(p, np.asarray(hard(placed(p.A.toarray())))) < 1e-5
+
     explicit = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Explicit,))
     with jax.set_mesh(explicit):
         columns, items = placed(A, None, "devices", mesh=explicit), placed(B, "devices", mesh=explicit)

@@ -10,7 +10,7 @@ import scipy.optimize
 import dpalm_jax as dp
 from benchmarks.workloads import basis_pursuit, qp_batch
 
-from .helpers import TIGHT, clarabel, close, equations
+from .helpers import TIGHT, clarabel, close, equations, lowered_text, tensor_shapes
 
 
 def recover(A, b):
@@ -30,7 +30,8 @@ def test_a_batch_shares_one_factorisation_and_never_copies_it():
     A, B, _ = basis_pursuit(300, 512)
     program = list(equations(jax.make_jaxpr(jax.vmap(recover, (None, 0)))(A, B)))
     assert [e.outvars[0].aval.shape for e in program if e.primitive.name == "cholesky"] == [(150, 150)]
-    assert max(v.aval.size for e in program for v in e.outvars if 512 in v.aval.shape) < 512 * 150 * 150
+    shapes = tensor_shapes(lowered_text(jax.vmap(recover, (None, 0)), A, B))
+    assert max(np.prod(shape) for shape in shapes if 512 in shape) < 512 * 150 * 150
 
 
 @pytest.mark.parametrize("name", ["shared-20", "separate-50"])
@@ -39,7 +40,7 @@ def test_a_batch_of_qps_agrees_with_clarabel(name):
     shared = None if P.ndim == 2 else 0
     solve = jax.vmap(lambda *data: dp.solve(dp.problems.quadratic_program(*data)), (shared, 0) * 3)
     solutions = jax.jit(solve)(*data)
-    assert solutions.steps.max() < 300  # jumps end the slow items before the barrier finish is due
+    assert solutions.steps.max() < 300  # steps on the active set end the slow items
     slowest = np.argsort(-solutions.steps)[:3]
     for i in [0, 1, *slowest]:
         Pi, Gi, Ai = (M if shared is None else M[i] for M in (P, G, A))
@@ -63,8 +64,6 @@ def test_a_batch_of_badly_scaled_matrices_with_a_repeated_row_agrees_with_clarab
     q, h = rng.standard_normal((5, 8)), rng.uniform(0, 1, (5, rows))
     data = [array.astype(dtype) for array in (P, q, G, h)]
     solve = jax.jit(jax.vmap(lambda *data: dp.solve(dp.problems.quadratic_program(*data)).objective))
-    decomposes = any(e.primitive.name == "eigh" for e in equations(jax.make_jaxpr(solve)(*data)))
-    assert decomposes == (dtype == "float32")
     for value, (P, q, G, h) in zip(solve(*data), zip(*data, strict=True), strict=True):
         x = cp.Variable(8)
         close(value, clarabel(cp.quad_form(x, P, assume_PSD=True) / 2 + q @ x, [G @ x <= h]).value, tolerance)

@@ -12,7 +12,7 @@ import dpalm_jax as dp
 from benchmarks.workloads import basis_pursuit
 from dpalm_jax import prox
 
-from .helpers import SOLVE_ERROR, TIGHT, close, equations, nearest_on_line
+from .helpers import SOLVE_ERROR, TIGHT, close, lowered_text, nearest_on_line, tensor_shapes
 
 SUM = np.ones((1, 3))
 LINE_JACOBIAN = np.eye(2) - 0.5
@@ -65,7 +65,7 @@ def test_an_lp_at_a_vertex_and_at_a_tie():
     close(by_total[0], [1, 0, 0, 1])
     close(by_cost[0], np.outer([0, 0, 0, 1], [1, 0, 0]))
     close(values[1, 2:], [0, 1])
-    assert np.abs(by_cost[1]).max() < 10
+    close(by_cost[1, :3], 0)  # x jumps at a tie, and no finite change fits that better than none
     close(by_cost[1, 3], values[1, :3])
 
     report = jax.vmap(lambda c: dp.diagnose(simplex_lp(c), dp.solve(simplex_lp(c))))(both)
@@ -108,7 +108,7 @@ def test_redundant_and_zero_rows():
     close(x, [0.5, 0.5])
     close(by_y, LINE_JACOBIAN)
     close(by_b @ np.array([1.0, 2, 0]), [0.5, 0.5])
-    assert np.abs(by_b).max() < 10
+    close(by_b, [[0.25, 0.125, 0]] * 2)  # least squares, on rows of equal length
 
 
 def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
@@ -120,7 +120,8 @@ def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
     _, by_q, by_b = x_and_jacobians(solve, jnp.zeros(3), jnp.array([1.0, 2]))
     close(by_q[:2, :2], -LINE_JACOBIAN)
     close(by_b[:2] @ np.array([1.0, 2]), [0.5, 0.5])
-    assert max(np.abs(by_q).max(), np.abs(by_b).max()) < 10
+    close([by_q[2], by_q[:, 2]], 0)
+    close(by_b, [[0.25, 0.125]] * 2 + [[0, 0]])
 
 
 def test_exact_recovery_where_the_dual_is_not_unique():
@@ -140,7 +141,7 @@ def test_recovery_follows_the_signal_on_its_support(dtype, tolerance):
         lambda s: (s, jax.jacrev(lambda s: dp.solve(dp.problems.basis_pursuit(A, A @ s)).x)(s))
     )(signal)
     close(by_signal[:, signal != 0], np.eye(60)[:, signal != 0], tolerance)
-    assert np.abs(by_signal).max() < 10
+    close(by_signal[signal == 0], 0, tolerance)
 
 
 def second_entry(a):
@@ -280,11 +281,12 @@ def test_unrolling_learns_beta():
 
 
 def test_the_memory_of_a_gradient_does_not_grow_with_max_steps():
-    def largest(max_steps):
-        gradient = jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0), max_steps=max_steps).x[0])
-        return max(v.aval.size for e in equations(jax.make_jaxpr(gradient)(jnp.zeros(2))) for v in e.outvars)
+    def largest(derivative):
+        options = {"max_steps": 10**6, "derivative": derivative}
+        gradient = jax.grad(lambda y: dp.solve(nearest_on_line(y, 1.0), **options).x[0])
+        return max(map(np.prod, tensor_shapes(lowered_text(gradient, jnp.zeros(2)))))
 
-    assert largest(10) == largest(10**6)
+    assert largest(dp.Implicit()) < 100 < largest(dp.Unrolled())
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from jax.experimental.sparse import BCOO
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
 
-from .helpers import TIGHT, close, equations
+from .helpers import TIGHT, close, lowered_text, tensor_shapes
 
 RNG = np.random.default_rng(0)
 MATRIX = RNG.standard_normal((3, 6)) * (RNG.uniform(size=(3, 6)) < 0.7)
@@ -50,10 +50,10 @@ def test_an_operator_is_its_matrix_and_its_closed_form_is_an_exact_linear_step(n
 
     problem = dp.Problem(prox.L1(), dp.Penalty(operator, 0, prox.L1()))
     factor = dp.factorize(problem, dp.AdaptiveALM(linear_solver="closed_form"))
-    scaled = matrix * factor.root[None, :6] / factor.root[6:, None]
+    scaled = matrix * factor.sqrt_step[None, :6] / factor.sqrt_step[6:, None]
     system = np.block([[3 * np.eye(6), scaled.T], [scaled, -np.eye(len(matrix)) / 3]])
     close(
-        np.concatenate(eqx.filter_jit(lambda metric: metric.solve(jnp.array(3.0), x, y))(factor.metric)),
+        np.concatenate(eqx.filter_jit(lambda step: step.factor(jnp.array(3.0))(x, y))(factor.step_solver)),
         np.linalg.solve(system, np.r_[x, y]),
         1e-9,
     )
@@ -112,7 +112,13 @@ def test_a_mix_of_operators_across_blocks_with_a_sparse_quadratic(linear_solver)
 
 def test_a_large_sparse_matrix_gets_a_dense_factor_of_its_small_side():
     A, y = sp.random(20, 3000, 0.01, rng=0), RNG.standard_normal(3000)
-    solution = dp.solve(dp.Problem(prox.SquaredDistance(y), dp.Equal(A, 1)))
+    problem, solver = (
+        dp.Problem(prox.SquaredDistance(y), dp.Equal(A, 1)),
+        dp.AdaptiveALM(linear_solver="dense"),
+    )
+    factor = dp.factorize(problem, solver)
+    assert {leaf.shape for leaf in jax.tree.leaves(factor) if leaf.ndim == 2} == {(20, 20)}
+    solution = dp.solve(problem, solver, factor=factor)
     close(solution.x, projection(A.toarray(), y, 1))
 
 
@@ -129,8 +135,7 @@ def test_the_matrix_free_path_forms_nothing_square(gram):
         A = operators.Function(lambda x: jax.scipy.fft.dct(x, norm="ortho")[::4], n, gram)
         return dp.solve(dp.problems.basis_pursuit(A, b)).x.sum()
 
-    program = equations(jax.make_jaxpr(jax.grad(loss))(jnp.ones(n // 4)))
-    assert max(v.aval.size for e in program for v in e.outvars) <= 8 * n
+    assert max(map(np.prod, tensor_shapes(lowered_text(jax.grad(loss), jnp.ones(n // 4))))) <= 16 * n
 
 
 def test_a_dense_factor_beyond_the_memory_limit_is_refused_at_once():

@@ -8,7 +8,7 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import Status, prox
 
-from .helpers import SOLVE_ERROR, close, equations, nearest_on_line
+from .helpers import SOLVE_ERROR, close, lowered_text, nearest_on_line
 
 
 def test_the_step_limit():
@@ -104,9 +104,7 @@ def test_cones_have_certificates_too():
 
 def test_without_throw_there_is_no_callback():
     gradient = jax.grad(lambda y: dp.solve(nearest_on_line(y, 1), throw=False).x[0])
-    assert not [
-        e for e in equations(jax.make_jaxpr(gradient)(jnp.zeros(2))) if "callback" in e.primitive.name
-    ]
+    assert "callback" not in lowered_text(gradient, jnp.zeros(2))
 
 
 def planted(rng, kind, rows=8, columns=6):

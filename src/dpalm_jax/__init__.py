@@ -1,18 +1,19 @@
 """A differentiable convex optimisation layer in pure JAX."""
 
 from . import operators, prox
-from ._inspect import Diagnosis, History, diagnose, history
+from ._inspect import Diagnosis, History, diagnose, history, strategy
 from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
 from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
 from ._solve import factorize, solve
+from ._strategy import Strategy
 from .derivatives._options import Implicit, Smoothed, Unrolled
-from .solvers._adaptive import AdaptiveALM
-from .solvers._balanced import BalancedALM
-from .solvers._dual_primal import DualPrimalALM
 from .solvers._factor import Factor
-from .solvers._linearized_alm import LinearizedALM
-from .solvers._primal_dual import PrimalDual
+from .solvers.adaptive._solver import AdaptiveALM
+from .solvers.textbook._balanced import BalancedALM
+from .solvers.textbook._dual_primal import DualPrimalALM
+from .solvers.textbook._linearized_alm import LinearizedALM
+from .solvers.textbook._primal_dual import PrimalDual
 
 # isort: split
 # The conveniences are written against the names above.
@@ -39,6 +40,7 @@ __all__ = [
     "Smoothed",
     "Solution",
     "Status",
+    "Strategy",
     "Unrolled",
     "cvxpy",
     "diagnose",
@@ -50,4 +52,5 @@ __all__ = [
     "problems",
     "prox",
     "solve",
+    "strategy",
 ]

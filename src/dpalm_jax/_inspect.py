@@ -1,5 +1,6 @@
 """Looking inside a solve: its history, and how far its derivative can be trusted."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,17 +9,20 @@ import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._meshes import with_automatic_axes
+from ._model._lower import lower
+from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
 from ._setup import Request, request, set_up, solution_of, start_from
+from ._strategy import Call, Strategy, choose
 from .derivatives._diagnosis import examine
-from .derivatives._options import Implicit
-from .derivatives._tangent_solve import Site
-from .solvers._adaptive import AdaptiveALM, adaptive_view
+from .derivatives._options import Implicit, Smoothed
+from .derivatives._smoothed import barrier_optimum
+from .derivatives._tangent_solve import Optimum
 from .solvers._base import Solver, running
 from .solvers._factor import Factor
 from .solvers._loop import select, without_gradient
-from .solvers._progress import prox_steps
+from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
 
 
 class History(eqx.Module):
@@ -94,6 +98,42 @@ def _history(request: Request, measure: Callable[[Solution], Any] | None) -> His
     return History(*records, solution=solution(state))
 
 
+def strategy(
+    problem: Problem,
+    solver: AdaptiveALM = AdaptiveALM(),  # noqa: B008
+    *,
+    batch: int = 1,
+    shared: bool = True,
+    platform: str | None = None,
+) -> Strategy:
+    """How `solve` would go about `problem`. It computes nothing. Print the result.
+
+    Args:
+        problem: One item.
+        solver: The default solver, with its options.
+        batch: How many items `jax.vmap` maps over.
+        shared: Whether they share their matrices.
+        platform: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default back end.
+    """
+    if not isinstance(solver, AdaptiveALM):
+        raise TypeError(f"solver must be an AdaptiveALM; the other methods have no strategy. Got {solver!r}.")
+    if not isinstance(batch, int) or batch < 1:
+        raise ValueError(f"batch must be a positive Python integer; got {batch!r}.")
+    if platform not in (None, "cpu", "gpu", "tpu"):
+        raise ValueError(f'platform must be "cpu", "gpu" or "tpu"; got {platform!r}.')
+    platform = platform or jax.default_backend()
+    call = Call(batch, shared or batch == 1, platform if platform in ("cpu", "gpu") else "other")
+
+    def chosen(request: Request) -> Strategy:
+        task = set_up(request, for_one_run=True).task
+        forward, backward = (
+            choose(task.form, task.factor.step, task.options, call, each) for each in (False, True)
+        )
+        return dataclasses.replace(forward, derivative=backward.derivative)
+
+    return eqx.filter_eval_shape(chosen, request(problem, solver))
+
+
 class Diagnosis(eqx.Module):
     """Whether a solution has a derivative, and how well the linear solve behind it works.
 
@@ -120,7 +160,7 @@ def diagnose(
     solver: Solver = AdaptiveALM(),  # noqa: B008
     *,
     factor: Factor | None = None,
-    derivative: Implicit = Implicit(),  # noqa: B008
+    derivative: Implicit | Smoothed = Implicit(),  # noqa: B008
 ) -> Diagnosis:
     """Report on the derivative at `solution`. Map it over a batch with `jax.vmap`, like `solve`.
 
@@ -128,27 +168,31 @@ def diagnose(
     """
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be the result of solve; got {type(solution).__name__}.")
-    if not isinstance(derivative, Implicit):
-        raise TypeError(
-            f"derivative must be Implicit(...), whose linear solve is reported on; got {derivative!r}."
-        )
+    if not isinstance(derivative, Implicit | Smoothed):
+        raise TypeError(f"derivative must be Implicit(...) or Smoothed(mu); got {derivative!r}.")
     return with_automatic_axes(_diagnose, request(problem, solver, factor=factor), solution, derivative)
 
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _diagnose(request: Request, solution: Solution, derivative: Implicit) -> Diagnosis:
+def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoothed) -> Diagnosis:
     request, solution = without_gradient((request, solution))
-    setup = set_up(request)
+    setup = set_up(request, for_one_run=True)
     point, beta = start_from(solution, setup.problem, setup.task.form, "solution")
-    task, beta = adaptive_view(setup.task, point, beta)
-    site = Site(task, beta, point.y + prox_steps(task, beta) * point.gradient, derivative)
-    on_kink, x_free, dual_free, answer = examine(site)
+    if isinstance(derivative, Smoothed):
+        smooth = lower(setup.problem, point.y.dtype, extract=True, barrier=cast(derivative.mu, point.y.dtype))
+        optimum = barrier_optimum(
+            smooth, Optimum(setup.task, point, beta, solution.solved, Implicit(), False)
+        )
+    else:
+        task, beta = adaptive_view(setup.task, point, beta, iterative=derivative.max_steps is not None)
+        optimum = Optimum(task, point, beta, solution.solved, derivative, False)
+    on_kink, x_free, dual_free, answer = examine(optimum)
     return Diagnosis(
         on_kink | x_free | dual_free,
         on_kink,
         x_free,
         dual_free,
         answer.error,
-        answer.settled & solution.solved,
+        answer.settled & optimum.usable,
     )

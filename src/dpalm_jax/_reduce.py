@@ -11,19 +11,19 @@ _LONG = 2**13
 
 
 def statistics(
-    sums: Sequence[Float[Array, " n"]] = (), maxima: Sequence[Float[Array, " n"]] = ()
-) -> list[Float[Array, ""]]:
-    """Each sum, then each maximum with zero, without a gradient.
+    sums: Sequence[Float[Array, "n *lanes"]] = (), maxima: Sequence[Float[Array, "n *lanes"]] = ()
+) -> list[Float[Array, "*lanes"]]:
+    """Each sum along the first axis, then each maximum with zero, without a gradient.
 
     XLA's CPU back end compiles three kernels for every reduction, but one for all of these together.
     """
-    vectors = jax.lax.stop_gradient([*sums, *maxima])
+    vectors = jax.lax.stop_gradient(jnp.broadcast_arrays(*sums, *maxima))
     count = len(sums)  # `combine` outlives the trace, so it must not hold the vectors
     if len(vectors[0]) > _LONG:
-        return [v.sum() if i < count else v.max(initial=0) for i, v in enumerate(vectors)]
+        return [v.sum(axis=0) if i < count else v.max(axis=0, initial=0) for i, v in enumerate(vectors)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
         return [a + b if i < count else jnp.maximum(a, b) for i, (a, b) in pairs]
 
-    return jax.lax.reduce(vectors, [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
+    return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))

@@ -1,6 +1,7 @@
 """From a user's arguments to a solver's task, and from its result back to a `Solution`."""
 
 import functools
+import itertools
 import operator
 from typing import Any, NamedTuple
 
@@ -9,13 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
-from ._linear._metric import Scalar
+from ._linear._step import Scalar
 from ._model._form import StandardForm, Vector
 from ._model._lower import lower
 from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
+from ._precision import precision
 from ._reduce import statistics
 from .operators._matrices import join
 from .prox._quadratic import Factored
@@ -83,9 +85,12 @@ class Setup(NamedTuple):
     def valid(self) -> Bool[Array, ""]:
         return functools.reduce(operator.and_, (check.passed for check in self.checks), jnp.array(True))
 
+    @property
+    def status(self) -> Int[Array, ""]:
+        return jnp.where(self.valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
+
     def begin(self) -> Any:
-        status = jnp.where(self.valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
-        return self.solver._begin(self.task, self.start, status)
+        return self.solver._begin(self.task, self.start, self.status)
 
 
 def set_up(request: Request, for_one_run: bool = False) -> Setup:
@@ -98,7 +103,7 @@ def set_up(request: Request, for_one_run: bool = False) -> Setup:
     checks += [check for function in factored for check in function._relations()]
     if factor is None:
         factor = solver._factorize_for_run(form) if for_one_run else solver._factorize(form)
-    elif factor.layout != layout(form) or factor.root.ndim != 1 or not solver._accepts(factor):
+    elif factor.layout != layout(form) or factor.sqrt_step.ndim != 1 or not solver._accepts(factor):
         raise ValueError(
             "factor was made for another solver, or for a problem with other shapes, terms or dtype. Call "
             "factorize on this problem and solver; map over a batch of factors with jax.vmap."
@@ -106,17 +111,13 @@ def set_up(request: Request, for_one_run: bool = False) -> Setup:
     else:
         checks += solver._factor_checks(form, factor)
     checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
-    default = 1e-6 if dtype == jnp.float64 else 1e-4
-    tolerance = Tolerance(
-        *(jnp.asarray(default if t is None else t, dtype) for t in (request.rtol, request.atol))
+    given = request.rtol, request.atol
+    tolerances = without_gradient(
+        [jnp.asarray(precision(dtype).tolerance if t is None else t, dtype) for t in given]
     )
-    task = Task(
-        form,
-        factor,
-        without_gradient(tolerance),
-        jnp.asarray(request.max_steps, jnp.int32),
-        request.report_every,
-    )
+    tolerance = Tolerance(*tolerances, by_norms=any(t is not None for t in given))
+    max_steps, prefers_steps = jnp.asarray(request.max_steps, jnp.int32), request.factor is not None
+    task = Task(form, factor, tolerance, max_steps, request.report_every, solver._options, prefers_steps)
     start = None if request.init is None else start_from(request.init, problem, form)
     return Setup(problem, solver, task, start, checks)
 
@@ -125,19 +126,36 @@ def start_from(solution: Solution, problem: Problem, form: StandardForm, name: s
     """The iterate in `solution`, or zero if that solve failed."""
     blocks, state = jax.tree.leaves(solution.x), solution._warm_start
     shapes = tuple(jnp.shape(block) for block in blocks)
-    if shapes != problem._shapes or state.gradient.shape != (form.n + form.m,):
+    rows = tuple(dual.size for dual in jax.tree.leaves(solution.dual))
+    own_rows = tuple(slack.size for slack in form.slacks[: len(problem._terms)])
+    if shapes != problem._shapes or rows != own_rows:
         raise ValueError(
-            f"{name} has x of shapes {shapes} and {state.gradient.shape[-1]} variables and rows, but the "
-            f"problem has {problem._shapes} and {form.n + form.m}. Pass a solution of a problem with the "
-            "same terms; map over a batch of solutions with jax.vmap."
+            f"{name} has x of shapes {shapes} and terms of {rows} rows, but the problem has "
+            f"{problem._shapes} and "
+            f"{own_rows}. Pass a solution of a problem with the same terms; map over a batch of solutions "
+            "with jax.vmap."
         )
-    y = join([*blocks, state.slack], form.dtype)
     # The dual that the user can see, and may have changed, takes the place of the stored one.
-    nu = -join(jax.tree.leaves(solution.dual), form.dtype)
-    gradient = jnp.concatenate([state.gradient[: form.n], nu, state.gradient[form.n + len(nu) :]])
+    x, nu = cast((join(blocks, form.dtype), -join(jax.tree.leaves(solution.dual), form.dtype)), form.dtype)
+    if state.gradient.shape == (form.n + form.m,):
+        y, stored = jnp.concatenate([x, cast(state.slack, form.dtype)]), cast(state.gradient, form.dtype)
+        gradient = jnp.concatenate([stored[: form.n], nu, stored[form.n + len(nu) :]])
+    else:
+        y, gradient = _completed(form, x, nu)
     start = cast(Start(Point(y, gradient), state.beta), form.dtype)
-    usable = (solution.status <= Status.MAX_STEPS) & jnp.isfinite(jnp.sum(y) + jnp.sum(gradient))
+    usable = (
+        (solution.status <= Status.MAX_STEPS) | (solution.status == Status.NO_DERIVATIVE)
+    ) & jnp.isfinite(jnp.sum(y) + jnp.sum(gradient))
     return jax.tree.map(lambda value: jnp.where(usable, value, 0), start)
+
+
+def _completed(form: StandardForm, x: Vector, nu: Vector) -> Point:
+    """A point from what the user sees, for a solution whose solver split the sums in another way."""
+    x = join([x, jnp.zeros(form.n - len(x), form.dtype)], form.dtype)
+    y = jnp.concatenate([x, form.A.apply(x) - form.b])
+    smooth = form.piecewise_field("slope") + form.piecewise_field("curvature") * y
+    nu = jnp.concatenate([nu, smooth[form.n + len(nu) :]])
+    return Point(y, jnp.concatenate([-form.curvature(x) - form.q - form.A.transpose_apply(nu), nu]))
 
 
 def _in_users_terms(problem: Problem, form: StandardForm, x: Vector, nu: Vector) -> tuple[Any, Any]:
@@ -150,9 +168,15 @@ def finite_point(form: StandardForm, result: Result) -> Point:
     """The result's point, or the domain's point nearest to zero if there is none."""
     y, gradient = result.point
     broken = ~jnp.isfinite(statistics([y + gradient])[0]) | (result.status == Status.INVALID_DATA)
-    fallback = jnp.nan_to_num(
-        without_gradient(form).prox(jnp.zeros_like(y), jnp.ones_like(y)), posinf=0, neginf=0
-    )
+    form = without_gradient(form)
+    fallback = jnp.clip(0, form.piecewise_field("lower"), form.piecewise_field("upper"))
+    for part, start in zip(
+        form.blocks, itertools.accumulate((block.size for block in form.blocks), initial=0), strict=False
+    ):
+        if part.piecewise() is None:
+            zeros = jnp.zeros(part.size, form.dtype)
+            fallback = fallback.at[start : start + part.size].set(part.prox(zeros, zeros + 1))
+    fallback = jnp.nan_to_num(fallback, posinf=0, neginf=0)
     return Point(jnp.where(broken, fallback, y), jnp.where(broken, 0, gradient))
 
 

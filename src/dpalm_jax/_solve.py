@@ -7,21 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
-from ._inputs import Check, screen
-from ._linear._metric import Scalar
+from ._inputs import screen
+from ._linear._step import Scalar
 from ._meshes import with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution, Status
 from ._setup import Request, Setup, finite_point, request, set_up, solution_of
-from .derivatives._implicit import Setting, implicit_point, optimal_value
+from .derivatives._implicit import implicit_point, optimal_value
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
-from .derivatives._smoothed import Exact, smoothed_outputs
-from .solvers._adaptive import AdaptiveALM, adaptive_view
+from .derivatives._smoothed import smoothed_outputs
+from .derivatives._tangent_solve import Optimum
 from .solvers._base import Result, Solver, running
 from .solvers._factor import Factor
 from .solvers._loop import repeat, select, without_gradient
+from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
 
 _FAILURES = {
     Status.MAX_STEPS: "the tolerance was not met. Raise max_steps, loosen rtol and atol, or use float64.",
@@ -30,6 +31,12 @@ _FAILURES = {
     Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, "
     "or check a custom prox or step size.",
 }
+_STALLED = (
+    "MAX_STEPS: progress stopped short of the tolerance, so more steps would not help. The rounding of "
+    "the data is "
+    "the limit, or the problem is all but infeasible or unbounded. Loosen rtol and atol, use float64, or "
+    "add some slack."
+)
 _OPT_OUT = " Pass throw=False to get each item's status instead of this error."
 
 
@@ -51,15 +58,16 @@ def solve(
     Args:
         problem: What to solve. Every array in it is differentiable.
         solver: The method. The default needs no tuning.
-        rtol: The relative tolerance on the residuals and the gap: 1e-6 in float64, 1e-4 in float32.
-        atol: The absolute tolerance, with the same default.
+        rtol: The tolerance on each residual, against its own terms: 1e-6 in float64, 1e-4 in float32.
+        atol: Give either, and the residuals' norms must also be within atol + rtol · (the largest term).
+            The same default.
         max_steps: The limit on the number of steps.
         init: An earlier solution of a problem with the same terms, to start from.
         factor: The result of `factorize`, while the matrices are unchanged.
         derivative: `Implicit()`, `Smoothed(mu)` or `Unrolled()`.
         throw: Whether to raise, naming the cause, unless the problem is solved. With `False` there is no
             host callback: each item has its own status and a finite x, and one that is infeasible,
-            unbounded or invalid has a derivative of exactly zero.
+            unbounded or invalid has a derivative of exactly zero. One whose linear solve fails is NaN.
         progress: Print the residuals every this many steps, or every 100 for `True`. It is a host callback.
     """
     if not isinstance(derivative, Derivative):
@@ -102,7 +110,7 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
         result, objective = _implicit(setup, derivative, throw)
     if throw:
         # Before the mask below, which every derivative passes through: an unused check is dropped.
-        result = _raise_unless_solved(result, setup.checks)
+        result, objective = _raise_unless_solved(result, objective, setup)
     point, objective = select(
         _differentiable(result), (result.point, objective), without_gradient((result.point, objective))
     )
@@ -123,30 +131,30 @@ def _unrolled(setup: Setup, max_steps: int) -> tuple[Result, Scalar]:
 
 def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tuple[Result, Scalar]:
     fixed, form = without_gradient(setup), setup.task.form
-    result = fixed.solver._run(fixed.task, fixed.begin()).result
-    point = finite_point(form, result)
-    result = result._replace(point=point)
+    result = fixed.solver._run(fixed.task, fixed.start, fixed.status)
+    point, usable = finite_point(form, result), _differentiable(result)
     if isinstance(derivative, Smoothed):
         smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
-        exact = Exact(fixed.task, point, _differentiable(result), fixed.problem, throw)
-        point, objective = smoothed_outputs(smooth, exact)
-        return result._replace(point=point), objective
-    setting = Setting(
-        *adaptive_view(fixed.task, result.point, result.beta), _differentiable(result), derivative, throw
-    )
-    point = implicit_point(form, point, setting)
-    return result._replace(point=point), optimal_value(form, point, setting)
+        exact = Optimum(fixed.task, point, result.beta, usable, Implicit(), throw)
+        point, objective, failed = smoothed_outputs(smooth, exact, fixed.problem)
+        status = jnp.where((failed > 0) & (not throw), Status.NO_DERIVATIVE, result.status).astype(jnp.int32)
+        return result._replace(point=point, status=status), objective
+    task, beta = adaptive_view(fixed.task, point, result.beta, iterative=derivative.max_steps is not None)
+    optimum = Optimum(task, point, beta, usable, derivative, throw)
+    point = implicit_point(form, optimum)
+    return result._replace(point=point), optimal_value(form, point, optimum)
 
 
-def _raise_unless_solved(result: Result, checks: list[Check]) -> Result:
+def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:
     causes: dict[str, Any] = {}
-    for check in checks:
+    for check in setup.checks:
         message = f"INVALID_DATA: {check.message}"
         causes[message] = causes.get(message, False) | ~check.passed
+    causes[_STALLED] = (result.status == Status.MAX_STEPS) & (result.steps < setup.task.max_steps)
     for status, message in _FAILURES.items():
         causes[f"{status.name}: {message}"] = result.status == status
     failed = jnp.stack(list(causes.values()))
     # Under vmap the largest index is reported, so an item without a failure must have the smallest.
     solved = result.status == Status.SOLVED
     index = jnp.where(solved, 0, jnp.argmax(failed))
-    return eqx.branched_error_if(result, ~solved, index, [cause + _OPT_OUT for cause in causes])
+    return eqx.branched_error_if((result, objective), ~solved, index, [cause + _OPT_OUT for cause in causes])

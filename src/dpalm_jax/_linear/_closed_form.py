@@ -1,5 +1,6 @@
 """The linear step where the operators' structure gives it without a factorisation."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..operators import FiniteDifference, Marginals, Operator
 from ..operators._base import Scaled, Shape
 from ..operators._matrices import Grid, join, split
-from ._metric import Metric, Normalised, Scalar, Vector, through_columns, through_rows
+from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
 
 
 def _core(operator: Operator) -> tuple[Operator, ArrayLike]:
@@ -97,7 +98,7 @@ def _laplacian_eigenvalues(shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return sum(jnp.meshgrid(*axes, indexing="ij", sparse=True), jnp.zeros(shape, dtype))
 
 
-class ClosedForm(Metric):
+class ClosedForm(StepSolver):
     """Needs one scale a part on the side that is summed over, and under a `FiniteDifference`."""
 
     A: Normalised
@@ -121,7 +122,7 @@ class ClosedForm(Metric):
             blocks.append(_Block(diagonal, weight, structured))
         self.blocks = tuple(blocks)
 
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+    def factor(self, beta: Scalar) -> StepSolve:
         scale = self.A.left if self.by_rows else self.A.right
 
         def inverse(v: Vector) -> Vector:
@@ -131,4 +132,4 @@ class ClosedForm(Metric):
                 / scale
             )
 
-        return (through_rows if self.by_rows else through_columns)(self.A, inverse, beta, a, c)
+        return functools.partial(through_rows if self.by_rows else through_columns, self.A, inverse, beta)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from ..operators import Operator
 from ..operators._matrices import Dense, Grid, for_loops, split
-from ._metric import Metric, Normalised, Scalar, Vector, through_columns, through_rows
+from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
 
 Matrix = Float[Array, "_ _"]
 
@@ -61,7 +61,7 @@ def _gram(A: Operator, by_rows: bool, dtype: Any) -> Matrix:
     return jax.lax.map(column, jnp.arange(size), batch_size=min(size, 16))
 
 
-class DenseGram(Metric):
+class DenseGram(StepSolver):
     """Holds the inverse Cholesky factor of ÂÂᵀ + I or ÂᵀÂ + I, whichever is smaller."""
 
     A: Operator
@@ -74,7 +74,10 @@ class DenseGram(Metric):
         gram = _gram(A, self.by_rows, dtype)
         self.inverse_factor = for_loops(lower_inverse(safe_cholesky(gram + jnp.eye(len(gram), dtype=dtype))))
 
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+    def factor(self, beta: Scalar) -> StepSolve:
+        return functools.partial(self._solve, beta)
+
+    def _solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
         factor, dtype = self.inverse_factor, self.inverse_factor.matrix.dtype
         through = through_rows if self.by_rows else through_columns
 

@@ -1,11 +1,13 @@
 """The linear step by conjugate gradients, for operators that are too large to factor."""
 
+import functools
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.sparse.linalg import cg
 
 from ..operators import Operator
-from ._metric import Metric, Scalar, Vector, through_columns, through_rows
+from ._step import Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
 
 # The unknown is the correction to the last checked iterate, so starting from zero is a warm start, and
 # a relative tolerance makes the error fall with the outer residual, which keeps the method convergent.
@@ -13,7 +15,7 @@ _STEP_TOLERANCE = 1e-4
 _MAX_ITERATIONS = 1000
 
 
-class ConjugateGradient(Metric):
+class ConjugateGradient(StepSolver):
     """Preconditioned by the diagonal."""
 
     A: Operator
@@ -36,12 +38,12 @@ class ConjugateGradient(Metric):
             self.gram_diagonal = 1 + squared.transpose_apply(jnp.ones(rows, dtype))
         self.tolerance = tolerance
 
-    def precise(self) -> Metric:
+    def precise(self) -> StepSolver:
         return ConjugateGradient(
             self.A, self.P, self.P_diagonal, float(jnp.finfo(self.P_diagonal.dtype).eps ** 0.75)
         )
 
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+    def factor(self, beta: Scalar) -> StepSolve:
         A, P = self.A, self.P
         diagonal = self.gram_diagonal if P is None else self.gram_diagonal + self.P_diagonal / beta
 
@@ -53,4 +55,4 @@ class ConjugateGradient(Metric):
         def inverse(v: Vector) -> Vector:
             return cg(product, v, tol=self.tolerance, maxiter=_MAX_ITERATIONS, M=lambda r: r / diagonal)[0]
 
-        return (through_rows if self.by_rows else through_columns)(A, inverse, beta, a, c)
+        return functools.partial(through_rows if self.by_rows else through_columns, A, inverse, beta)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ._metric import Map, Scalar, Vector
+from ._step import Map, Scalar, Vector
 
 
 class LeastSquares(NamedTuple):

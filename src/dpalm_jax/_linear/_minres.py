@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._reduce import statistics
 from ._least_squares import LeastSquares
-from ._metric import Map, Scalar, Vector
+from ._step import Map, Scalar, Vector
 
 
 class _State(NamedTuple):

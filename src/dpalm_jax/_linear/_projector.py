@@ -4,6 +4,8 @@ With ÂÂᵀ + I = LLᵀ, the rows of Q = L⁻¹Â are all but orthonormal. A st
 which is half the memory traffic of going through Â and L. The multipliers wait for the next check.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
 from jax.scipy.linalg import solve_triangular
@@ -11,10 +13,10 @@ from jax.scipy.linalg import solve_triangular
 from ..operators import Operator
 from ..operators._matrices import Dense, for_loops
 from ._dense import Matrix, row_products, safe_cholesky
-from ._metric import LinearStep, Map, Metric, Scalar, Spans, Vector
+from ._step import Map, Responses, Scalar, Spans, StepSolve, StepSolver, Vector
 
 
-class Projector(Metric):
+class Projector(StepSolver):
     A: Dense  # Q, which has the shape of Â
     L: Matrix
 
@@ -34,11 +36,14 @@ class Projector(Metric):
     def _violation(self, x: Vector, divided: Vector) -> Vector:
         return self.A.apply(x.astype(jnp.float32)) - divided
 
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+    def factor(self, beta: Scalar) -> StepSolve:
+        return functools.partial(self._solve, beta)
+
+    def _solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
         mu = self._violation(a / beta, self._divide(c))
         return a / beta - self.A.transpose_apply(mu), beta * self._divide(mu, transposed=True)
 
-    def step_from(self, residual: Vector) -> LinearStep:
+    def step_from(self, residual: Vector) -> Responses:
         n = self.A._sizes[1]
         divided = self._divide(-residual[n:])
 
@@ -50,4 +55,4 @@ class Projector(Metric):
             mu = self._violation(shift - residual[:n] / beta, divided)
             return jnp.pad(self._divide(mu, transposed=True), (n, 0)).astype(shift.dtype)
 
-        return LinearStep(moving, waiting)
+        return Responses(moving, waiting)

@@ -9,80 +9,47 @@ smaller of YᵀY and YYᵀ give Y = UᵀV, where UUᵀ = diag(u) and VVᵀ = dia
 and a step on the moving coordinates alone is Vᵀ diag(βug) V: two products of their size.
 """
 
-from typing import Any
+import functools
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool
 
 from ..operators._matrices import Dense, after_zeros, for_loops
 from ._dense import Matrix, lower_inverse, row_products, safe_cholesky
-from ._metric import LinearStep, Map, Metric, Scalar, Spans, Vector
-
-Modes = tuple[Matrix, Matrix, Vector, Vector, Bool[Array, ""]]  # U, V, u, v, and whether only β = 1 holds
+from ._step import Map, Responses, Scalar, Spans, StepSolve, StepSolver, Vector
 
 
-def _eigenmodes(Yt: Matrix) -> Modes:
+def _eigenmodes(Yt: Matrix) -> tuple[Matrix, Matrix, Vector, Vector]:
+    """U, V, u and v."""
     few = Yt.shape[0] <= Yt.shape[1]
     wide = Yt if few else Yt.T
     w, vectors = jnp.linalg.eigh(row_products(wide), symmetrize_input=False)
     plain, mapped = (vectors.T, jnp.ones_like(w)), (vectors.T @ wide, jnp.clip(w, 0, 1))
     (U, u), (V, v) = (mapped, plain) if few else (plain, mapped)
-    return U, V, u, v, jnp.array(False)
+    return U, V, u, v
 
 
-def _rigid_modes(Yt: Matrix) -> Modes:
-    """At β = 1, VVᵀ drops out, so any Y = UᵀV with orthonormal rows in U will do."""
-    moving, n = Yt.shape
-    if moving < n:
-        L = safe_cholesky(row_products(Yt) + jnp.finfo(Yt.dtype).eps * jnp.eye(moving, dtype=Yt.dtype))
-        U, V = solve_triangular(L, Yt, lower=True), L.T
-    else:
-        U, V = jnp.eye(n, dtype=Yt.dtype), Yt.T
-    ones = jnp.ones(len(U), Yt.dtype)
-    return U, V, ones, ones / 2, jnp.array(True)
-
-
-_modes_unless_batched = custom_vmap(_eigenmodes)
-
-
-@_modes_unless_batched.def_vmap
-@jax.default_matmul_precision("highest")
-def _modes_in_batch(size: int, batched: list[bool], Yt: Array) -> tuple[Any, Any]:
-    """An eigendecomposition for each item would cost more than the steps that a free β saves."""
-    return jax.vmap(_rigid_modes)(Yt), (True,) * 5
-
-
-class Spectral(Metric):
+class Spectral(StepSolver):
     A: Dense
     inverse_factor: Dense  # L⁻¹
     U: Dense
     V: Dense
     u: Vector
     v: Vector
-    rigid: Bool[Array, ""]
     with_prox: Spans = eqx.field(static=True)
 
-    def __init__(self, P: Matrix, A: Matrix, spans: Spans, may_fix_beta: bool) -> None:
+    def __init__(self, P: Matrix, A: Matrix, spans: Spans) -> None:
         n = len(P)
         self.A, self.with_prox = Dense(A), spans
         inverse = lower_inverse(safe_cholesky(P + jnp.eye(n, dtype=P.dtype) + row_products(A.T)))
         rows = [inverse.T[a:b] if a < n else A[a - n : b - n] @ inverse.T for a, b in spans]
         Yt = jnp.concatenate(rows) if rows else jnp.zeros((0, n), P.dtype)
-        U, V, self.u, self.v, self.rigid = (_modes_unless_batched if may_fix_beta and rows else _eigenmodes)(
-            Yt
-        )
+        U, V, self.u, self.v = _eigenmodes(Yt)
         self.inverse_factor, self.U, self.V = Dense(inverse), Dense(U), for_loops(V)
 
     @property
     def spans(self) -> Spans:
         return self.with_prox
-
-    def admissible(self, beta: Scalar) -> Scalar:
-        return jnp.where(self.rigid, 1, beta)
 
     def _gains(self, beta: Scalar) -> Vector:
         w = self.u * self.v
@@ -100,7 +67,10 @@ class Spectral(Metric):
         ones = jnp.ones(sum(self.A._sizes), beta.dtype)
         return self.choose(beta * self.moving(ones), ones)
 
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
+    def factor(self, beta: Scalar) -> StepSolve:
+        return functools.partial(self._solve, beta)
+
+    def _solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
         penalty = self.penalty(beta)[len(a) :]
         z = self.inverse_factor.apply(a + self.A.transpose_apply(penalty * c))
         z -= self.U.transpose_apply((beta - 1) * self.v * self._gains(beta) * self.U.apply(z))
@@ -117,7 +87,7 @@ class Spectral(Metric):
             return Dense(V.T @ (gains[:, None] * V)).transpose_apply
         return lambda shift: self.V.transpose_apply(gains * self.V.apply(shift))
 
-    def step_from(self, residual: Vector) -> LinearStep:
+    def step_from(self, residual: Vector) -> Responses:
         # A moving row's residual acts like a shift. The rest acts through z, which β does not touch.
         n = self.A._sizes[1]
         rows = after_zeros(n, residual[n:])
@@ -136,4 +106,4 @@ class Spectral(Metric):
             x = self.inverse_factor.transpose_apply(z + self.U.transpose_apply(self._gains(beta) * pull))
             return jnp.concatenate([x, self.A.apply(x) + residual[n:]])
 
-        return LinearStep(moving, waiting)
+        return Responses(moving, waiting)

@@ -20,7 +20,10 @@ from jaxtyping import Array, Float
 from ..operators._base import Shape
 from ..operators._matrices import Grid, join, split
 from ..prox import Prox
-from ..prox._base import Piecewise
+from ..prox._builtin import prox_of as builtin_prox
+from ..prox._builtin import restricted
+from ..prox._merged import Tilted
+from ..prox._piecewise import Piecewise
 
 Vector = Float[Array, " _"]
 
@@ -39,10 +42,15 @@ class Part(eqx.Module):
     def separable(self) -> bool:
         return self.function is None or self.function._separable
 
+    @property
+    def group_size(self) -> int:
+        """The function is a sum over consecutive groups of this many entries, such as a stack's cones."""
+        return 1 if self.function is None or not self.size else self.function._group_size(self.shape)
+
     def prox(self, v: Vector, step: Vector) -> Vector:
         if self.function is None or not self.size:
             return jnp.zeros_like(v) if self.is_slack else v
-        step = step.reshape(self.shape) if self.separable else step[0]
+        step = step.reshape(self.shape) if self.separable or self.group_size < self.size else step[0]
         return self.function.prox(v.reshape(self.shape), step).ravel().astype(v.dtype)
 
     def piecewise(self) -> Piecewise | None:
@@ -50,12 +58,37 @@ class Part(eqx.Module):
             return Piecewise(0.0, 0.0) if self.is_slack else Piecewise()
         return self.function._piecewise()
 
+    def known_terms(self) -> Piecewise:
+        """As much of the function as is piecewise quadratic."""
+        if (piece := self.piecewise()) is None and isinstance(self.function, Tilted):
+            return Piecewise().tilted(*self.function._coefficients())
+        return piece or Piecewise()
+
+    def onto_domain(self, y: Array) -> Array:
+        return (
+            builtin_prox(self.function, y, jnp.zeros((), y.dtype))
+            if self.function and restricted(self.function)
+            else y
+        )
+
 
 def prox_of(parts: tuple[Part, ...], v: Vector, step: Vector) -> Vector:
-    """The prox of `parts`, laid end to end. `step` is constant across a part that is not separable."""
+    """The prox of `parts`, laid end to end. `step` is constant across each group."""
     sizes = tuple(part.size for part in parts)
     pieces = zip(parts, split(v, sizes), split(step, sizes), strict=True)
     return join([part.prox(piece, steps) for part, piece, steps in pieces], v.dtype)
+
+
+def pooled(parts: tuple[Part, ...], values: Vector, whole: bool = False) -> Vector:
+    """`values`, averaged across each group of `parts`, or across each `whole` part."""
+    lengths = [part.size if whole else part.group_size for part in parts]
+    if max(lengths, default=0) <= 1:
+        return values
+    pieces = zip(split(values, tuple(part.size for part in parts)), lengths, strict=True)
+    groups = [piece.reshape(-1, length) for piece, length in pieces if piece.size]
+    return join(
+        [jnp.broadcast_to(each.mean(axis=1, keepdims=True), each.shape) for each in groups], values.dtype
+    )
 
 
 class StandardForm(eqx.Module):
@@ -100,9 +133,18 @@ class StandardForm(eqx.Module):
     def prox(self, v: Vector, step: Vector) -> Vector:
         return prox_of(self.parts, v, step)
 
+    def pooled(self, values: Vector) -> Vector:
+        """`values`, averaged across each group."""
+        return pooled(self.parts, values)
+
     def curvature(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         """Px."""
         return jnp.zeros_like(x) if self.P is None else self.P.transpose_apply(x)
+
+    def couple(self, z: Vector) -> Vector:
+        """[[P, Aᵀ], [A, 0]] z."""
+        x, nu = z[: self.n], z[self.n :]
+        return jnp.concatenate([self.curvature(x) + self.A.transpose_apply(nu), self.A.apply(x)])
 
     def value(self, y: Vector, Px: Float[Array, " n"] | None = None) -> Float[Array, ""]:
         """The objective at a y that `prox` returned."""
@@ -132,10 +174,10 @@ class StandardForm(eqx.Module):
         )
 
     def piecewise_field(self, name: str) -> Vector:
-        """A field of every part's `Piecewise`, with zero where there is none."""
+        """A field of every part's `known_terms`, with zero where there is none."""
 
         def field(part: Part) -> Any:
-            value = getattr(part.piecewise(), name, None)
+            value = getattr(part.known_terms(), name)
             return 0.0 if value is None else value
 
         return self.spread(field)

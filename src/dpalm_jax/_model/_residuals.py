@@ -1,4 +1,4 @@
-"""How far a point is from optimal, measured on the user's unscaled data."""
+"""How far a point is from optimal, in the user's units and entry by entry."""
 
 import functools
 from typing import Any, NamedTuple
@@ -7,12 +7,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._reduce import statistics
+from ..operators import Operator
 from ._form import StandardForm, Vector
 
 
 class Tolerance(NamedTuple):
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
+    by_norms: (
+        bool  # whether the residuals' norms must meet atol + rtol · (the largest term), whatever the units
+    )
+
+    @property
+    def relative(self) -> Float[Array, ""]:
+        """What each entry is allowed, against its own terms."""
+        return jnp.maximum(self.rtol, self.atol)
 
 
 class Point(NamedTuple):
@@ -20,6 +29,14 @@ class Point(NamedTuple):
 
     y: Vector
     gradient: Vector
+
+
+class Sizes(NamedTuple):
+    """What the matrices alone tell of the sizes of the residual's entries."""
+
+    scale: Vector  # of each coordinate of (x, s)
+    A_squared: Operator
+    P_squared: Operator | None
 
 
 class Products(NamedTuple):
@@ -61,22 +78,80 @@ def residual(form: StandardForm, point: Point, known: Products | None = None) ->
     return jnp.concatenate([Px + form.q + point.gradient[:n] + At_nu, Ax - form.b - point.y[n:]])
 
 
-def quality(
-    form: StandardForm, point: Point, known: Products, tolerance: Tolerance, unit: Vector | None = None
-) -> Quality:
-    """The residuals and the duality gap, each against atol + rtol · (the largest term in it).
+def smallest_data(
+    bounds: list[Array], slope: Array, jump: Array | None, curvature: Array
+) -> tuple[Array, Array]:
+    """A hundredth of the least size that the data suggest for y, and for a gradient, or else zero.
 
-    With `unit`, the equilibrated residuals must pass too. Otherwise one large row would excuse every
-    small one.
+    An entry whose terms all vanish at the solution is judged against these.
     """
+    nearness, weakness = (
+        functools.reduce(jnp.maximum, [jnp.where(v == 0, 0, 1 / jnp.abs(v)) for v in values if v is not None])
+        for values in (bounds, (slope, jump))
+    )
+    bent = jnp.where(curvature > 0, nearness / curvature, 0)
+    inverses = statistics(maxima=[jnp.maximum(nearness, weakness * curvature), jnp.maximum(weakness, bent)])
+    return tuple(jnp.where(inverse > 0, 1e-2 / inverse, 0) for inverse in inverses)  # type: ignore
+
+
+def excused(rounding: Array, cost: Array) -> Array:
+    """The share of a gap that is put down to rounding, which far out along a ray would excuse all of it."""
+    return jnp.where(cost > 0, jnp.minimum(rounding, cost / 100), rounding)
+
+
+def _entrywise_error(
+    form: StandardForm, point: Point, known: Products, r: Vector, gap: Array, sizes: Sizes
+) -> Array:
+    """The largest residual, or the gap, relative to its own terms, in excess of rounding."""
+    n, (y, gradient), scale, field = form.n, point, sizes.scale, form.piecewise_field
+    x_squared, zeros = y[:n] ** 2, jnp.zeros(form.m, form.dtype)
+    squares = sizes.A_squared.transpose_apply(gradient[n:] ** 2)
+    squares += 0 if sizes.P_squared is None else sizes.P_squared.transpose_apply(x_squared)
+    terms = jnp.sqrt(jnp.concatenate([squares, sizes.A_squared.apply(x_squared)]))
+    slope, curvature = field("slope") + jnp.concatenate([form.q, zeros]), field("curvature")
+    offset, is_variable = jnp.concatenate([jnp.zeros(n, form.dtype), form.b]), jnp.arange(len(y)) < n
+    terms += jnp.where(is_variable, curvature * jnp.abs(y), 0)
+    own = jnp.where(is_variable, jnp.abs(slope) + jnp.abs(gradient), jnp.abs(y) + jnp.abs(offset))
+    weight = jnp.where(is_variable, scale, 1 / scale)
+
+    bounds = [(field(name) + offset) / scale for name in ("lower", "upper")] + [offset / scale]
+    bends = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
+    floors = smallest_data(bounds, slope * scale, field("jump") * scale, bends * scale**2)
+    pull = jnp.abs(slope) + curvature * jnp.abs(y) + jnp.concatenate([jnp.abs(known.Px), zeros])
+    unlisted = form.spread(lambda part: part.piecewise() is None) | (field("jump") > 0)
+    cost, noise, dual, primal = statistics(
+        [
+            jnp.abs(y) * (pull + jnp.where(unlisted, jnp.abs(gradient), 0)),
+            jnp.abs(jnp.where(is_variable, y, gradient)) * (terms + own),
+        ],
+        [jnp.where(side, terms * weight, 0) for side in (is_variable, ~is_variable)],
+    )
+    # Where the data suggest no size, the other side's rounding is the only floor there is.
+    primal, dual = (
+        jnp.where(floor > 0, side, jnp.maximum(primal, dual))
+        for floor, side in zip(floors, (primal, dual), strict=True)
+    )
+    rounding, tiny = 4 * jnp.finfo(form.dtype).eps, jnp.finfo(form.dtype).tiny
+    excess = jnp.abs(r) * weight - rounding * jnp.where(is_variable, dual, primal)
+    allowed = form.pooled((terms + own) * weight) + jnp.where(is_variable, floors[1], floors[0]) + tiny
+    (entrywise,) = statistics(maxima=[excess / allowed])
+    return jnp.maximum(
+        entrywise, (gap - excused(rounding * noise, cost)) / (cost + floors[0] * floors[1] + tiny)
+    )
+
+
+def quality(
+    form: StandardForm, point: Point, known: Products, tolerance: Tolerance, sizes: Sizes | None = None
+) -> Quality:
+    """The residuals and the gap: by norms if the tolerance says so, and with `sizes` entry by entry."""
     n, (y, gradient) = form.n, point
-    r, unit = residual(form, point, known), jnp.ones_like(y) if unit is None else unit
+    r, scale = residual(form, point, known), jnp.ones_like(y) if sizes is None else sizes.scale
 
     # Errors are first taken against shares of 1, which keeps their ratio where both tolerances are zero.
     total, tiny = tolerance.rtol + tolerance.atol, jnp.finfo(form.dtype).tiny
-    rtol, atol = (jnp.where(total > 0, share / total, 0.5) for share in tolerance)
+    rtol, atol = (jnp.where(total > 0, share / total, 0.5) for share in tolerance[:2])
 
-    def side(r: Vector, partner: Vector, weight: Vector, *terms: Vector) -> tuple[Array, Array, Array, Array]:
+    def side(r: Vector, partner: Vector, weight: Vector, *terms: Vector) -> tuple[Array, ...]:
         size = functools.reduce(jnp.maximum, map(jnp.abs, terms))
         gap, noise, *largest = statistics(
             [partner * r, jnp.abs(partner) * size], [jnp.abs(r), size, weight * jnp.abs(r), weight * size]
@@ -85,10 +160,10 @@ def quality(
         return largest[0], jnp.maximum(plain, weighted), jnp.abs(gap), noise
 
     dual, dual_error, dual_gap, dual_noise = side(
-        r[:n], y[:n], unit[:n], known.Px, form.q, gradient[:n], known.At_nu
+        r[:n], y[:n], scale[:n], known.Px, form.q, gradient[:n], known.At_nu
     )
     primal, primal_error, primal_gap, primal_noise = side(
-        r[n:], gradient[n:], 1 / unit[n:], known.Ax, form.b, y[n:]
+        r[n:], gradient[n:], 1 / scale[n:], known.Ax, form.b, y[n:]
     )
 
     # The gap is xᵀr_dual − νᵀr_primal. Its halves are bounded apart, so that they cannot cancel.
@@ -98,12 +173,16 @@ def quality(
         jnp.maximum(primal_error, primal_gap / allowed),
         jnp.maximum(dual_error, dual_gap / allowed),
     )
+    error = jnp.maximum(primal_side, dual_side) / total if tolerance.by_norms else 0
+    if sizes is not None:
+        entrywise = _entrywise_error(form, point, known, r, dual_gap + primal_gap, sizes)
+        error = jnp.maximum(error, entrywise / tolerance.relative)
 
     # A maximum may drop a NaN; a sum never does. Nothing meets a tolerance of zero.
     broken = ~jnp.isfinite(dual_gap + primal_gap + dual_noise + primal_noise)
     feasibility, error = (
-        jnp.where(broken, jnp.nan, jnp.where(total > 0, each / total, jnp.inf))
-        for each in (primal_error, jnp.maximum(primal_side, dual_side))
+        jnp.where(broken, jnp.nan, jnp.where(total > 0, each, jnp.inf))
+        for each in (primal_error / total, error)
     )
     noise = 10 * jnp.finfo(form.dtype).eps
     return Quality(primal, dual, feasibility, error, (primal_side + noise) / (dual_side + noise))

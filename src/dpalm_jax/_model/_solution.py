@@ -15,9 +15,9 @@ class Status(enum.IntEnum):
     """How a solve ended. `Solution.status` is an integer array that compares with these."""
 
     SOLVED = 0
-    """The residuals on the unscaled data meet the tolerance."""
+    """Each residual, and the duality gap, meets the tolerance against its own terms."""
     MAX_STEPS = 1
-    """The step limit came first."""
+    """The step limit came first, or rounding stopped the progress. x is the best iterate."""
     INFEASIBLE = 2
     """No point meets the constraints; `Solution.certificate.dual` is the proof."""
     UNBOUNDED = 3
@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     """A traced input broke a rule, such as a NaN or a negative weight, or the factor is stale."""
     NUMERICAL_ERROR = 5
     """The iterates overflowed or became NaN."""
+    NO_DERIVATIVE = 6
+    """x is solved, but the barrier problem of `Smoothed` was not. It shows only while differentiating."""
 
 
 class Certificate(eqx.Module):
@@ -89,7 +91,7 @@ class Solution(eqx.Module):
         x = x if isinstance(x, str) else f"({', '.join(x)})"
         residuals = f"primal_residual={primal.max():.1e}, dual_residual={dual.max():.1e}"
         if not status.ndim:
-            name = Status(int(status)).name
+            name = next((each.name for each in Status if status == each), "FAILED")
             return f"Solution({name}, steps={steps}, objective={objective:.6g}, {residuals}, x={x})"
         counts = ", ".join(f"{n} {each.name}" for each in Status if (n := np.sum(status == each)))
         return f"Solution({counts}, steps={steps.min()}..{steps.max()}, worst {residuals}, x={x})"

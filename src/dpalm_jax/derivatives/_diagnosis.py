@@ -1,42 +1,43 @@
 """Tests for degeneracy, by probing the linearised optimality conditions."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model._residuals import point_at, residual
+from .._model._residuals import residual
 from ..operators._function import probe
-from ..solvers._jacobian import Linearised
-from ..solvers._progress import normalised_residual, prox_steps
-from ._tangent_solve import Answer, Site, tangent_solve
+from ._implicit import conditions
+from ._tangent_solve import Answer, Optimum, tangent_solve
 
 Flag = Bool[Array, ""]
 
 
-def examine(site: Site) -> tuple[Flag, Flag, Flag, Answer]:
-    """Whether p is on a kink of the prox, whether x and the dual can move freely, and a trial solve."""
-    task, form, n = site.task, site.task.form, site.task.form.n
-    system, factor = Linearised(task, site.beta, site.p), task.factor
-    eps = jnp.finfo(form.dtype).eps
+def examine(optimum: Optimum) -> tuple[Flag, Flag, Flag, Answer]:
+    """Whether the solution is on a kink, whether x and the dual can move freely, and a trial solve."""
+    form, factor, point, steps = optimum.task.form, optimum.task.factor, optimum.point, optimum.steps
+    n, corners, direction = form.n, optimum.corners, probe(point.y.shape, form.dtype)
+    scale = factor.scale * factor.objective_scale
+    force = optimum.beta / scale
 
-    # A move of equal size in every equilibrated variable and multiplier, in normalised coordinates.
-    stretch = factor.root / factor.unit / factor.gauge
-    relative = site.beta / system.penalty
-    scale = jnp.concatenate([1 / stretch[:n], (stretch * relative)[n:]])
-    direction = scale * probe(site.p.shape, form.dtype)
+    # A move of equal size in every equilibrated coordinate. The solve returns the part that the conditions
+    # see.
+    linear = jax.linearize(lambda p: conditions(optimum, form, p), corners.coordinate(point, steps))[1]
+    move = direction * jnp.where(corners.held, force, scale)
+    answer = tangent_solve(optimum, linear(move)[1], transposed=False)
+    unseen = linear(move - answer.x)[0]
+    x_free = jnp.abs(unseen.y / scale)[:n].max() > 1e-2
+    dual_free = jnp.abs(unseen.gradient / force)[n:].max(initial=0) > 1e-2
 
-    # The solve returns the part of a direction that the conditions see. The rest is free.
-    answer = tangent_solve(site, system.apply(direction), transposed=False)
-    unseen = direction - answer.x
-    seen_by_y = system.D(unseen)
-    x_free = jnp.abs(seen_by_y / scale)[:n].max() > 1e-2
-    dual_free = jnp.abs((unseen - seen_by_y) / scale)[n:].max(initial=0) > 1e-2
-
-    # p is known only to about its fixed-point residual, so a kink within a multiple of that is at p.
-    point = point_at(form, site.p, prox_steps(task, site.beta))
-    error = system.precondition(normalised_residual(task, residual(form, point)))
-    radius = 30 * jnp.abs(error).max() + eps**0.6 * jnp.abs(site.p / factor.root / scale).max()
-    nudge = radius * factor.root * jnp.sign(direction)
+    # The prox's input is known only to about the residual, so a kink within a multiple of that is at it.
+    p, error = (
+        point.y + steps * point.gradient,
+        residual(form, point) / jnp.concatenate([force[:n], scale[n:]]),
+    )
+    size = jnp.maximum(jnp.abs(point.y / scale), jnp.abs(point.gradient / force)).max()
+    nudge = (
+        (30 * jnp.abs(error).max() + jnp.finfo(form.dtype).eps ** 0.6 * size) * scale * jnp.sign(direction)
+    )
     ahead, behind = (
-        Linearised(task, site.beta, site.p + move).D(jnp.sign(direction)) for move in (nudge, -nudge)
+        jax.jvp(lambda p: form.prox(p, steps), (p + by,), (jnp.sign(direction),))[1] for by in (nudge, -nudge)
     )
     return jnp.abs(ahead - behind).max() > 0.05, x_free, dual_free, answer

@@ -6,7 +6,7 @@ import equinox as eqx
 from jaxtyping import ArrayLike
 
 from .._inputs import POSITIVE, Checked, Rule
-from .._linear._metric import Scalar
+from .._linear._step import Scalar
 
 
 class Implicit(Checked):

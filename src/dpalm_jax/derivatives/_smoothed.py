@@ -1,23 +1,24 @@
 """The exact solution with the derivative of its barrier problem."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from .._linear._metric import Scalar
+from .._linear._step import Scalar
 from .._model._form import StandardForm
 from .._model._problem import Problem
 from .._model._residuals import Point
 from .._model._solution import Status
 from ..operators._matrices import join
-from ..solvers._adaptive import AdaptiveALM, adaptive_view
-from ..solvers._base import RUNNING, Task
+from ..solvers._base import RUNNING
 from ..solvers._loop import select, without_gradient
-from ._implicit import Setting, along, implicit_point, optimal_value
+from ..solvers.adaptive._solver import AdaptiveALM, adaptive_view
+from ._implicit import along, implicit_point, optimal_value
 from ._options import Implicit
+from ._tangent_solve import Optimum
 
 _NO_PATH = (
     "Smoothed: the barrier problem was not solved, so there is no derivative. It needs a point strictly "
@@ -26,48 +27,57 @@ _NO_PATH = (
 )
 
 
-class Exact(NamedTuple):
-    task: Task
-    point: Point
-    usable: Bool[Array, ""]
-    problem: Problem
-    throw: bool
+def barrier_optimum(smooth: StandardForm, exact: Optimum) -> Optimum:
+    """The solution of the barrier problem. It is `usable` if that and the exact problem were solved."""
+    fixed, options = without_gradient(smooth), exact.task.options
+    # The barriers may have split a sum, after which a closed form need not exist.
+    solver = AdaptiveALM(
+        linear_solver=options.linear_solver.replace("closed_form", "auto"),
+        memory_limit=options.memory_limit,  # type: ignore
+    )  # type: ignore
+    task = exact.task._replace(
+        form=fixed, factor=solver._factorize_for_run(fixed), options=solver._options, prefers_steps=False
+    )
+    result = solver._run(task, None, jnp.where(exact.usable, RUNNING, Status.INVALID_DATA).astype(jnp.int32))
+    solved = result.status == Status.SOLVED
+    point = select(solved, result.point, jax.tree.map(jnp.ones_like, result.point))
+    task, beta = adaptive_view(task, point, result.beta, iterative=False)
+    return Optimum(task, point, beta, solved, Implicit(), exact.throw)
 
 
 @eqx.filter_custom_jvp
-def smoothed_outputs(smooth: StandardForm, exact: Exact) -> tuple[Point, Scalar]:
-    """The exact point and objective, with the tangents of `smooth`, which is solved only for them."""
-    return exact.point, exact.task.form.value(exact.point.y)
+def smoothed_outputs(smooth: StandardForm, exact: Optimum, problem: Problem) -> tuple[Point, Scalar, Scalar]:
+    """The exact point and objective, with the tangents of `smooth`, which is solved only for them.
+
+    The last result is 1 if that solve took place and failed, and otherwise 0.
+    """
+    return exact.point, exact.task.form.value(exact.point.y), jnp.zeros((), smooth.dtype)
 
 
 @smoothed_outputs.def_jvp
 @jax.default_matmul_precision("highest")
 def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    smooth, exact = primals
-    fixed, solver = without_gradient(smooth), AdaptiveALM()
-    task = exact.task._replace(form=fixed, factor=solver._factorize(fixed))
-    status = jnp.where(exact.usable, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
-    result = solver._run(task, solver._begin(task, None, status)).result
-    solved = result.status == Status.SOLVED
-    point = select(solved, result.point, jax.tree.map(jnp.ones_like, result.point))
+    smooth, exact, problem = primals
+    optimum = barrier_optimum(smooth, exact)
+    failed = exact.usable & ~optimum.usable
     if exact.throw:
-        point = eqx.error_if(point, exact.usable & ~solved, _NO_PATH)
-    setting = Setting(*adaptive_view(task, point, result.beta), solved, Implicit(), exact.throw)
+        optimum = optimum._replace(usable=eqx.error_if(optimum.usable, failed, _NO_PATH))
 
     def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
-        smoothed = implicit_point(smooth, point, setting)
-        y, gradient = (_users_parts(vector, smooth, exact) for vector in smoothed)
-        values = Point(y, gradient), optimal_value(smooth, smoothed, setting)
-        return select(solved, values, without_gradient(values))
+        smoothed = implicit_point(smooth, optimum)
+        y, gradient = (_users_parts(vector, smooth, exact.task.form, problem) for vector in smoothed)
+        values = Point(y, gradient), optimal_value(smooth, smoothed, optimum)
+        return select(optimum.usable, values, without_gradient(values))
 
-    return smoothed_outputs(smooth, exact), along(outputs, smooth, tangents[0])
+    *values, zero = smoothed_outputs(smooth, exact, problem)
+    return (*values, failed.astype(zero.dtype)), (*along(outputs, smooth, tangents[0]), jnp.zeros_like(zero))
 
 
-def _users_parts(vector: Array, smooth: StandardForm, exact: Exact) -> Array:
+def _users_parts(vector: Array, smooth: StandardForm, form: StandardForm, problem: Problem) -> Array:
     """`vector` laid out for the exact form, whose sums may have been split differently."""
-    form, pieces = exact.task.form, smooth.pieces(vector)
-    x = join(pieces[: len(exact.problem._functions)], form.dtype)
-    s = join(pieces[len(smooth.blocks) :][: len(exact.problem._terms)], form.dtype)
+    pieces = smooth.pieces(vector)
+    x = join(pieces[: len(problem._functions)], form.dtype)
+    s = join(pieces[len(smooth.blocks) :][: len(problem._terms)], form.dtype)
     return join(
         [x, jnp.zeros(form.n - len(x), form.dtype), s, jnp.zeros(form.m - len(s), form.dtype)], form.dtype
     )

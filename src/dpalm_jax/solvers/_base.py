@@ -3,15 +3,18 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._inputs import Check, Checked
-from .._linear._metric import Metric, Scalar
+from .._linear._step import Scalar, StepSolver
 from .._model._form import StandardForm, Vector
 from .._model._problem import Problem
 from .._model._residuals import Point, Quality, Tolerance
 from .._model._solution import Status
+from .._staging import Batch
+from .._strategy import Call, Options, Strategy, choose
 from ._factor import Factor
 from ._loop import repeat
 
@@ -26,11 +29,19 @@ class Task(NamedTuple):
     tolerance: Tolerance
     max_steps: Int[Array, ""]
     report_every: int  # steps between progress lines, or zero
+    options: Options
+    prefers_steps: bool  # the user brings a factor or a start
 
     @property
-    def metric(self) -> Metric:
-        assert self.factor.metric is not None
-        return self.factor.metric
+    def step_solver(self) -> StepSolver:
+        assert self.factor.step_solver is not None
+        return self.factor.step_solver
+
+
+def strategy_of(tasks: Batch, for_derivative: bool = False) -> Strategy:
+    task, own = tasks.example, tasks.own.form
+    call = Call(tasks.size, not jax.tree.leaves((own.A, own.P)), tasks.platform, task.prefers_steps)
+    return choose(task.form, task.factor.step, task.options, call, for_derivative)
 
 
 class Start(NamedTuple):
@@ -69,6 +80,10 @@ class Solver(Checked):
     @abc.abstractmethod
     def _factorize(self, form: StandardForm) -> Factor: ...
 
+    @property
+    def _options(self) -> Options:
+        return Options()
+
     def _factorize_for_run(self, form: StandardForm) -> Factor:
         """A factor that serves one `_run` and its derivative, and nothing else."""
         return self._factorize(form)
@@ -95,6 +110,8 @@ class Solver(Checked):
         """The steps between two checks."""
         return 1
 
-    def _run(self, task: Task, state: Any) -> Any:
-        """Advance until the solve ends. Need not be differentiable."""
-        return repeat(running, lambda state: self._advance(task, state), state)
+    def _run(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
+        """Solve to the end. Need not be differentiable."""
+        return repeat(
+            running, lambda state: self._advance(task, state), self._begin(task, start, status)
+        ).result

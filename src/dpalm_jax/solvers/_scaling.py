@@ -4,21 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._model._form import Part, StandardForm, Vector
+from .._model._form import Part, StandardForm, Vector, pooled
 from ..operators import Operator
-from ..operators._matrices import join, split
 
 _PASSES = 4
-
-
-def _pooled(parts: tuple[Part, ...], values: Vector, uniform: bool) -> Vector:
-    """`values`, averaged across each part that must take one step for all its coordinates."""
-    pieces = split(values, tuple(part.size for part in parts))
-    pooled = [
-        piece if (part.separable and not uniform) or not part.size else jnp.full_like(piece, piece.mean())
-        for part, piece in zip(parts, pieces, strict=True)
-    ]
-    return join(pooled, values.dtype)
 
 
 def _positive_or_one(values: Vector) -> Vector:
@@ -45,22 +34,24 @@ def _curvature(form: StandardForm) -> Vector | None:
     return diagonal[: form.n] + (0 if form.P is None else form.P.diagonal(form.dtype))
 
 
-def equilibrate(form: StandardForm, A: Operator, uniform_blocks: bool, uniform_slacks: bool) -> Vector:
-    """A unit for each coordinate of (x, s), in which rows of A have norm 1 and its columns are alike."""
-    squared, curvature = A._squared(form.dtype), _curvature(form)
+def equilibrate(form: StandardForm, squared: Operator, uniform_blocks: bool, uniform_slacks: bool) -> Vector:
+    """A scale for each coordinate of (x, s), in which rows of A have norm 1 and its columns are alike."""
+    curvature = _curvature(form)
 
     def row_squares(columns: Vector) -> Vector:
-        return _positive_or_one(_pooled(form.slacks, squared.apply(columns), uniform_slacks))
+        return _positive_or_one(pooled(form.slacks, squared.apply(columns), uniform_slacks))
 
     def balance(index: int, columns: Vector) -> Vector:
         weight = _relative(columns * squared.transpose_apply(1 / row_squares(columns)))
         if curvature is not None:
             weight = (weight + _relative(columns * curvature)) / 2
-        weight = _positive_or_one(_pooled(form.blocks, weight, uniform_blocks))
+        weight = _positive_or_one(pooled(form.blocks, weight, uniform_blocks))
         # Full passes drift apart on a sparse pattern that cannot be balanced, so later ones go halfway.
         return columns / jnp.where(index < 2, weight, jnp.sqrt(weight))
 
     columns = jnp.ones(form.n, form.dtype)
-    if len(form.blocks) > 1 or (all(block.separable for block in form.blocks) and not uniform_blocks):
+    if len(form.blocks) > 1 or (
+        all(block.group_size < block.size or block.separable for block in form.blocks) and not uniform_blocks
+    ):
         columns = jax.lax.fori_loop(0, _PASSES, balance, columns)
     return jnp.sqrt(jnp.concatenate([columns, row_squares(columns)]))

@@ -14,16 +14,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from .._linear._metric import LinearStep, Scalar
-from .._model._form import Vector
-from .._model._residuals import Point
-from ._base import Task
-from ._factor import Factor
-from ._loop import select
+from ..._linear._step import Responses, Scalar
+from ..._model._form import Vector
+from ..._model._residuals import Point
+from .._base import Task
+from .._factor import Factor
+from .._loop import select
 from ._progress import (
     AIM,
     Progress,
-    arrive,
     measure,
     moving_pair,
     moving_point,
@@ -31,6 +30,7 @@ from ._progress import (
     normalised_residual,
     primal_dual,
     prox_steps,
+    record_check,
     working_form,
 )
 from ._restart import Epoch, Landing, relax, review
@@ -43,15 +43,15 @@ class _Run(NamedTuple):
     last_input: tuple[Scalar, Vector] | None  # β and the shift in that step, for the waiting coordinates
 
 
-def rhythm(factor: Factor) -> tuple[int, int]:
+def check_every(factor: Factor) -> tuple[int, int]:
     """The steps between two reviews of β, and the reviews between two checks."""
     # With a quadratic, steps are far cheaper than a check or a new β.
-    return (20, 1) if factor.plan.method == "spectral" else (5, 3)
+    return (20, 1) if factor.step.method in ("spectral", "sparse") else (5, 3)
 
 
 def take_steps(task: Task, progress: Progress) -> Progress:
     """The steps up to the next check, and the check."""
-    result, (length, reviews), metric = progress.result, rhythm(task.factor), task.metric
+    result, (length, reviews), metric = progress.result, check_every(task.factor), task.step_solver
     linear = metric.step_from(normalised_residual(task, progress.residual))
 
     def until_review(index: int, run: _Run) -> _Run:
@@ -63,27 +63,27 @@ def take_steps(task: Task, progress: Progress) -> Progress:
     start = _Run(progress.epoch, result.beta, Point(*map(metric.moving, result.point)), last_input)
     run = jax.lax.fori_loop(0, reviews, until_review, start) if reviews > 1 else until_review(0, start)
     point = _whole_point(task, result.point, linear, run)
-    drift = primal_dual(task, point) - primal_dual(task, result.point)
+    drift = None if progress.drift is None else primal_dual(task, point) - primal_dual(task, result.point)
     progress = progress._replace(result=result._replace(beta=run.beta), epoch=run.epoch, drift=drift)
     residual, quality = measure(task, working_form(task, progress.has_ray), point)
     steps = result.steps + jnp.minimum(length * reviews, task.max_steps - result.steps)
-    return arrive(task, progress, point, residual, quality, steps)
+    return record_check(task, progress, point, residual, quality, steps)
 
 
-def _whole_point(task: Task, base: Point, linear: LinearStep, run: _Run) -> Point:
+def _whole_point(task: Task, base: Point, linear: Responses, run: _Run) -> Point:
     """The landing, with the waiting coordinates: free variables, and the multipliers of equalities."""
     if linear.waiting is None or run.last_input is None:
         return run.landing
     steps, is_variable = prox_steps(task, run.last_input[0]), task.form.spread(lambda part: not part.is_slack)
-    p = base.y + steps * base.gradient + task.factor.root * linear.waiting(*run.last_input)
+    p = base.y + steps * base.gradient + task.factor.sqrt_step * linear.waiting(*run.last_input)
     waiting = jnp.where(is_variable, p, 0), jnp.where(is_variable, 0, p / steps)
-    return Point(*map(task.metric.choose, run.landing, waiting))
+    return Point(*map(task.step_solver.choose, run.landing, waiting))
 
 
 def _steps_then_review(
-    task: Task, checked: Progress, linear: LinearStep, run: _Run, taken: Int[Array, ""]
+    task: Task, checked: Progress, linear: Responses, run: _Run, taken: Int[Array, ""]
 ) -> _Run:
-    epoch, beta, metric, (length, _) = run.epoch, run.beta, task.metric, rhythm(task.factor)
+    epoch, beta, metric, (length, _) = run.epoch, run.beta, task.step_solver, check_every(task.factor)
     base_y, base_gradient = moving_pair(task, checked.result.point)
     base_input = base_y - base_gradient / beta
     prox, respond = moving_prox(task, beta), linear.moving(beta)
@@ -102,12 +102,19 @@ def _steps_then_review(
 
     p = jax.lax.fori_loop(0, length - 1, step, epoch.p) if epoch.p.size else epoch.p
     shift, change = shift_and_change(p)
-    point, root = moving_point(task, beta, p + change), metric.moving(task.factor.root)
+    point, sqrt_step = moving_point(task, beta, p + change), metric.moving(task.factor.sqrt_step)
     p = relax(epoch, p, change, reflects, epoch.age + length - 1)
     error, imbalance = checked.result.quality.error, checked.result.quality.imbalance
     primal_is_done = error * jnp.minimum(imbalance, 1) <= AIM
     landing = Landing(
-        point.y / root, point.gradient * root, change, length, taken + length, imbalance, primal_is_done
+        point.y / sqrt_step,
+        point.gradient * sqrt_step,
+        change,
+        length,
+        taken + length,
+        imbalance,
+        primal_is_done,
+        checked.drift is not None,
     )
     reviewed = review(task, epoch._replace(p=p, age=epoch.age + length), beta, landing)
     return _Run(*reviewed, point, linear.waiting and (beta, shift))

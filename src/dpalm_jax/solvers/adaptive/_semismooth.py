@@ -1,4 +1,4 @@
-"""The Newton finish for any prox: semismooth steps on the optimality conditions, without matrices."""
+"""The finish for any prox: semismooth steps on the optimality conditions, without matrices."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Scalar
-from .._model._form import Vector
-from .._model._residuals import Point, Quality, point_at
-from ._base import Task
+from ..._linear._step import Scalar
+from ..._model._form import Vector
+from ..._model._residuals import Point, Quality, point_at
+from .._base import Task
+from .._loop import select
 from ._certificates import Proof, prove
 from ._jacobian import Linearised, linearising_beta
-from ._loop import select
 from ._progress import AIM, Progress, measure, normalised_residual, prox_steps, working_form
 
 _MAX_STEPS = 20
@@ -36,18 +36,16 @@ class _State(NamedTuple):
     improving: Bool[Array, ""]
 
 
-def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array, ""], Proof]:
+def semismooth_steps(task: Task, progress: Progress) -> tuple[Candidate, Int[Array, ""], Proof]:
     """The best point that Newton steps find, their number, and what the drift before them proves."""
     result, form = progress.result, working_form(task, progress.has_ray)
     beta = linearising_beta(task, result.point, result.beta)
-    steps = prox_steps(task, beta)
-    proof = prove(task, result.point, progress.drift)
+    steps, respond = prox_steps(task, beta), task.step_solver.response(beta)
+    proof = prove(task, result.point, progress.drift)  # type: ignore
     allowed = jnp.minimum(_MAX_STEPS, task.max_steps - result.steps)
 
     def merit(residual: Vector) -> Scalar:
-        return jnp.linalg.norm(
-            task.metric.respond(beta, normalised_residual(task, residual), jnp.zeros_like(residual))
-        )
+        return jnp.linalg.norm(respond(normalised_residual(task, residual), jnp.zeros_like(residual)))
 
     def pending(state: _State) -> Bool[Array, ""]:
         return (
@@ -56,13 +54,11 @@ def newton_finish(task: Task, progress: Progress) -> tuple[Candidate, Int[Array,
 
     def newton_step(state: _State) -> _State:
         rhs = -normalised_residual(task, state.best.residual)
-        direction = Linearised(task, beta, state.p).iterative_solve(
-            rhs, False, _FORCING, state.budget // 2 + 1
-        )
+        direction = Linearised(task, beta, state.best.point).solve(rhs, _FORCING, state.budget // 2 + 1)
 
         def shorten(search: tuple[Scalar, _State]) -> tuple[Scalar, _State]:
             length = search[0] / 4
-            p = state.p + length * task.factor.root * direction.x
+            p = state.p + length * task.factor.sqrt_step * direction.x
             point = point_at(form, p, steps)
             candidate = Candidate(point, *measure(task, form, point), result.beta)
             value = merit(candidate.residual)

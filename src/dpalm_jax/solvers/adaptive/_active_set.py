@@ -6,10 +6,10 @@ It works on the moving coordinates with one matrix for the whole batch, so it is
 import jax
 import jax.numpy as jnp
 
-from .._linear._minres import minres
-from .._linear._spectral import Spectral
-from ._base import Task
-from ._loop import select
+from ..._linear._minres import minres
+from ..._linear._spectral import Spectral
+from .._base import Task
+from .._loop import select
 from ._progress import NEVER, Progress, moving_pair, moving_prox, normalised_residual
 from ._restart import begin_epoch
 
@@ -17,15 +17,15 @@ _FORCING = 1e-6
 _EARLIEST = 40
 
 
-def first_jump(task: Task) -> int:
+def first_active_set_step(task: Task) -> int:
     """The steps before the first jump: about what it costs."""
-    moving = sum(stop - start for start, stop in task.metric.spans)
+    moving = sum(stop - start for start, stop in task.step_solver.spans)
     return max(moving + 20, _EARLIEST)
 
 
-def jump(task: Task, progress: Progress) -> Progress:
+def active_set_step(task: Task, progress: Progress) -> Progress:
     """Let the steps go on from the Newton point, if its fixed-point residual is clearly smaller."""
-    metric, result = task.metric, progress.result
+    metric, result = task.step_solver, progress.result
     assert isinstance(metric, Spectral)
     # Tied to what this changes, or XLA would lift the jump out of its loop and run it when none is due.
     point, residual, epoch = jax.lax.optimization_barrier((result.point, progress.residual, progress.epoch))
@@ -44,4 +44,6 @@ def jump(task: Task, progress: Progress) -> Progress:
     unknown = jnp.full_like(size, jnp.inf)
     fresh = begin_epoch(landed, beta * (p + move - landed), result.beta, epoch.anchored, unknown)
     wait = jnp.clip(result.steps - _EARLIEST, 1, NEVER - result.steps)
-    return progress._replace(epoch=select(left < size / 2, fresh, epoch), next_jump=result.steps + wait)
+    return progress._replace(
+        epoch=select(left < size / 2, fresh, epoch), next_active_set_step=result.steps + wait
+    )

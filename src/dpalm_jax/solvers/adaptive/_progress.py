@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Map, Scalar
-from .._model._form import Part, StandardForm, Vector, prox_of
-from .._model._residuals import Point, Quality, products, quality, residual
-from .._model._solution import Status
-from ._base import RUNNING, Result, Task, verdict
-from ._loop import without_gradient
-from ._report import report
+from ..._linear._step import Map, Scalar
+from ..._model._form import Part, StandardForm, Vector, prox_of
+from ..._model._residuals import Point, Quality, products, quality, residual
+from ..._model._solution import Status
+from .._base import RUNNING, Result, Task, verdict
+from .._loop import select, without_gradient
+from .._report import report
 from ._restart import Epoch, begin_epoch
 
 # A residual within the tolerance leaves x and its derivative some times further off. So the solver aims
@@ -26,10 +26,11 @@ class Progress(NamedTuple):
     result: Result
     residual: Vector  # of `result.point`
     epoch: Epoch
-    drift: Vector  # how (x, ν) moved between the last two checks
+    best: tuple[Point, Scalar] | None  # the point with the least error so far, for a solve that fails
+    drift: Vector | None  # how (x, ν) moved between the last two checks
     deadline: Int[Array, ""]  # from this step on, the tolerance itself is enough
     pause: Int[Array, ""]  # the step at which to try the certificates and the Newton finish
-    next_jump: Int[Array, ""]  # the step at which to try a cheap Newton step
+    next_active_set_step: Int[Array, ""]  # the step at which to try a cheap Newton step
     has_ray: Bool[Array, ""]  # the objective falls along `result.ray`; only feasibility is still open
 
 
@@ -39,16 +40,18 @@ def working_form(task: Task, has_ray: Bool[Array, ""]) -> StandardForm:
 
 
 def prox_steps(task: Task, beta: Scalar) -> Vector:
-    return task.factor.root**2 / task.metric.penalty(beta)
+    return task.factor.sqrt_step**2 / (
+        beta if task.factor.step_solver is None else task.step_solver.penalty(beta)
+    )
 
 
 def normalised_residual(task: Task, residual: Vector) -> Vector:
-    root, n = task.factor.root, task.form.n
-    return jnp.concatenate([residual[:n] * root[:n], residual[n:] / root[n:]])
+    sqrt_step, n = task.factor.sqrt_step, task.form.n
+    return jnp.concatenate([residual[:n] * sqrt_step[:n], residual[n:] / sqrt_step[n:]])
 
 
-def _moving_parts(task: Task) -> tuple[Part, ...]:
-    parts, spans = task.form.parts, task.metric.spans
+def moving_parts(task: Task) -> tuple[Part, ...]:
+    parts, spans = task.form.parts, task.step_solver.spans
     ends = itertools.accumulate(part.size for part in parts)
     return tuple(
         part
@@ -59,20 +62,20 @@ def _moving_parts(task: Task) -> tuple[Part, ...]:
 
 def moving_point(task: Task, beta: Scalar, p: Vector) -> Point:
     """The moving coordinates of the point that a normalised p stands for, in the problem's own units."""
-    root = task.metric.moving(task.factor.root)
-    y = prox_of(_moving_parts(task), root * p, root**2 / beta)
-    return Point(y, (root * p - y) / (root**2 / beta))
+    sqrt_step = task.step_solver.moving(task.factor.sqrt_step)
+    y = prox_of(moving_parts(task), sqrt_step * p, sqrt_step**2 / beta)
+    return Point(y, (sqrt_step * p - y) / (sqrt_step**2 / beta))
 
 
 def moving_prox(task: Task, beta: Scalar) -> Map:
     """The prox on the moving coordinates, normalised."""
-    inverse = 1 / task.metric.moving(task.factor.root)
+    inverse = 1 / task.step_solver.moving(task.factor.sqrt_step)
     return lambda p: moving_point(task, beta, p).y * inverse
 
 
 def moving_pair(task: Task, point: Point) -> tuple[Vector, Vector]:
-    metric, root = task.metric, task.factor.root
-    return metric.moving(point.y / root), metric.moving(point.gradient * root)
+    metric, sqrt_step = task.step_solver, task.factor.sqrt_step
+    return metric.moving(point.y / sqrt_step), metric.moving(point.gradient * sqrt_step)
 
 
 def primal_dual(task: Task, point: Point) -> Vector:
@@ -84,11 +87,11 @@ def measure(task: Task, form: StandardForm, point: Point) -> tuple[Vector, Quali
     known = products(form, point)
     fixed_form, fixed_point, fixed_products = without_gradient((form, point, known))
     return residual(form, point, known), quality(
-        fixed_form, fixed_point, fixed_products, task.tolerance, task.factor.unit
+        fixed_form, fixed_point, fixed_products, task.tolerance, without_gradient(task.factor.sizes)
     )
 
 
-def arrive(
+def record_check(
     task: Task, progress: Progress, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
 ) -> Progress:
     """Move to a measured point, and decide whether the solve has ended."""
@@ -96,11 +99,14 @@ def arrive(
     report(task.report_every, progress.result.steps, steps, quality)
     within = quality.error <= 1
     deadline = jnp.where(within, jnp.minimum(progress.deadline, steps + steps // 2), progress.deadline)
+    best = progress.best and select(quality.error < progress.best[1], (point, quality.error), progress.best)
     solved = (quality.error <= AIM) | (within & (steps >= jnp.minimum(deadline, task.max_steps)))
     status = verdict(task, result, solved & ~progress.has_ray)
     unbounded = progress.has_ray & (quality.primal_error <= 1) & (progress.result.status == RUNNING)
     status = jnp.where(unbounded, Status.UNBOUNDED, status).astype(jnp.int32)
-    return progress._replace(result=result._replace(status=status), residual=residual, deadline=deadline)
+    return progress._replace(
+        result=result._replace(status=status), residual=residual, deadline=deadline, best=best
+    )
 
 
 def restarted(task: Task, progress: Progress) -> Progress:

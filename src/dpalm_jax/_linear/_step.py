@@ -1,7 +1,7 @@
 """The linear step: one symmetric system, in coordinates where every prox step is 1/β.
 
-With `root` the square roots of the steps at β = 1, Â = A scaled by root on its columns and by 1/root on
-its rows, and P̂ likewise, the system is
+With `sqrt_step` the square roots of the steps at β = 1, Â = A scaled by it on its columns and by its inverse
+on its rows, and P̂ likewise, the system is
 
     [ P̂ + β    Âᵀ  ] [ x ]   [ a ]
     [   Â     −1/β ] [ ν ] = [ c ]
@@ -11,6 +11,7 @@ every item of a batch has its own β over one factorisation.
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ from ..operators._matrices import join
 Vector = Float[Array, " _"]
 Scalar = Float[Array, ""]
 Map = Callable[[Vector], Vector]
+StepSolve = Callable[[Vector, Vector], tuple[Vector, Vector]]  # from (a, c) to (x, ν)
 Spans = tuple[tuple[int, int], ...]
 
 
@@ -55,25 +57,21 @@ class Normalised(Operator):
         return Normalised(self.A._squared(dtype), self.left**2, self.right**2)
 
 
-class LinearStep(NamedTuple):
-    """`Metric.respond` from one point, as functions of β and of a shift of the moving coordinates."""
+class Responses(NamedTuple):
+    """`StepSolver.response` from one point, as functions of β and of a shift of the moving coordinates."""
 
     moving: Callable[[Scalar], Map]  # their own response
     waiting: Callable[[Scalar, Vector], Vector] | None = None  # a whole vector, right on the others
 
 
-class Metric(eqx.Module):
+class StepSolver(eqx.Module):
     """A way to solve the linear step. It may be inexact: the iteration corrects it at every check."""
 
     A: eqx.AbstractVar[Operator]
 
     @abc.abstractmethod
-    def solve(self, beta: Scalar, a: Vector, c: Vector) -> tuple[Vector, Vector]:
-        """(x, ν) of the system above."""
-
-    def admissible(self, beta: Scalar) -> Scalar:
-        """The nearest β that the linear step can be taken with."""
-        return beta
+    def factor(self, beta: Scalar) -> StepSolve:
+        """A solver for the system above."""
 
     def penalty(self, beta: Scalar) -> Vector:
         """β for each coordinate of (x, s)."""
@@ -100,17 +98,20 @@ class Metric(eqx.Module):
         """`waiting`, with `moving` in place of its moving coordinates."""
         return jnp.where(self.placed(jnp.ones_like(moving)) > 0, self.placed(moving), waiting)
 
-    def respond(self, beta: Scalar, residual: Vector, shift: Vector) -> Vector:
-        """How far the linear step lands from a point with this `residual`, if its input moves by `shift`."""
-        n = self.A._sizes[1]
-        penalty = self.penalty(beta)
-        x, nu = self.solve(beta, penalty[:n] * shift[:n] - residual[:n], shift[n:] - residual[n:])
-        return jnp.concatenate([x, shift[n:] + nu / penalty[n:]])
+    def response(self, beta: Scalar) -> Callable[[Vector, Vector], Vector]:
+        """How far the linear step lands from a point with some residual, if its input moves by some shift."""
+        n, penalty, solve = self.A._sizes[1], self.penalty(beta), self.factor(beta)
 
-    def step_from(self, residual: Vector) -> LinearStep:
-        return LinearStep(lambda beta: lambda shift: self.respond(beta, residual, shift))
+        def respond(residual: Vector, shift: Vector) -> Vector:
+            x, nu = solve(penalty[:n] * shift[:n] - residual[:n], shift[n:] - residual[n:])
+            return jnp.concatenate([x, shift[n:] + nu / penalty[n:]])
 
-    def precise(self) -> "Metric":
+        return respond
+
+    def step_from(self, residual: Vector) -> Responses:
+        return Responses(lambda beta: functools.partial(self.response(beta), residual))
+
+    def precise(self) -> "StepSolver":
         """The same metric, accurate enough to sit inside a Krylov method."""
         return self
 

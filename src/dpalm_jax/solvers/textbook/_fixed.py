@@ -10,14 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Scalar
-from .._linear._plan import Plan
-from .._model._form import Part, StandardForm, Vector
-from .._model._residuals import Point, Products, Quality, quality
-from ._base import Result, Solver, Start, Task, verdict
-from ._factor import Factor, unscaled_factor
-from ._loop import without_gradient
-from ._report import report
+from ..._linear._step import Scalar
+from ..._model._form import Part, StandardForm, Vector
+from ..._model._residuals import Point, Products, Quality, quality
+from ..._strategy import LinearStep
+from .._base import Result, Solver, Start, Task, verdict
+from .._factor import Factor, unscaled_factor
+from .._loop import without_gradient
+from .._report import report
 
 
 def has_slack_block(part: Part) -> bool:
@@ -82,7 +82,7 @@ class FixedSolver(Solver):
 
     def _factorize(self, form: StandardForm) -> Factor:
         ones = jnp.ones(form.n + form.m, form.dtype)
-        return unscaled_factor(form, ones, None, Plan("none", False, form.dtype, False))
+        return unscaled_factor(form, ones, None, LinearStep("none", False, form.dtype))
 
     def _accepts(self, factor: Factor) -> bool:
         return not factor.scaled
@@ -107,7 +107,7 @@ class FixedSolver(Solver):
         point = Point(y, jnp.concatenate([gradient[:n], -w.dual]))
 
         known = Products(Ax, -w.Ct_dual[:n], jnp.zeros(n, form.dtype))
-        measured = quality(*without_gradient((form, point, known)), task.tolerance)
+        measured = quality(*without_gradient((form, point, known)), task.tolerance._replace(by_norms=True))
         if any(map(has_slack_block, form.slacks)):
             # A slack block has an optimality condition of its own: its subgradient is −λ.
             miss, size = jnp.abs(

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 from jaxtyping import ArrayLike
 
-from .._inputs import POSITIVE, Rule
-from .._linear._metric import Scalar
-from .._model._form import Vector
-from ._factor import Factor
+from ..._inputs import POSITIVE, Rule
+from ..._linear._step import Scalar
+from ..._model._form import Vector
+from .._factor import Factor
 from ._fixed import FixedSolver, Iterate, Plain
 
 

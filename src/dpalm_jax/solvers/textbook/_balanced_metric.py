@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Int
 
-from .._inputs import Check
-from .._linear._dense import Matrix, safe_cholesky
-from .._linear._metric import Scalar
-from .._linear._plan import MEMORY_LIMIT, plan
-from .._model._form import StandardForm, Vector
-from ._factor import Factor, build_metric, unscaled_factor
+from ..._inputs import Check
+from ..._linear._dense import Matrix, safe_cholesky
+from ..._linear._step import Scalar
+from ..._model._form import StandardForm, Vector
+from ..._strategy import MEMORY_LIMIT, Options, linear_step
+from .._factor import Factor, build_step_solver, unscaled_factor
 from ._fixed import FixedSolver, Plain, has_slack_block
 
 
@@ -27,39 +27,46 @@ class BalancedSolver(FixedSolver):
             [jnp.full(part.size, 1 / b, form.dtype) for part, b in zip(form.parts, betas, strict=True)]
         )
 
-    def _root(self, form: StandardForm) -> Vector:
+    def _sqrt_step(self, form: StandardForm) -> Vector:
         steps = self._steps(form)
         slack_steps = jnp.where(form.spread(has_slack_block), steps, 0)[form.n :] + self.delta
         return jnp.sqrt(jnp.concatenate([steps[: form.n], slack_steps]))
 
     def _factorize(self, form: StandardForm) -> Factor:
-        root, chosen = self._root(form), plan(form.A, None, form.dtype, "auto", MEMORY_LIMIT)
+        sqrt_step, chosen = self._sqrt_step(form), linear_step(form, Options(), adaptive=False)
         if not any(part.sign for part in form.slacks):
-            return unscaled_factor(form, root, build_metric(form, form.A, root, chosen)[0].precise(), chosen)
+            return unscaled_factor(
+                form,
+                sqrt_step,
+                build_step_solver(form, form.A, sqrt_step, chosen).precise(),
+                chosen,  # type: ignore
+            )
         if form.m * max(form.m, form.n) * form.dtype.itemsize > MEMORY_LIMIT:
             raise ValueError(
                 f"constraints: {type(self).__name__} needs dense matrices for ≥ and ≤ rows, and "
                 f"{form.m} × {form.n} is too large. Use AdaptiveALM."
             )
-        return unscaled_factor(form, root, None, chosen)
+        return unscaled_factor(form, sqrt_step, None, chosen)
 
     def _accepts(self, factor: Factor) -> bool:
-        return not factor.scaled and factor.plan.method != "none"
+        return not factor.scaled and factor.step.method != "none"
 
     def _factor_checks(self, form: StandardForm, factor: Factor) -> list[Check]:
         message = "factor is stale: it was made with another beta or delta. Call factorize with this solver."
-        return [Check(jnp.allclose(factor.root, self._root(form), atol=0), message)]
+        return [Check(jnp.allclose(factor.sqrt_step, self._sqrt_step(form), atol=0), message)]
 
 
 def balanced_dual(plain: Plain, factor: Factor, dual: Vector, violation: Vector) -> Vector:
     """argmin over Λ of ½(λ′ − λ)ᵀM(λ′ − λ) + λ′ᵀ violation."""
-    form, root = plain.form, factor.root
-    if factor.metric is not None:
-        rows = root[form.n :]
-        _, nu = factor.metric.solve(jnp.ones((), form.dtype), jnp.zeros(form.n, form.dtype), violation / rows)
+    form, sqrt_step = plain.form, factor.sqrt_step
+    if factor.step_solver is not None:
+        rows = sqrt_step[form.n :]
+        _, nu = factor.step_solver.factor(jnp.ones((), form.dtype))(
+            jnp.zeros(form.n, form.dtype), violation / rows
+        )
         return dual + nu / rows
-    half = form.A._to_dense(form.dtype) * root[None, : form.n]
-    M = half @ half.T + jnp.diag(root[form.n :] ** 2)
+    half = form.A._to_dense(form.dtype) * sqrt_step[None, : form.n]
+    M = half @ half.T + jnp.diag(sqrt_step[form.n :] ** 2)
     linear = violation - M @ dual
     free = _free_multipliers(*jax.lax.stop_gradient((M, linear, dual)), plain.sign, plain.absent)
     return plain.project(_solve_on(M, linear, free))

@@ -6,12 +6,12 @@ from typing import ClassVar
 import jax
 from jaxtyping import ArrayLike
 
-from .._inputs import POSITIVE, Rule
-from .._linear._metric import Scalar
-from .._model._form import Vector
-from .._model._problem import Problem
+from ..._inputs import POSITIVE, Rule
+from ..._linear._step import Scalar
+from ..._model._form import Vector
+from ..._model._problem import Problem
+from .._factor import Factor
 from ._balanced_metric import BalancedSolver, balanced_dual
-from ._factor import Factor
 from ._fixed import Iterate, Plain
 
 _RELAXATION = Rule(lambda a: (a > 0) & (a < 2), "lie strictly between 0 and 2")

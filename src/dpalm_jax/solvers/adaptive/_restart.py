@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._metric import Scalar
-from .._linear._spectral import Spectral
-from .._model._form import Vector
-from .._reduce import statistics
-from ..operators._matrices import after_zeros
-from ._base import Task
+from ..._linear._spectral import Spectral
+from ..._linear._step import Scalar
+from ..._model._form import Vector
+from ..._precision import precision
+from ..._reduce import statistics
+from ...operators._matrices import after_zeros
+from .._base import Task
 
 _SUFFICIENT, _NECESSARY, _LONG = 0.4, 0.8, 0.2
 _PLAIN_RELAXATION = 1.75
@@ -41,6 +42,7 @@ class Landing(NamedTuple):
     steps: Int[Array, ""]
     imbalance: Scalar  # at the last check
     primal_is_done: Bool[Array, ""]  # likewise
+    is_alone: bool  # no interior-point finish will follow
 
 
 def begin_epoch(
@@ -59,17 +61,13 @@ def relax(epoch: Epoch, p: Vector, change: Vector, reflects: Vector, age: Scalar
 
 def _range(task: Task) -> float:
     """How far β may be from 1. A factor with a quadratic in it loses accuracy further out."""
-    wide = task.form.dtype == jnp.float64
-    if isinstance(task.factor.metric, Spectral):
-        return 1e6 if wide else 1e3
-    return 1e20 if wide else 1e10
+    limits = precision(task.form.dtype)
+    return limits.spectral_beta_range if isinstance(task.factor.step_solver, Spectral) else limits.beta_range
 
 
 def _is_flat(task: Task) -> Bool[Array, ""]:
     """Whether the objective has no quadratic term."""
-    curvatures = [
-        jnp.any(piece.curvature) for part in task.form.parts if (piece := part.piecewise()) is not None
-    ]
+    curvatures = [jnp.any(part.known_terms().curvature) for part in task.form.parts]
     return ~jnp.any(jnp.array([task.form.P is not None, *curvatures]))
 
 
@@ -79,20 +77,21 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     Plain steps are twice as fast where the objective is curved, and spiral slowly where it is not.
     """
     form, factor = task.form, task.factor
-    if isinstance(factor.metric, Spectral):
-        return factor.metric.balanced_beta(), jnp.array(False)
+    if isinstance(factor.step_solver, Spectral):
+        return factor.step_solver.balanced_beta(), jnp.array(False)
     slope = jnp.abs(form.piecewise_field("slope")) + form.piecewise_field("jump") / 2
     slope = jnp.abs(jnp.pad(form.q, (0, form.m))) + jnp.where(form.piecewise_field("curvature") > 0, 0, slope)
-    curvature = form.piecewise_field("curvature") * factor.unit**2
+    curvature = form.piecewise_field("curvature") * factor.scale**2
     gradient, solution, total, curved = statistics(
         [
-            (slope * factor.unit) ** 2,
-            (after_zeros(form.n, form.b) / factor.unit) ** 2,
+            (slope * factor.scale) ** 2,
+            (after_zeros(form.n, form.b) / factor.scale) ** 2,
             curvature,
             jnp.sign(curvature),
         ]
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
+    beta = beta * factor.objective_scale**2 + (form.P is not None)
     return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
 
 
@@ -105,17 +104,17 @@ def balancing_beta(task: Task, y: Vector, gradient: Vector, fallback: Scalar) ->
 
 def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scalar) -> Scalar:
     """The nearest β at which p = y + g/β holds both y and g to a tenth of the tolerance."""
-    eps, gauge = jnp.finfo(beta.dtype).eps, task.factor.gauge
+    eps, objective_scale = jnp.finfo(beta.dtype).eps, task.factor.objective_scale
     rtol = jnp.maximum(task.tolerance.rtol, eps**0.6)
-    least = eps * gradient_size / (rtol * y_size + task.tolerance.atol / gauge) * 10
-    most = (rtol * gradient_size + task.tolerance.atol * gauge) / (eps * y_size) / 10
+    least = eps * gradient_size / (rtol * y_size + task.tolerance.atol / objective_scale) * 10
+    most = (rtol * gradient_size + task.tolerance.atol * objective_scale) / (eps * y_size) / 10
     beta = jnp.where((y_size > 0) & (gradient_size > 0), jnp.clip(beta, least, most), beta)
     return jnp.clip(beta, 1 / _range(task), _range(task))
 
 
 def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Epoch, Scalar]:
     """Restart from the landing if it is time, with β nearer to the ratio of dual to primal movement."""
-    y, gradient, change, stride, steps, imbalance, primal_is_done = landing
+    y, gradient, change, stride, steps, imbalance, primal_is_done, _ = landing
     primal_move = y - epoch.anchor_y
     dual_move = gradient / beta - (epoch.anchor - epoch.anchor_y)
     *squares, y_size, gradient_size = statistics(
@@ -137,10 +136,10 @@ def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Ep
     lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
     pull = jnp.where(epoch.anchored, lean, 1)
     move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
-    if not task.factor.plan.dense_finish:
+    if landing.is_alone:
         # A growing β would go on finding entries far below the tolerance, and each one upsets the dual.
         move = jnp.where(primal_is_done, jnp.minimum(move, 0.5), move)
-    moved = task.metric.admissible(_representable(task, beta * move, y_size, gradient_size))
+    moved = _representable(task, beta * move, y_size, gradient_size)
 
     fresh = begin_epoch(y, gradient, moved, epoch.anchored | slow, residual * jnp.sqrt(beta / moved))
     continued = epoch._replace(last_residual=residual)

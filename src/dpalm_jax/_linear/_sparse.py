@@ -1,0 +1,157 @@
+"""The sparse back end: an LDLᵀ of a fixed pattern, as loops over the lists that `Elimination` made."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import lu_factor, lu_solve
+from jaxtyping import Array, Bool, Float
+
+from .._model._lifting import Stack
+from .._patterns import Pattern
+from .._staging import each
+from ..operators import Operator
+from ._elimination import Elimination, Indices
+from ._kkt import KKTSolver, Lanes, RowMap
+
+_UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _take(array: Array, indices: Array | Indices) -> Array:
+    return array.at[indices].get(**_UNCHECKED)
+
+
+def _sums(row: Callable[[int], Array | Indices], width: int, arrays: Sequence[Array]) -> Array:
+    """The sum of each row's terms. They are written out, since XLA would not vectorise a reduction."""
+    terms = []
+    for first in range(1, width, len(arrays)):
+        a, b, *divisor = (_take(array, row(first + i)) for i, array in enumerate(arrays))
+        terms.append(a * b / divisor[0] if divisor else a * b)
+    return functools.reduce(operator.add, terms)
+
+
+def _run(passes: Indices, array: Array, operands: Callable[[Array], Sequence[Array]]) -> Array:
+    """Subtract the terms of a list from `array`, pass by pass."""
+    if not len(passes):
+        return array
+    table = jnp.asarray(passes)
+
+    def subtract(index: Array, array: Array) -> Array:
+        def row(k: int) -> Array:
+            start = index, *(jnp.asarray(i, index.dtype) for i in (k, 0))
+            return jax.lax.dynamic_slice(table, start, (1, 1, table.shape[2]), allow_negative_indices=False)[
+                0, 0
+            ]
+
+        return array.at[row(0)].add(-_sums(row, table.shape[1], operands(array)), **_UNCHECKED)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(passes)), subtract, array)
+
+
+def _with_spare(z: Lanes) -> Lanes:
+    return jnp.concatenate([z, jnp.zeros_like(z[:1])])
+
+
+class Layout:
+    """Where the entries of P and A lie below the diagonal. A cone is a full block on its columns."""
+
+    def __init__(self, P: Operator | None, A: Operator, stacks: Sequence[Stack] = ()) -> None:
+        (m, n), nothing = A._sizes, (np.zeros(0, np.int64),) * 2
+        (P_rows, P_columns), (A_rows, A_columns) = (M._pattern() if M else nothing for M in (P, A))  # type: ignore
+        rows, columns, self.size = np.r_[P_rows, A_rows + n], np.r_[P_columns, A_columns], m + n
+        plain = (rows > columns) & (rows < (stacks[0].start if stacks else self.size))
+        keys, slots = np.unique((rows * n + columns)[plain], return_inverse=True)
+        self.slots, pieces, used = np.full(len(rows), -1, np.int32), [keys], len(keys)
+        self.slots[plain], self.cones = slots, []
+        for _, count, length, start in stacks:
+            inside = (rows >= start) & (rows < start + count * length)
+            cone, row = np.divmod(rows[inside] - start, length)
+            pairs, pair = np.unique(cone * n + columns[inside], return_inverse=True)
+            self.slots[inside], used = used + pair * length + row, used + len(pairs) * length
+            self.cones.append(pairs // n)
+            pieces.append((pairs + (start + pairs // n * (length - 1)) * n)[:, None] + np.arange(length) * n)
+        self.pattern = Pattern(*np.divmod(np.concatenate([piece.ravel() for piece in pieces]), max(n, 1)))
+
+
+class SparseFactor(eqx.Module):
+    pivots: Lanes
+    L: Float[Array, "entries lanes"]
+    tail: tuple[Array, Array] | None  # its LU
+    elimination: Elimination = eqx.field(static=True)
+
+    def __call__(self, rhs: Lanes) -> Lanes:
+        lists = self.elimination.lists
+        z = _run(lists.forward, _with_spare(rhs), lambda z: (z, self.L))
+        x = _with_spare(z[:-1] / self.pivots)
+        if self.tail is not None:
+            x = x.at[lists.tail].set(
+                each(lu_solve, rhs.shape[1], self.tail, _take(z, lists.tail).T).T, **_UNCHECKED
+            )
+        return _run(lists.backward, x, lambda x: (x, self.L))[:-1]
+
+
+class SparseKKT(KKTSolver):
+    n: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    values: Float[Array, "entries lanes"]
+    elimination: Elimination = eqx.field(static=True)
+    cones: tuple[Pattern, ...] = eqx.field(static=True)  # the cone of each block's columns, as `rows`
+
+    @classmethod
+    def of(cls, layout: Layout, elimination: Elimination, n: int, given: Lanes) -> "SparseKKT":
+        """`given` holds the values of P, then those of A."""
+        count = len(layout.pattern)
+        values = jnp.zeros((count + 1, given.shape[1]), given.dtype)
+        values = values.at[np.where(layout.slots < 0, count, layout.slots)].add(given, **_UNCHECKED)[:-1]
+        return cls(n, layout.size, values, elimination, tuple(Pattern(c, c) for c in layout.cones))
+
+    def _with(self, values: Array) -> "SparseKKT":
+        return SparseKKT(self.n, self.size, values, self.elimination, self.cones)
+
+    def product(self, z: Lanes) -> Lanes:
+        if not len(self.values):
+            return jnp.zeros_like(z)
+        table, z = self.elimination.products, _with_spare(z)
+        sums = _sums(table.__getitem__, len(table), (z, self.values))
+        return jnp.zeros_like(z).at[table[0]].add(sums, **_UNCHECKED)[:-1]
+
+    def scaled(self, scale: Lanes, quadratic: bool = True) -> "SparseKKT":
+        rows, columns = self.elimination.pattern.rows, self.elimination.pattern.columns
+        row_scale = scale if quadratic else jnp.where(self.is_variable, 0, scale)
+        return self._with(self.values * _take(row_scale, rows) * _take(scale, columns)) if len(rows) else self
+
+    def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> "SparseKKT":
+        rest, blocks = self.values, []
+        for stack, function, cones in reversed(list(zip(stacks, maps, self.cones, strict=True))):
+            rest, block = jnp.split(rest, [len(rest) - len(cones) * stack.length])
+            if len(cones):
+                blocks.append(
+                    function(cones.rows, block.reshape(len(cones), stack.length, 1, -1)).reshape(block.shape)
+                )
+        return self._with(jnp.concatenate([rest, *blocks[::-1]]))
+
+    def _eliminate(self, weights: Lanes) -> tuple[Lanes, Array, Float[Array, "lanes tail tail"]]:
+        """The pivots, the entries of L, and the dense matrix that is left."""
+        lists, lanes = self.elimination.lists, weights.shape[1]
+        square, side = self.size + len(lists.pivots), len(lists.tail)
+        rest = jnp.zeros((square + side**2 + 1 - self.size, lanes), weights.dtype)
+        v = jnp.concatenate([weights, rest, jnp.ones_like(weights[:1])])
+        v = _run(lists.updates, v.at[lists.slots].add(self.values, **_UNCHECKED), lambda v: (v, v, v))
+        below = v[square:-2].T.reshape(lanes, side, side)
+        tail = below + below.mT + _take(v, lists.tail).T[:, None] * jnp.eye(side, dtype=v.dtype)[None]
+        return v[: self.size], v[self.size : square] / _take(v, lists.pivots), tail
+
+    def factor(self, weights: Lanes) -> "SparseFactor":
+        pivots, L, tail = self._eliminate(weights)
+        return SparseFactor(
+            pivots, L, each(lu_factor, len(tail), tail) if tail.size else None, self.elimination
+        )
+
+    def is_definite(self, diagonal: Lanes) -> Bool[Array, " lanes"]:
+        pivots, _, tail = self._eliminate(diagonal)
+        on_tail = jnp.isfinite(jnp.linalg.cholesky(tail).sum(axis=(1, 2))) if tail.size else True
+        return jnp.all(pivots > 0, axis=0) & on_tail

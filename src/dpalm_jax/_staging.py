@@ -1,0 +1,140 @@
+"""Work that is traced only when the program is lowered.
+
+By then three things are known that decide the strategy: the platform, the size of the batch that `vmap` made,
+and which arrays the batch shares. The work is also traced once, not once more for each `vmap` around it, and
+it may compute in float64 whether or not 64-bit mode is on. It is not differentiable.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.experimental
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+Result = TypeVar("Result")
+
+
+class Batch(NamedTuple):
+    """The items of one call. Without `vmap` there is one."""
+
+    own: Any  # the arguments' arrays that have a leading batch axis, and None for the others
+    shared: Any  # everything else
+    size: int
+    platform: str  # "cpu", "gpu", or "other" for one that may lack float64
+    view: Callable[[Any], Any] | None = None  # what an item's arguments are seen as
+
+    def item(self, own: Any) -> Any:
+        """The arguments, given one item's slice of `own`."""
+        arguments = eqx.combine(own, self.shared)
+        return self.view(arguments) if self.view else arguments
+
+    def viewed(self, view: Callable[[Any], Any]) -> "Batch":
+        return self._replace(view=view)
+
+    def map(self, function: Callable[..., Result], *more: Any) -> Result:
+        """`function(arguments, *more)` for each item."""
+        return each(lambda own, *more: function(self.item(own), *more), self.size, self.own, *more)
+
+    def part(self, select: Callable[[Any], Any]) -> "Batch":
+        """The same items, with only this part of their arguments."""
+        return self._replace(own=select(self.own), shared=select(self.shared))
+
+    @property
+    def example(self) -> Any:
+        """The first item's arguments, for their shapes and types."""
+        return self.item(jax.tree.map(lambda array: array[0], self.own))
+
+
+def each(function: Callable[..., Result], size: int, *arguments: Any) -> Result:
+    """`vmap`, but not over one item: a product with a vector is faster than with a matrix of one row."""
+    if size > 1:
+        return jax.vmap(function, axis_size=size)(*arguments)
+    return jax.tree.map(lambda array: array[None], function(*jax.tree.map(lambda array: array[0], arguments)))
+
+
+def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Result:
+    """One item's share of `work(batch)`, whose results are like `like`, behind a leading batch axis.
+
+    `work` must close over no traced value. Called under `jit`.
+    """
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    results, result_structure = jax.tree.flatten(like)
+    types = [(result.shape, result.dtype) for result in results]
+    holds_matrix = [leaf.ndim > 1 for leaf in leaves]
+
+    def run(mapped: Sequence[bool], size: int, platform: str, *leaves: Array) -> list[Array]:
+        own, shared = eqx.partition(structure.unflatten(leaves), structure.unflatten(mapped))
+        outputs = jax.tree.leaves(work(Batch(own, eqx.combine(shared, rest), size, platform)))
+        return [output.astype(dtype) for output, (_, dtype) in zip(outputs, types, strict=True)]
+
+    def call(mapped: Sequence[bool], size: int) -> Callable[..., list[Array]]:
+        @custom_vmap
+        def bound(*leaves: Array) -> list[Array]:
+            shapes = tuple(ShapedArray((size, *shape), dtype) for shape, dtype in types)
+            if not size:
+                return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+            return _staged.bind(*leaves, run=functools.partial(run, mapped, size), shapes=shapes)
+
+        @bound.def_vmap
+        def rule(outer: int, batched: Sequence[bool], *leaves: Array) -> tuple[list[Array], list[bool]]:
+            axes = list(zip(leaves, batched, mapped, strict=True))
+            copies = any(b != m and matrix for (_, b, m), matrix in zip(axes, holds_matrix, strict=True))
+            if copies and min(outer, size) > 1:  # one flat batch would repeat a matrix for each item
+                outputs = jax.lax.map(
+                    lambda i: bound(*(leaf[i] if b else leaf for leaf, b, _ in axes)), jnp.arange(outer)
+                )
+            else:
+                flat = [_merged(leaf, outer, size, b, m) if b or m else leaf for leaf, b, m in axes]
+                outputs = call([b or m for _, b, m in axes], outer * size)(*flat)
+                outputs = [output.reshape(outer, size, *output.shape[1:]) for output in outputs]
+            return outputs, [True] * len(outputs)
+
+        return bound
+
+    return result_structure.unflatten([output[0] for output in call([False] * len(leaves), 1)(*leaves)])
+
+
+def _merged(leaf: Array, outer: int, inner: int, has_outer: bool, has_inner: bool) -> Array:
+    leaf = leaf if has_outer else leaf[None]
+    leaf = leaf if has_inner else leaf[:, None]
+    return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
+
+
+def wide_types(enabled: bool) -> Any:
+    """A context in which 64-bit mode is on or off."""
+    switch = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore
+    return switch(enabled)
+
+
+def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any], shapes: Any) -> Any:
+    wide = platform != "other" or any(shape.dtype == jnp.float64 for shape in shapes)
+    with (
+        wide_types(wide),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        return mlir.lower_fun(functools.partial(run, platform), multiple_results=True)(context, *operands)
+
+
+_staged = Primitive("dpalm_jax_staged")
+_staged.multiple_results = True
+_staged.def_abstract_eval(lambda *_, run, shapes: shapes)
+mlir.register_lowering(_staged, functools.partial(_lower, "other"))
+for _name, _platform in (("cpu", "cpu"), ("cuda", "gpu"), ("rocm", "gpu")):
+    mlir.register_lowering(_staged, functools.partial(_lower, _platform), platform=_name)
+
+
+@_staged.def_impl
+def _run_eagerly(*leaves: Array, **parameters: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(_staged.bind, **parameters))(*leaves)

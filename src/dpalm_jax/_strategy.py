@@ -1,0 +1,327 @@
+"""How a problem is solved. Every threshold of size is here, and is applied before anything is allocated.
+
+Costs are nanoseconds an item, fitted on a CPU. They need only be right to a factor of two or so.
+"""
+
+import dataclasses
+import math
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ._linear._assemble import BackEnd
+from ._linear._closed_form import closed_form_side, is_lone_marginals
+from ._linear._elimination import Costs, elimination, tail_cost
+from ._linear._sparse import Layout
+from ._model._form import StandardForm
+from ._model._lifting import Lifted, conic_forms, grouped_forms, lift, with_pattern
+from .operators import Operator
+from .operators._matrices import Dense
+
+LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
+
+MEMORY_LIMIT = 2**31
+_DENSE_SIDE = 5000  # of a dense factor for operators that are not dense
+_DENSE_ENTRIES = 2**25  # of a dense copy of them
+_SMALL_ENTRIES = 2**14  # below this a dense product beats a structured one, whose every piece is a kernel
+_NARROW_ENTRIES = 2**16, 2**21  # from which steps run in float32, with and without a piecewise objective
+_PATTERN_ENTRIES = 2**22  # that the host will analyse; a full pattern only up to `_FULL_PATTERN`
+_FULL_PATTERN = 2**15
+_LIST_INDICES = 2**26  # the lists are constants of the program, and slow its compilation
+_CLOSED_FORM_SIZE = 2**14  # beyond which the analysis would take longer than steps that have a closed form
+_PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side is much the smaller
+_SLOWEST_NEWTON_STEP = 2e10
+_NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
+_BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
+
+
+class Options(NamedTuple):
+    linear_solver: LinearSolver = "auto"
+    memory_limit: int = MEMORY_LIMIT
+
+
+class Call(NamedTuple):
+    """What is known only when the program is lowered."""
+
+    batch: int = 4096
+    shared: bool = True  # whether the items share their matrices
+    platform: str = "cpu"
+    factored: bool = False  # whether the user brings a factor, or a start that only steps can use
+
+
+class LinearStep(NamedTuple):
+    method: str  # "spectral", "gram", "projector", "sparse", "cg", "rows", "columns" (closed forms) or "none"
+    store: bool  # whether it keeps a dense scaled copy of A
+    dtype: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """How `AdaptiveALM` solves a problem and differentiates its solution. `dp.strategy` returns it.
+
+    Attributes:
+        linear_step: How the paper's steps solve their linear system.
+        first_finish: The number of those steps before Newton steps take over.
+        finish: The KKT solver of the Newton steps.
+        derivative: That of the derivative, and the one to fall back on.
+        newton_dtype: The float type of both.
+        step_group: How many items take the paper's steps together.
+        newton_group: How many take Newton steps together.
+    """
+
+    linear_step: str
+    first_finish: int
+    finish: str
+    derivative: str
+    newton_dtype: str
+    step_group: int
+    newton_group: int
+    _back_end: BackEnd | None = dataclasses.field(repr=False, compare=False)
+
+    @property
+    def _takes_steps(self) -> bool:
+        """Otherwise the one step from zero is taken with the factor of the Newton steps."""
+        return self.first_finish > 1
+
+
+def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> ValueError:
+    return ValueError(
+        f'linear_solver="{choice}" needs {needed / 2**30:.3g} GiB for {sizes[0]} rows and {sizes[1]} '
+        "variables, "
+        f'above the memory limit of {limit / 2**30:.3g} GiB. Use linear_solver="cg" or "auto", or raise '
+        "memory_limit."
+    )
+
+
+def _list_costs(call: Call) -> Costs:
+    if call.platform != "cpu":  # a pass is a launch of some ten microseconds, whatever its size
+        return Costs(0.02, 1e4 / min(call.batch, 1024))
+    return Costs(0.4, 3.0) if call.batch >= 4 else Costs(1.3, 20.0)
+
+
+def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Call | None = None) -> BackEnd:
+    layout, costs = Layout(P, A, stacks), _list_costs(call or Call())
+    found = elimination(layout.pattern, layout.size, costs)
+    cost = found.cost + 6 * costs.update * len(layout.pattern)
+    return BackEnd("sparse", cost, found.numbers + found.indices // 2, layout, found)
+
+
+def _is_worth_analysing(P: Operator | None, A: Operator, stacks: Any = ()) -> bool:
+    (m, n), counts = A._sizes, [M._count for M in (P, A) if M is not None]
+    if None in counts or (count := sum(filter(None, counts))) > _PATTERN_ENTRIES:
+        return False
+    blocks = sum(stack.count * stack.length * min(n, stack.length) for stack in stacks)
+    return max(count, blocks) <= _FULL_PATTERN or (
+        4 * max(count, blocks) <= (m + n) * n and blocks <= _PATTERN_ENTRIES
+    )
+
+
+def _fits(back_end: BackEnd, dtype: Any, options: Options) -> bool:
+    listed = back_end.elimination is None or back_end.elimination.indices <= _LIST_INDICES
+    return listed and back_end.numbers * jnp.dtype(dtype).itemsize <= options.memory_limit
+
+
+def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> LinearStep:
+    """A method that is not `adaptive` differentiates its factor, and so keeps it dense and wide."""
+    A, P, dtype, method = form.A, form.P, form.dtype, options.linear_solver
+    m, n = A._sizes
+    dense_bytes = (min(m, n) ** 2 if P is None else n * max(m, n)) * dtype.itemsize
+    side = closed_form_side(A) if P is None else None
+    if method == "auto":
+        if P is None:
+            affordable, entries = A._is_dense or min(m, n) <= _DENSE_SIDE, min(m, n) ** 2
+        else:
+            affordable, entries = (
+                (P._is_dense and A._is_dense) or (n <= _DENSE_SIDE and m * n <= _DENSE_ENTRIES),
+                n * n,
+            )
+        method = (
+            "closed_form" if side else "dense" if affordable and dense_bytes <= options.memory_limit else "cg"
+        )
+        if (
+            adaptive
+            and not side
+            and (method == "cg" or entries > _SMALL_ENTRIES)
+            and _is_worth_analysing(P, A)
+        ):
+            sparse = sparse_back_end(P, A)
+            cheaper = method == "cg" or 10 * sparse.elimination.numbers < entries  # type: ignore
+            method = "sparse" if cheaper and _fits(sparse, dtype, options) else method
+    elif method == "sparse":
+        if any(M._count is None for M in (P, A) if M is not None):
+            raise ValueError(
+                'linear_solver="sparse": the pattern of a matrix is not known. Pass SciPy matrices or '
+                "operators.Sparse in place of a Function or of a BCOO with traced indices, or use "
+                'linear_solver="auto".'
+            )
+        if not _fits(sparse := sparse_back_end(P, A), dtype, options):
+            raise _refuse(method, sparse.numbers * dtype.itemsize, options.memory_limit, (m, n))
+    if method == "closed_form":
+        if side is None:
+            raise ValueError(
+                'linear_solver="closed_form": these operators have no closed form together. '
+                'Declare a gram on operators.Function, or use linear_solver="auto".'
+            )
+        return LinearStep(side, False, dtype)
+    if method != "dense":
+        return LinearStep(method, False, dtype)
+    if dense_bytes > options.memory_limit:
+        raise _refuse(method, dense_bytes, options.memory_limit, (m, n))
+    if P is not None or not m * n:
+        return LinearStep("rows" if P is None else "spectral", P is not None, dtype)
+    # Joining sharded blocks side by side would move them between devices, and LAPACK would gather them.
+    store = (A._is_dense or m * n <= _SMALL_ENTRIES) and not (form.spans_devices and len(form.blocks) > 1)
+    narrow = adaptive and store and m <= n and m * n >= _NARROW_ENTRIES[not form.is_piecewise]
+    # A projector's multipliers move only at checks, which on ill-conditioned rows only Newton steps make up
+    # for.
+    projects = narrow and form.is_piecewise and m * n <= _DENSE_ENTRIES and not form.spans_devices
+    projects &= all(slack.function is None for slack in form.slacks)
+    return LinearStep("projector" if projects else "gram", store, jnp.dtype("float32" if narrow else dtype))
+
+
+def convexity_back_end(form: StandardForm, memory_limit: int) -> BackEnd | None:
+    """What factors P to show that it is convex, or None if that needs more than the limit."""
+    n, no_rows = form.n, Dense(np.zeros((0, form.n)))  # type: ignore
+    candidates = (
+        [BackEnd("whole", float(tail_cost(n)) / 2, n * n)] if form.P._is_dense or n <= _DENSE_SIDE else []  # type: ignore
+    )  # type: ignore
+    if not form.P._is_dense and _is_worth_analysing(form.P, no_rows):  # type: ignore
+        candidates.append(sparse_back_end(form.P, no_rows, call=Call(batch=1)))
+    allowed = [each for each in candidates if _fits(each, form.dtype, Options(memory_limit=memory_limit))]
+    return min(allowed, key=lambda each: each.cost, default=None)
+
+
+def _dense_back_end(lifted: Lifted) -> BackEnd:
+    (m, n), P = lifted.A._sizes, lifted.P
+    pattern = None if P is None or P._is_dense else P._pattern()
+    diagonal = P is None or (pattern is not None and bool(np.all(pattern[0] == pattern[1])))
+    side = m if diagonal and m < n else n
+    if m + n <= min(3 * side, _PIVOTED_SIZE) or not side:
+        return BackEnd("whole", float(tail_cost(m + n)) + 3.0 * m * n, (m + n) ** 2)
+    cost = float(tail_cost(side)) * 0.7 + m * n * (4 + 0.025 * side)
+    return BackEnd("rows" if side < n else "columns", cost, max(side**2, m * n))
+
+
+def _back_end(form: StandardForm, lifted: Lifted, options: Options, call: Call, dtype: Any) -> BackEnd | None:
+    """The cheapest direct solver that the options allow, with all that a Newton step costs besides."""
+    (m, n), choice, stacks = lifted.A._sizes, options.linear_solver, lifted.stacks
+    candidates = []
+    if lifted.T is None and form.P is None and is_lone_marginals(form.A):
+        candidates.append(BackEnd("transport", 20.0 * n + float(tail_cost(math.isqrt(n))), 2 * n))
+    if choice != "sparse" and m * n <= _DENSE_ENTRIES:
+        candidates.append(_dense_back_end(lifted))
+    if choice != "dense" and not (form.spans_devices and form.A._is_dense):
+        P, A = (
+            M and (with_pattern(M, dtype) if (m + n) * n <= _FULL_PATTERN else M)
+            for M in (lifted.P, lifted.A)
+        )
+        if choice == "sparse" or (
+            _is_worth_analysing(P, A, stacks)  # type: ignore
+            and (not candidates or candidates[0].name != "transport" or n <= _CLOSED_FORM_SIZE)
+        ):
+            candidates.append(sparse_back_end(P, A, stacks, call))  # type: ignore
+    besides = 25.0 * (m + n)
+    for kind, count, length, _ in stacks:
+        if kind == "semidefinite":
+            besides += count * (4e4 + 1e3 * length + (2 * length) ** 1.5 * (3 + 0.1 * min(n, 10 * length)))
+        else:  # a derivative decomposes the Jacobian of each group's prox
+            besides += count * (
+                2e3 + 100 * length**2 + 0.3 * length**3 if kind.startswith("part") else 100 * length
+            )
+    allowed = [each._replace(cost=each.cost + besides) for each in candidates if _fits(each, dtype, options)]
+    return min(
+        (each for each in allowed if each.cost <= _SLOWEST_NEWTON_STEP),
+        key=lambda each: each.cost,
+        default=None,
+    )
+
+
+def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, float]:
+    """Of one of the paper's steps, and of the factor that they need."""
+    (m, n), product = form.A._sizes, 0.9 if not call.shared else 0.06 if call.batch >= 16 else 0.3
+    moving = sum(part.size for part in form.parts if part.function is not None)
+    vectors = 6.0 * (m + n) + sum(
+        part.size * (60 + 5 * min(part.group_size, 10**4) ** 0.5)
+        for part in form.parts
+        if not part.piecewise()
+    )
+    if step.method == "spectral":
+        side = min(moving, n)
+        return vectors + product * (2 * moving * side + (m + n) * n / 3), 2e4 + 0.2 * (
+            n**3 + side**3
+        ) + 100 * side**2
+    if step.method in ("gram", "projector"):
+        entries = m * n if step.store else 10 * (form.A._count or m * n)
+        return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, 0.03 * min(
+            m, n
+        ) ** 2 * (m + n)
+    if step.method == "sparse":
+        sparse = sparse_back_end(form.P, form.A, call=call)
+        return vectors + 4 * sparse.elimination.numbers, sparse.cost  # type: ignore
+    return 2 * vectors + (0 if step.method != "cg" else 100 * (form.A._count or 10 * n)), 0
+
+
+def choose(
+    form: StandardForm, step: LinearStep, options: Options, call: Call, for_derivative: bool = False
+) -> Strategy:
+    """The strategy for a solve. `for_derivative`, its back end is that of the derivative's direct solve."""
+    (m, n), dtype = form.A._sizes, form.dtype if call.platform == "other" else jnp.dtype("float64")
+    direct = options.linear_solver != "cg" and (
+        form.is_piecewise or (form.A._count or m * n) <= _PATTERN_ENTRIES
+    )
+    if step.method in ("rows", "columns") and not (form.is_piecewise and is_lone_marginals(form.A)):
+        direct &= m + n <= _CLOSED_FORM_SIZE
+    conics = (grouped_forms if for_derivative else conic_forms)(form) if direct else None
+    back_end = None if conics is None else _back_end(form, lift(form, conics), options, call, dtype)
+
+    per_step, factoring = _step_cost(form, step, call)
+    first_finish = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
+    if back_end is not None:
+        newton = _NEWTON_STEPS * back_end.cost
+        structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))
+        steps = per_step * (_SPARSE_STEPS if structured and m else _DENSE_STEPS)
+        steps += 0 if call.factored else factoring / (call.batch if call.shared else 1)
+        brief = newton * call.batch <= _BRIEF and not call.factored
+        # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
+        at_once = step.method == "none" or (form.is_piecewise and (newton <= steps or brief))
+        first_finish = 1 if at_once else int(np.clip(newton / per_step / 2, 200, 3000))
+        if not at_once and form.is_piecewise and form.A._is_dense and options.linear_solver == "auto":
+            # Few items get this far, and LAPACK compiles faster than lists.
+            dense = options._replace(linear_solver="dense")
+            back_end = _back_end(form, lift(form, conics), dense, call, dtype) or back_end  # type: ignore
+
+    # On a CPU a group should stay in the cache. An accelerator is busy only with as many items as fit.
+    room = max(1, options.memory_limit // (back_end.numbers * dtype.itemsize)) if back_end else call.batch
+    if call.platform != "cpu":
+        step_group, newton_group = call.batch, room
+    else:
+        own = m * n + (0 if form.P is None else n * n)
+        step_group = (
+            max(32, min((m + n) // 16, 256), 2**13 // (m + n), call.batch // 32)
+            if call.shared
+            else max(1, 2**18 // max(own, 1))
+        )
+        # More lanes than fill a vector register only wait for each other.
+        lanes = 1 if back_end is None or back_end.name != "sparse" else 16 if m + n <= 128 else 8
+        newton_group = min(room, lanes if first_finish == 1 else min(lanes, 4))
+    name = (
+        "matrix-free"
+        if back_end is None
+        else back_end.name
+        if back_end.name in ("sparse", "transport")
+        else "dense"
+    )
+    derivative = "iterative" if back_end is None else name if first_finish == 1 else f"iterative, then {name}"
+    step_name = {"rows": "closed form", "columns": "closed form", "gram": "dense"}.get(
+        step.method, step.method
+    )
+    return Strategy(
+        step_name if first_finish > 1 else name,
+        *(first_finish, name, derivative, str(dtype)),
+        *(
+            step_group if call.batch >= 2 * step_group else call.batch,
+            min(newton_group, call.batch),
+            back_end,
+        ),
+    )

@@ -1,0 +1,178 @@
+"""What an interior-point step needs of each kind of cone.
+
+At s in the cone and z in its dual, a *scaling* is a map T for which the linearised condition of centrality
+reads T ds + T⁻ᵀ dz = drive. The step is taken in those scaled changes, on rows of A multiplied by T. At the
+centre for a target t, z = −t ∇F(s), so s·z = t · degree. Arrays are (cone, entry, lane).
+"""
+
+import abc
+import functools
+import math
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._linear._kkt import PerLane
+
+Points = Float[Array, "cones length lanes"]
+Columns = Float[Array, "cones length columns lanes"]
+PerCone = Float[Array, "cones 1 lanes"]
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.sum(a * b, axis=1, keepdims=True)
+
+
+class Scaling(eqx.Module):
+    @classmethod
+    @abc.abstractmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        """The point that is its own z for a target of 1, and the degree."""
+
+    @classmethod
+    @abc.abstractmethod
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> Self: ...
+
+    @abc.abstractmethod
+    def apply(self, columns: Columns) -> Columns:
+        """T times each column."""
+
+    @abc.abstractmethod
+    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
+        """T⁻¹ ds and Tᵀ dz."""
+
+    @abc.abstractmethod
+    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+        """Toward the centre for `target`, with the second-order term of the `predicted` scaled changes."""
+
+    @abc.abstractmethod
+    def haste(self, ds: Points, dz: Points) -> PerLane:
+        """The inverse of the step length at which these scaled changes reach the boundary, if above 1."""
+
+    def on_rows(self, cones: np.ndarray | slice, columns: Columns) -> Columns:
+        return jax.tree.map(lambda field: field[cones], self).apply(columns)
+
+
+def _determinant(v: Points) -> PerCone:
+    length = jnp.sqrt(dot(v[:, 1:], v[:, 1:]))
+    return (v[:, :1] - length) * (v[:, :1] + length)
+
+
+def _mirrored(v: Array) -> Array:
+    return v * np.where(np.arange(v.shape[1]) == 0, 1, -1).reshape(-1, *[1] * (v.ndim - 2)).astype(v.dtype)
+
+
+def _boosted(w: Array, v: Array) -> Array:
+    """v under the hyperbolic rotation that takes the first axis to w."""
+    head, along = v[:, :1], dot(w[:, 1:], v[:, 1:])
+    return jnp.concatenate(
+        [w[:, :1] * head + along, v[:, 1:] + (head + along / (1 + w[:, :1])) * w[:, 1:]], axis=1
+    )
+
+
+class SecondOrder(Scaling):
+    """Nesterov and Todd's scaling: a rotation to w and a stretch, after which s and z are one `point`."""
+
+    w: Points
+    stretch: PerCone
+    point: Points
+    size: PerCone  # the root of the point's determinant
+
+    @classmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        return jnp.asarray(math.sqrt(2) * np.eye(length)[None, :, :1]), 2
+
+    @classmethod
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "SecondOrder":
+        primal, dual = jnp.sqrt(_determinant(s)), jnp.sqrt(_determinant(z))
+        w = (s / primal + _mirrored(z) / dual) * jax.lax.rsqrt(2 + 2 * dot(s, z) / (primal * dual))
+        stretch = jnp.sqrt(primal / dual)
+        return cls(w, stretch, stretch * _boosted(w, z), jnp.sqrt(primal * dual))
+
+    def apply(self, columns: Columns) -> Columns:
+        return _boosted(_mirrored(self.w)[:, :, None], columns) / self.stretch[:, :, None]
+
+    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
+        return self.stretch * _boosted(self.w, ds), _boosted(_mirrored(self.w), dz) / self.stretch
+
+    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+        point = self.point
+        plain = 2 * target * _mirrored(point) / self.size**2 - point
+        if predicted is None:
+            return plain
+        (ds, dz), head = predicted, point[:, :1]
+        tail = ds[:, :1] * dz[:, 1:] + dz[:, :1] * ds[:, 1:]
+        first = (head * dot(ds, dz) - dot(point[:, 1:], tail)) / self.size**2
+        return plain - jnp.concatenate([first, (tail - first * point[:, 1:]) / head], axis=1)
+
+    def haste(self, ds: Points, dz: Points) -> PerLane:
+        seen = _boosted((_mirrored(self.point) / self.size)[:, :, None], jnp.stack([ds, dz], axis=2))
+        return ((jnp.sqrt(dot(seen[:, 1:], seen[:, 1:])) - seen[:, :1]) / self.size[:, :, None]).max(
+            axis=(0, 1, 2)
+        )
+
+
+@functools.cache
+def _triangle(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entry of the triangle for each of the square, the reverse, and each entry's weight."""
+    side = math.isqrt(2 * length)
+    rows, columns = np.triu_indices(side)
+    entry = np.zeros((side, side), np.int32)
+    entry[rows, columns] = entry[columns, rows] = np.arange(length)
+    return entry, (rows * side + columns).astype(np.int32), np.where(rows == columns, 1, math.sqrt(2))
+
+
+def _square(v: Float[Array, "cones length ..."]) -> Float[Array, "cones ... side side"]:
+    entry, _, weights = _triangle(v.shape[1])
+    return (jnp.moveaxis(v, 1, -1) / weights.astype(v.dtype))[..., entry]
+
+
+def _packed(M: Float[Array, "cones ... side side"]) -> Float[Array, "cones length ..."]:
+    _, places, weights = _triangle(M.shape[-1] * (M.shape[-1] + 1) // 2)
+    return jnp.moveaxis(M.reshape(*M.shape[:-2], -1)[..., places] * weights.astype(M.dtype), -1, 1)
+
+
+class Semidefinite(Scaling):
+    """Nesterov and Todd's scaling: R⁻¹SR⁻ᵀ = RᵀZR = diag(values)."""
+
+    R: Float[Array, "cones lanes side side"]
+    inverse: Float[Array, "cones lanes side side"]
+    values: Float[Array, "cones lanes side"]
+
+    @classmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        return jnp.asarray(_triangle(length)[2] == 1, float)[None, :, None], math.isqrt(2 * length)
+
+    @classmethod
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Semidefinite":
+        primal, dual = jax.lax.linalg.cholesky(jnp.stack([_square(s), _square(z)]), symmetrize_input=False)
+        product = dual.mT @ primal
+        sound = jnp.isfinite(product).all(axis=(-2, -1))[..., None]  # LAPACK's SVD may not return from a NaN
+        U, values, Vt = jnp.linalg.svd(jnp.where(sound[..., None], product, 0), full_matrices=False)
+        root = jax.lax.rsqrt(values)
+        return cls(primal @ Vt.mT * root[..., None, :], root[..., None] * (dual @ U).mT, values)
+
+    def apply(self, columns: Columns) -> Columns:
+        return _packed(jnp.einsum("klia,kclab,kljb->kclij", self.inverse, _square(columns), self.inverse))
+
+    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
+        return _packed(self.R @ _square(ds) @ self.R.mT), _packed(
+            self.inverse.mT @ _square(dz) @ self.inverse
+        )
+
+    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+        values = self.values
+        plain = (target.mT / values - values)[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
+        if predicted is None:
+            return _packed(plain)
+        product = _square(predicted[0]) @ _square(predicted[1])
+        return _packed(plain - (product + product.mT) / (values[..., None] + values[..., None, :]))
+
+    def haste(self, ds: Points, dz: Points) -> PerLane:
+        root = jax.lax.rsqrt(self.values)
+        seen = jnp.stack([_square(ds), _square(dz)]) * root[..., None] * root[..., None, :]
+        return -jnp.linalg.eigh(jnp.nan_to_num(seen), symmetrize_input=False)[0].min(axis=(0, 1, 3))

@@ -1,0 +1,191 @@
+"""The exponential and power cones, which are not their own duals.
+
+Dahl and Andersen's scaling maps s to z, and also s̃ = −∇F*(z) to z̃ = −∇F(s). In three dimensions that fixes
+two of T's rows, and the Hessian of the barrier F sizes the third.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._linear._kkt import PerLane
+from ...prox import _cone_barriers as barriers
+from ._cones import Columns, PerCone, Points, Scaling
+
+Triple = tuple[PerCone, PerCone, PerCone]
+
+_LENGTHS = np.r_[
+    1.02, 1 - 0.5 ** np.arange(6, 2, -1), 0.8 ** np.arange(1, 8), 0.5 ** np.arange(3, 9), 1e-3, 1e-5
+]
+
+
+def _triple(v: Array) -> Triple:
+    return v[:, :1], v[:, 1:2], v[:, 2:]
+
+
+def _dot(a: Triple, b: Triple) -> PerCone:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def _cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+def _entrywise(function: Callable[..., Array], *triples: Triple) -> Triple:
+    return tuple(map(function, *triples))  # type: ignore
+
+
+def _root(equation: Callable[[Array], Array], start: Array) -> Array:
+    def newton(_: int, x: Array) -> Array:
+        value, slope = jax.jvp(equation, (x,), (jnp.ones_like(x),))
+        return x - value / slope
+
+    return jax.lax.fori_loop(0, 5, newton, start)
+
+
+class _Curved(Scaling):
+    s: Points
+    z: Points
+    shadow: Points  # z̃
+    T: Float[Array, "cones 3 3 lanes"]
+    inverse: Float[Array, "cones 3 3 lanes"]  # T⁻ᵀ
+    alpha: PerCone | None
+
+    @staticmethod
+    @abc.abstractmethod
+    def barrier(s: Triple, alpha: PerCone) -> PerCone: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
+        """Whether s is in the cone's interior and z in its dual's."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def primal_shadow(z: Triple, alpha: PerCone) -> Triple:
+        """The s̃ with ∇F(s̃) = −z."""
+
+    @classmethod
+    def _gradient(cls, alpha: PerCone | None) -> Callable[[Triple], Triple]:
+        return jax.grad(lambda s: cls.barrier(s, alpha).sum())  # type: ignore
+
+    @classmethod
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> Self:
+        primal, dual = _triple(s), _triple(z)
+        gradient, hessian = jax.linearize(cls._gradient(alpha), primal)
+        mu = _dot(primal, dual) / 3
+        ds = _entrywise(lambda a, b: a - mu * b, primal, cls.primal_shadow(dual, alpha))  # type: ignore
+        dz = _entrywise(lambda a, b: a + mu * b, dual, gradient)
+        # On the central path both vanish, and any direction across it gives the Hessian itself.
+        central = ~(_dot(ds, dz) > jnp.finfo(s.dtype).eps ** 0.5 * mu)
+        across = _cross(dual, (jnp.zeros_like(mu), jnp.zeros_like(mu), jnp.ones_like(mu)))
+        ds = _entrywise(lambda a, b: jnp.where(central, a, b), across, ds)
+        dz = _entrywise(lambda a, b: jnp.where(central, mu * a, b), hessian(across), dz)
+        along_s, along_z = _dot(dual, ds) / (3 * mu), _dot(primal, dz) / (3 * mu)  # zero but for rounding
+        ds = _entrywise(lambda a, b: a - along_s * b, ds, primal)
+        dz = _entrywise(lambda a, b: a - along_z * b, dz, dual)
+        normal, free = _cross(primal, ds), _cross(dual, dz)
+        bend = mu * _dot(free, hessian(free))
+        first, second, third = (jax.lax.rsqrt(v) for v in (3 * mu, _dot(ds, dz), bend))
+        T = (dual, first), (dz, second), (normal, 1 / (third * _dot(normal, free)))
+        inverse = (primal, first), (ds, second), (free, third)
+        matrices = (
+            jnp.stack([jnp.concatenate(v, axis=1) * c for v, c in rows], axis=1) for rows in (T, inverse)
+        )
+        return cls(s, z, -jnp.concatenate(gradient, axis=1), *matrices, alpha)  # type: ignore
+
+    def apply(self, columns: Columns) -> Columns:
+        return sum(self.T[:, :, i, None] * columns[:, i, None] for i in range(3))  # type: ignore
+
+    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
+        return tuple(
+            sum(M[:, i] * v[:, i, None] for i in range(3)) for M, v in ((self.inverse, ds), (self.T, dz))
+        )  # type: ignore
+
+    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+        wanted = target * self.shadow - self.z
+        if predicted is not None:
+            # ½ ∇³F[ds, ∇²F⁻¹ dz], with the scaling in place of the Hessian.
+            u, v = (_triple(self.unscaled(change, change)[0]) for change in predicted)
+            bent = jax.jvp(
+                lambda s: jax.jvp(self._gradient(self.alpha), (s,), (u,))[1], (_triple(self.s),), (v,)
+            )[1]
+            wanted += _dot(_triple(self.s), _triple(self.z)) / 6 * jnp.concatenate(bent, axis=1)
+        return sum(self.inverse[:, :, i] * wanted[:, i, None] for i in range(3))  # type: ignore
+
+    def haste(self, ds: Points, dz: Points) -> PerLane:
+        def inside(length: PerLane) -> Bool[Array, " lanes"]:
+            s, z = (
+                _triple(at + length * change) for at, change in zip((self.s, self.z), changes, strict=True)
+            )
+            return self.inside(s, z, self.alpha).all(axis=(0, 1))  # type: ignore
+
+        def bisect(_: int, index: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (index[0] + index[1]) // 2
+            fits = inside(lengths[middle])
+            return jnp.where(fits, index[0], jnp.minimum(middle + 1, index[1])), jnp.where(
+                fits, middle, index[1]
+            )
+
+        changes, lengths = self.unscaled(ds, dz), jnp.asarray(_LENGTHS, ds.dtype)
+        first = jnp.zeros(ds.shape[-1], jnp.int32)
+        return 1 / lengths[jax.lax.fori_loop(0, 5, bisect, (first, first + len(_LENGTHS) - 1))[1]]
+
+
+class Exponential(_Curved):
+    @classmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        return jnp.array(barriers.EXPONENTIAL_CENTRE)[None, :, None], 3
+
+    @staticmethod
+    def barrier(s: Triple, alpha: PerCone) -> PerCone:
+        return barriers.exponential_barrier(*s)
+
+    @staticmethod
+    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
+        return barriers.inside_exponential(*s) & barriers.inside_exponential(z[0] - z[1], -z[0], z[2])
+
+    @staticmethod
+    def primal_shadow(z: Triple, alpha: PerCone) -> Triple:
+        u, v, w = z
+        depth = 1 - v / u - jnp.log(-u / w)
+        b = _root(lambda b: jnp.log1p(b) + b - depth, depth / 2)
+        y, top = -1 / (u * b), (1 + 1 / b) / w
+        return y * jnp.log(top / y) + 1 / u, y, top
+
+
+class Power(_Curved):
+    @classmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        return jnp.concatenate(barriers.power_centre(alpha), axis=1), 3  # type: ignore
+
+    @staticmethod
+    def barrier(s: Triple, alpha: PerCone) -> PerCone:
+        return barriers.power_barrier(*s, alpha)
+
+    @staticmethod
+    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
+        return barriers.inside_power(*s, alpha) & barriers.inside_power(
+            z[0] / alpha, z[1] / (1 - alpha), z[2], alpha
+        )
+
+    @staticmethod
+    def primal_shadow(z: Triple, alpha: PerCone) -> Triple:
+        # With b = (x^2α y^(2−2α) − z²) / z² at s̃, the three conditions reduce to one in log b.
+        (u, v, w), beta, reach = z, 1 - alpha, -jnp.log(jnp.finfo(alpha.dtype).eps)
+        depth = jnp.minimum(
+            alpha * jnp.log(u / alpha) + beta * jnp.log(v / beta) - jnp.log(jnp.abs(w)), reach
+        )
+
+        def equation(t: Array) -> Array:
+            terms = [2 * a * jax.nn.softplus(t + jnp.log((1 + a) / (2 * a))) for a in (alpha, beta)]
+            return jnp.log((terms[0] + terms[1] - jax.nn.softplus(t)) / (2 * depth))
+
+        p = 1 + jnp.exp(-_root(equation, jnp.log(jnp.expm1(2 * depth) / 2)))
+        x, y = (2 * alpha * p + beta) / u, (2 * beta * p + alpha) / v
+        return x, y, -w * (x**alpha * y**beta) ** 2 / (2 * p)

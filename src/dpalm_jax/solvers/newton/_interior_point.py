@@ -1,0 +1,233 @@
+"""The Newton finish: interior-point steps, and steps on the active set as soon as that looks known."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._linear._kkt import Lanes, PerLane
+from ..._model._residuals import Point
+from ..._model._solution import Status
+from ..._precision import precision
+from ..._reduce import statistics
+from ..._staging import Batch
+from ..._strategy import Strategy
+from .._base import RUNNING
+from .._loop import select
+from ._program import Program, lowered, program_of, raised
+from ._step import Flags, Interior, Order, Trial, centred, excess, newton_step
+from ._verdicts import Judged, certify, judge
+
+Counts = Int[Array, " lanes"]
+
+_MAX_STEPS = 150
+_PATIENCE, _LAST_TRIES = 40, 3  # steps without progress: before the tolerance is met, and after
+_EXACT_STEPS = 4  # in a row
+_EASY_STEPS = 20  # that most problems end within. Only later steps are refined, and each of them is judged
+_SHORT, _CRAWL, _RESTARTS, _GROWTH = (
+    0.1,
+    5,
+    2,
+    30,
+)  # so many steps so short, at a gap near the start's, call for a larger start
+_AIM = 1e-4  # of the tolerance. A step on the right active set is exact, so this costs little
+
+
+class Outcome(NamedTuple):
+    point: Point
+    error: PerLane  # relative
+    status: Counts
+    steps: Counts
+    ray: Array  # (x, ν)
+
+
+class _State(NamedTuple):
+    interior: Interior
+    trial: Trial
+    best: Judged
+    ray: Lanes
+    status: Counts
+    steps: Counts
+    stalled: Counts
+    exact: Counts  # the steps on an active set that may still follow
+    first: Flags
+    has_ray: Flags  # the cost falls along `ray`, so it is dropped, and only feasibility is open
+    mu: PerLane
+    lowest: PerLane  # μ
+    error: PerLane  # of the last trial
+    next_try: PerLane  # the μ below which the active set is tried
+    start: tuple[PerLane, PerLane]  # the size and the μ of the first interior point
+    sizes: tuple[PerLane, PerLane]  # of x and of ν
+    crawled: Counts
+    restarts: Counts
+    ridge: PerLane
+
+
+def newton_finish(
+    forms: Batch,
+    strategy: Strategy,
+    tolerance: PerLane,
+    finest: PerLane,
+    limit: Counts,
+    start: tuple[Point, Flags] | None,
+) -> Outcome:
+    """Solve each item in at most `limit` steps, from the active set of `start` where it has a flag."""
+    dtype = jnp.dtype(strategy.newton_dtype)
+    program, scales = program_of(forms, strategy._back_end, dtype)  # type: ignore
+    floors, data_dtype, tolerance = program.floors(), forms.example.dtype, tolerance.astype(dtype)
+    zeros, ones = jnp.zeros_like(program.slope), jnp.ones(forms.size, dtype)
+    no, none, far, limit = ones < 0, jnp.zeros_like(limit), jnp.inf * ones, jnp.minimum(limit, _MAX_STEPS)
+    aim = jnp.minimum(jnp.maximum(_AIM * finest.astype(dtype), 10 * jnp.finfo(dtype).eps), tolerance)
+
+    def advance(state: _State) -> _State:
+        going, exact = state.status == RUNNING, state.exact > 0
+        first, now = state.first & ~exact, _without_cost(program, state.has_ray)
+        late = jnp.where(going, state.steps, 0).max() - _EASY_STEPS * (not program.stacks) + 1
+        least_size = jnp.where(state.has_ray, 0, _GROWTH * jnp.maximum(*state.sizes))
+        order = Order(
+            exact,
+            first,
+            going,
+            state.mu,
+            _ridges(program, state, data_dtype),
+            jnp.minimum(late, 2 + late // 8),
+            least_size,
+        )
+        interior, trial, off_centre, length, sound = newton_step(now, state.interior, state.trial, order)
+        gap, degree = excess(now, interior)
+        mu, steps = gap / degree, state.steps + going
+        worth_judging = (late > 0) | (
+            going & (exact | (~first & (mu <= 1e-7 * state.start[1])) | (steps >= limit))
+        ).any()
+        judged = jax.lax.cond(
+            worth_judging,
+            lambda: judge(now, floors, interior, trial, gap, data_dtype),
+            lambda: Judged(zeros, zeros, far),
+        )
+        error = jnp.where(sound, jnp.maximum(judged.error, off_centre), jnp.inf)
+        best = select(going & (error < state.best.error), judged._replace(error=error), state.best)
+        changes, primal, dual = statistics(
+            [(trial.held != state.trial.held).astype(dtype)],
+            [jnp.where(program.is_variable, jnp.abs(interior.y), 0), jnp.abs(interior.nu)],
+        )
+
+        # The active set is tried once it stays as it is, and again while each try gets nearer than the last.
+        due = ~first & (mu <= state.next_try) & ((changes == 0) | (error < 1e-3)) & (not program.stacks)
+        again = (error < state.error / 2) | (state.exact == _EXACT_STEPS)
+        following = jnp.where(
+            exact, jnp.where(again & sound, state.exact - 1, 0), jnp.where(due, _EXACT_STEPS, 0)
+        )
+        within = best.error <= tolerance
+        progress = (error < state.best.error / 2) | (~within & (mu < state.lowest / 2))
+        stalled = jnp.where(progress | first, 0, state.stalled + ~exact)
+        spent = (stalled >= jnp.where(within, _LAST_TRIES, _PATIENCE)) | (steps >= limit)
+        status = jnp.where(
+            (best.error <= aim) | (within & spent), Status.SOLVED, jnp.where(spent, Status.MAX_STEPS, RUNNING)
+        )
+        status = jnp.where(state.has_ray & within, Status.UNBOUNDED, status)
+
+        # Certificates cost a third of a step, so they wait for iterates that grow or for a slow path.
+        start = select(first, (jnp.maximum(primal, dual), mu), state.start)
+        suspect = (
+            going
+            & ~within
+            & ~exact
+            & ~first
+            & ((jnp.maximum(primal, dual) > 1e3 * start[0]) | (steps > _EASY_STEPS))
+        )
+        as_ray = (steps % 2 == 0) & ~state.has_ray
+        moved = (steps % 4 < 2) & (not program.stacks)
+        proved, v = jax.lax.cond(
+            suspect.any(),
+            lambda: certify(
+                now,
+                interior,
+                now.unknowns(*interior[:2]) - moved * now.unknowns(*state.interior[:2]),
+                as_ray,
+                (1 + steps % 3).astype(dtype) / 3,
+                data_dtype,
+            ),
+            lambda: (no, zeros),
+        )
+        proved &= suspect
+        afresh = proved & as_ray
+        status = jnp.where(proved & ~as_ray, Status.INFEASIBLE, status)
+        crawled = jnp.where(first, 0, state.crawled + (~exact & (length < _SHORT) & (mu > start[1] / 10)))
+        restart = (crawled >= _CRAWL) & (state.restarts < _RESTARTS) & ~exact & ~within
+        return _State(
+            interior,
+            trial,
+            best._replace(error=jnp.where(afresh, jnp.inf, best.error)),
+            jnp.where(proved, v, state.ray),
+            jnp.where(going, status, state.status).astype(jnp.int32),
+            steps,
+            stalled.astype(jnp.int32),
+            jnp.where(afresh, 0, following).astype(jnp.int32),
+            (state.first & (exact | ~sound)) | afresh | restart,
+            state.has_ray | afresh,
+            mu,
+            jnp.where(first | progress, mu, state.lowest),
+            error,
+            jnp.where(first, jnp.inf, jnp.where(due & ~exact, mu / 30, state.next_try)),
+            start,
+            (primal, dual),
+            crawled.astype(jnp.int32),
+            state.restarts + restart,
+            jnp.where(sound | exact, state.ridge, 100 * state.ridge),
+        )
+
+    y, nu = (zeros, zeros) if start is None else raised(forms, program, scales, start[0])
+    trial = Trial(y, nu, program.at_corner(y), None if program.kink is None else y > program.kink)
+    status = jnp.where(limit > 0, RUNNING, Status.MAX_STEPS).astype(jnp.int32)
+    end = jax.lax.while_loop(
+        lambda state: (state.status == RUNNING).any(),
+        advance,
+        _State(
+            *(
+                centred(program, zeros, zeros, ones),
+                trial,
+                Judged(zeros, zeros, far),
+                zeros,
+                status,
+                none,
+                none,
+            ),
+            none if start is None else jnp.where(start[1], _EXACT_STEPS, none),
+            *(
+                ~no,
+                no,
+                ones,
+                far,
+                far,
+                far,
+                (far, far),
+                (0 * ones, 0 * ones),
+                none,
+                none,
+                precision(dtype).ridge * ones,
+            ),
+        ),
+    )
+    ray = jnp.where(program.is_variable, end.ray, 0), jnp.where(program.is_variable, 0, end.ray)
+    ray, n = lowered(forms, program, scales, *ray, is_ray=True), forms.example.n
+    return Outcome(
+        lowered(forms, program, scales, end.best.y, end.best.gradient),
+        jnp.where(end.has_ray, jnp.inf, end.best.error),
+        end.status,
+        end.steps,
+        jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
+    )
+
+
+def _ridges(program: Program, state: _State, data_dtype: Any) -> Lanes:
+    """The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back."""
+    primal, dual = state.sizes
+    ratio = jnp.where((primal > 0) & (dual > 0), jnp.clip(dual / primal, 1e-6, 1e6), 1)
+    indefinite = 4 * jnp.finfo(data_dtype).eps * program.curvature  # what rounding may have taken from P
+    return jnp.where(program.is_variable, state.ridge * ratio / 10 + indefinite, -10 * state.ridge / ratio)
+
+
+def _without_cost(program: Program, dropped: Flags) -> Program:
+    return eqx.tree_at(lambda program: program.slope, program, jnp.where(dropped, 0, program.slope))

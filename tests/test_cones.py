@@ -1,0 +1,65 @@
+"""Cone programs that the paper's steps alone do not solve, and the interior-point finish on every cone."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import dpalm_jax as dp
+from benchmarks import cones
+from dpalm_jax import prox
+from dpalm_jax.cvxpy import CvxpyLayer
+
+from .helpers import PUBLIC_PROBLEMS, clarabel, close, needs_public_problems
+from .random_models import MODELS, draw, ours, theirs
+
+pytestmark = pytest.mark.slow
+
+
+@needs_public_problems
+@pytest.mark.parametrize("name", ["control1", "qap6", "demb761", "gp_dave_1", "isil01"])
+def test_a_public_cone_program(name):
+    path = PUBLIC_PROBLEMS / "conic" / f"{name}.npz"
+    assert cones.judge(cones.ours(path, np.inf), path, np.inf)[0] == "right"
+
+
+@needs_public_problems
+def test_an_optimum_that_is_not_attained_is_approached_and_not_claimed():
+    path = PUBLIC_PROBLEMS / "conic" / "hinf1.npz"
+    result = cones.ours(path, np.inf)
+    assert result.status == "max_steps" and cones.judge(result, path, np.inf)[1] < 1e-4
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-5), ("float32", 1e-3)])
+def test_a_log_sum_exp_of_a_thousand_terms(dtype, tolerance, set_x64):
+    set_x64(dtype == "float64")
+    rng = np.random.default_rng(0)
+    A, b, x = rng.standard_normal((1000, 9)), cp.Parameter(1000), cp.Variable(9)
+    cost, b.value = cp.log_sum_exp(A @ x + b) + 1e-4 * cp.norm1(x), 5 * rng.standard_normal(1000)
+    _, solution = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [b], [x]).solve(b.value.astype(dtype))
+    close(solution.objective, clarabel(cost).value, tolerance)
+
+
+@pytest.mark.parametrize(
+    "model", [MODELS[i] for i in (4, 6, 9, 10, 12, 15, 18, 19)], ids=lambda m: "-".join(m[0] + m[1])
+)
+def test_the_finish_serves_models_written_with_prox(model):
+    data = draw(model, 0)
+    # So few steps leave all but the first twenty to the finish.
+    solution = dp.solve(ours(model, data), max_steps=50)
+    close(jnp.append(solution.x, solution.objective), theirs(model, data), 2e-4)
+
+
+def test_smoothing_an_exponential_cone():
+    def top(cost, derivative):
+        problem = dp.Problem(
+            prox.Linear(jnp.stack([0, 0, cost])) + prox.ExponentialCone(), dp.Equal(np.eye(2, 3), [0, 1])
+        )
+        return dp.solve(problem, derivative=derivative).x[2]
+
+    # With x = 0 and y = 1, the barrier problem is min cz − μ log log z − μ log z.
+    z, mu = 1.5, 0.1
+    cost = mu * (1 / (z * np.log(z)) + 1 / z)
+    bend = mu * ((np.log(z) + 1) / (z * np.log(z)) ** 2 + 1 / z**2)
+    close(jax.value_and_grad(top)(cost, dp.Smoothed(mu)), [1, -1 / bend], 1e-5)

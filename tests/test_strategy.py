@@ -1,0 +1,161 @@
+"""The path that each kind of problem takes, and the back ends behind the paths."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import dpalm_jax as dp
+from benchmarks.applications import APPLICATIONS
+from benchmarks.workloads import basis_pursuit, qp_batch
+from dpalm_jax import operators, prox
+
+from .helpers import close, compiled_kernels, lowered_text
+
+RNG = np.random.default_rng(0)
+
+
+def application(name):
+    batch = APPLICATIONS[name](np.random.default_rng(0), 1)
+    P, G, A = (operators.Sparse(M.rows, M.columns, M.values.ravel(), M.shape) for M in batch[:6:2])
+    h, b = batch.h.ravel(), batch.b.ravel()
+    return dp.problems.quadratic_program(P, batch.q[0], G, h, A, b, batch.lb, batch.ub)
+
+
+def dense_qp(name):
+    data = qp_batch(name)
+    return dp.problems.quadratic_program(*(M[0] if M.ndim == 3 or i % 2 else M for i, M in enumerate(data)))
+
+
+def recovery(n):
+    A, (b,), _ = basis_pursuit(n)
+    return dp.problems.basis_pursuit(A, b)
+
+
+class Own(prox.Prox):
+    def __call__(self, x):
+        return jnp.sum(x**2) / 2
+
+    def prox(self, v, step):
+        return v / (1 + step)
+
+
+CHAIN = sp.diags([1.0, -1.0], [0, 1], (599, 600))
+NEWTON = "sparse", False, "sparse", "sparse"
+# A problem, the call, and its linear step, whether it takes more than one, its finish and its derivative.
+TABLE = {
+    "control": (lambda: application("control"), {"batch": 128}, NEWTON),
+    "control, on a GPU": (lambda: application("control"), {"batch": 128, "platform": "gpu"}, NEWTON),
+    "power flow": (lambda: application("power_flow"), {"batch": 128}, NEWTON),
+    "own small matrices": (lambda: application("safety_filter"), {"batch": 4096, "shared": False}, NEWTON),
+    "one small QP": (lambda: dense_qp("shared-20"), {}, NEWTON),
+    "shared dense QPs": (
+        lambda: dense_qp("shared-100"),
+        {"batch": 256},
+        ("spectral", True, "dense", "iterative, then dense"),
+    ),
+    "wide equalities": (
+        lambda: recovery(500),
+        {"batch": 256},
+        ("projector", True, "dense", "iterative, then dense"),
+    ),
+    "transport": (
+        lambda: dp.problems.optimal_transport(RNG.uniform(size=(200, 200))),
+        {},
+        ("transport", False, "transport", "transport"),
+    ),
+    "a large image": (
+        lambda: dp.problems.total_variation(RNG.uniform(size=(128, 128))),
+        {},
+        ("closed form", True, "matrix-free", "iterative"),
+    ),
+    "a user's prox on sparse rows": (
+        lambda: dp.Problem(Own(), dp.Equal(CHAIN, 1)),
+        {},
+        ("sparse", True, "matrix-free", "iterative, then dense"),
+    ),
+    "a large function": (
+        lambda: dp.problems.basis_pursuit(operators.Function(lambda x: x[::2], 2**15), 1),
+        {},
+        ("cg", True, "matrix-free", "iterative"),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_each_kind_of_problem_takes_its_path(name):
+    problem, call, expected = TABLE[name]
+    chosen = dp.strategy(problem(), **call)
+    assert (chosen.linear_step, chosen.first_finish > 1, chosen.finish, chosen.derivative) == expected
+    assert f"finish={chosen.finish!r}" in str(chosen)
+
+
+def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():
+    problem = application("control")
+    assert dp.strategy(problem, dp.AdaptiveALM(memory_limit=10_000)).linear_step == "cg"
+    with pytest.raises(ValueError, match='linear_solver="sparse" needs.*memory limit'):
+        dp.strategy(problem, dp.AdaptiveALM(linear_solver="sparse", memory_limit=10_000))
+    unknown = dp.problems.basis_pursuit(operators.Function(lambda x: x[:2], 4), 1)
+    with pytest.raises(ValueError, match="pattern of a matrix is not known"):
+        dp.solve(unknown, dp.AdaptiveALM(linear_solver="sparse"))
+
+
+def training_step(A, b):
+    def x(y):
+        return dp.solve(dp.Problem(prox.SquaredDistance(y) + prox.Box(0, 1), dp.Equal(A, b)), throw=False).x
+
+    return jax.grad(lambda y: jax.vmap(x)(y).sum())
+
+
+def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
+    step, y = training_step(CHAIN.astype("float32"), 0), jax.ShapeDtypeStruct((96, 600), "float32")
+    texts = {platform: lowered_text(step, y, platform=platform) for platform in ("cpu", "cuda", "tpu")}
+    assert "tensor<1199x16xf64>" in texts["cpu"]
+    assert "tensor<1199x96xf64>" in texts["cuda"] and "tensor<1199x16x" not in texts["cuda"]
+    assert "tensor<1199x96xf32>" in texts["tpu"] and "tensor<1199x96xf64>" not in texts["tpu"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "most"), [("sparse", 700), ("dense", 1400), ("cone", 2000)])
+def test_the_number_of_kernels_which_sets_the_time_to_compile(name, most):
+    if jax.__version_info__ < (0, 12):
+        pytest.skip("older versions of XLA fuse differently")
+    A, b = (CHAIN, 0) if name == "sparse" else (RNG.standard_normal((100, 600)), 0)
+    step = training_step(A, b)
+    if name == "cone":
+        problem = lambda y: dp.Problem(prox.Linear(y) + prox.NegativeEntropy(), dp.Equal(np.ones(600), 1))  # noqa: E731
+        step = jax.grad(lambda y: jax.vmap(lambda y: dp.solve(problem(y), throw=False).x[0])(y).sum())
+    assert compiled_kernels(step, jnp.zeros((64, 600))) <= most
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rows", "columns", "density", "linear_solver"),
+    [(150, 400, 0.05, "sparse"), (30, 200, 1, "dense"), (200, 30, 1, "dense"), (30, 40, 1, "dense")],
+    ids=["a dense tail", "by rows", "by columns", "pivoted"],
+)
+def test_each_back_end_gives_a_planted_solution_and_its_derivative(rows, columns, density, linear_solver):
+    rng = np.random.default_rng(0)
+    A = sp.random(rows, columns, density, rng=0, data_rvs=rng.standard_normal).toarray()
+    x, change = rng.standard_normal((2, columns))
+    active = np.arange(rows) < min(rows, columns) // 2
+    y, h = x + A.T @ (active * rng.uniform(1, 2, rows)), A @ x + ~active
+
+    def solve(y):
+        problem = dp.Problem(prox.SquaredDistance(y), dp.AtMost(A, h))
+        return dp.solve(problem, dp.AdaptiveALM(linear_solver=linear_solver), max_steps=62).x
+
+    close(jax.jvp(solve, (y,), (change,)), (x, change - np.linalg.pinv(A[active]) @ A[active] @ change))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("quadratic", [False, True])
+def test_the_papers_steps_on_the_sparse_factor(quadratic):
+    P = quadratic * (CHAIN.T @ CHAIN)
+    objective = Own() + prox.Quadratic(P) if quadratic else Own()
+    problem = dp.Problem(objective, dp.Equal(CHAIN.tocsr()[::2], 1))
+    assert dp.strategy(problem).linear_step == "sparse"
+    A = CHAIN.toarray()[::2]
+    span = np.linalg.solve(P.toarray() + np.eye(600), A.T)
+    close(dp.solve(problem).x, span @ np.linalg.solve(A @ span, np.ones(300)))
