@@ -53,13 +53,16 @@ def main():
     parser.add_argument("--max-steps", type=int, default=MAX_STEPS)
     parser.add_argument("--float32", action="store_true", help="default tolerances; right is 1e-3, not 1e-5")
     parser.add_argument("--no-peers", action="store_true")
+    parser.add_argument("--peers", nargs="+", default=list(PEERS), choices=list(PEERS))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", not arguments.float32)
     describe_machine()
 
     storage = "sparse" if arguments.large else "dense"
     ours = functools.partial(run_dpalm, storage=storage, max_steps=arguments.max_steps)
-    solvers = {"dpalm_jax": ours} | ({} if arguments.no_peers else PEERS)
+    solvers = {"dpalm_jax": ours} | (
+        {} if arguments.no_peers else {name: PEERS[name] for name in arguments.peers}
+    )
     counts, times = collections.defaultdict(collections.Counter), collections.defaultdict(list)
     for folder in arguments.folders:
         for path in sorted(folder.glob("*.npz")):
@@ -84,7 +87,11 @@ def main():
     header("Set", "Solver", *OUTCOMES)
     for key, count in counts.items():
         row(*key, *(count[outcome] for outcome in OUTCOMES))
-    if len(solvers) > 1 and times:
+    if "PIQP" in times:
+        both = np.array([times["dpalm_jax"], times["PIQP"]])
+        ratios = np.divide(*both[:, np.isfinite(both).all(axis=0)])
+        print(f"\nOur time over PIQP's: median {np.median(ratios):.1f}, worst {ratios.max():.1f}")
+    if len(solvers) > len(PEERS) and times:
         profile({name: times[name] for name in solvers})
 
 
