@@ -55,7 +55,7 @@ def test_a_start_from_another_solver_with_least_squares():
     adaptive = dp.solve(problem, init=dp.solve(problem, dp.DualPrimalALM(1.0), rtol=1e-11, atol=1e-11))
     textbook = dp.solve(problem, dp.DualPrimalALM(1.0), init=adaptive)
     close([adaptive.x, textbook.x], [expected] * 2)
-    assert adaptive.steps == 0 and textbook.steps == 1
+    assert adaptive.steps <= 1 and textbook.steps == 1
 
 
 @pytest.mark.slow

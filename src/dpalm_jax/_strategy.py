@@ -192,12 +192,13 @@ def convexity_back_end(form: StandardForm, memory_limit: int) -> BackEnd | None:
     return min(allowed, key=lambda each: each.cost, default=None)
 
 
-def _dense_back_end(lifted: Lifted) -> BackEnd:
+def _dense_back_end(lifted: Lifted, on_mesh: bool) -> BackEnd:
     (m, n), P = lifted.A._sizes, lifted.P
     pattern = None if P is None or P._is_dense else P._pattern()
     diagonal = P is None or (pattern is not None and bool(np.all(pattern[0] == pattern[1])))
     side = m if diagonal and m < n else n
-    if m + n <= min(3 * side, _PIVOTED_SIZE) or not side:
+    # On a mesh the rows' Gram matrix is a sum over the shards, where the whole system would gather them.
+    if (m + n <= min(3 * side, _PIVOTED_SIZE) and not (on_mesh and side < n)) or not side:
         return BackEnd("whole", float(tail_cost(m + n)) + 3.0 * m * n, (m + n) ** 2)
     cost = float(tail_cost(side)) * 0.7 + m * n * (4 + 0.025 * side)
     return BackEnd("rows" if side < n else "columns", cost, max(side**2, m * n))
@@ -210,7 +211,7 @@ def _back_end(form: StandardForm, lifted: Lifted, options: Options, call: Call, 
     if lifted.T is None and form.P is None and is_lone_marginals(form.A):
         candidates.append(BackEnd("transport", 20.0 * n + float(tail_cost(math.isqrt(n))), 2 * n))
     if choice != "sparse" and m * n <= _DENSE_ENTRIES:
-        candidates.append(_dense_back_end(lifted))
+        candidates.append(_dense_back_end(lifted, form.spans_devices))
     if choice != "dense" and not (form.spans_devices and form.A._is_dense):
         P, A = (
             M and (with_pattern(M, dtype) if (m + n) * n <= _FULL_PATTERN else M)
@@ -272,6 +273,8 @@ def choose(
     )
     if step.method in ("rows", "columns") and not (form.is_piecewise and is_lone_marginals(form.A)):
         direct &= m + n <= _CLOSED_FORM_SIZE
+    # Joining blocks that may be sharded would move them between devices.
+    direct &= not (form.spans_devices and len(form.blocks) > 1 and form.A._is_dense and m < n)
     conics = (grouped_forms if for_derivative else conic_forms)(form) if direct else None
     back_end = None if conics is None else _back_end(form, lift(form, conics), options, call, dtype)
 

@@ -91,7 +91,7 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
         ]
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
-    beta = beta * factor.objective_scale**2 + (form.P is not None)
+    beta = beta * factor.objective_scale**2 + float(form.P is not None)
     return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
 
 

@@ -6,7 +6,7 @@ two of T's rows, and the Hessian of the barrier F sizes the third.
 
 import abc
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ._cones import Columns, PerCone, Points, Scaling
 
 Triple = tuple[PerCone, PerCone, PerCone]
 
+_NEIGHBOURHOOD = 5  # further off centre the scaling is so poor that the steps dwindle
 _LENGTHS = np.r_[
     1.02, 1 - 0.5 ** np.arange(6, 2, -1), 0.8 ** np.arange(1, 8), 0.5 ** np.arange(3, 9), 1e-3, 1e-5
 ]
@@ -54,6 +55,7 @@ class _Curved(Scaling):
     shadow: Points  # z̃
     T: Float[Array, "cones 3 3 lanes"]
     inverse: Float[Array, "cones 3 3 lanes"]  # T⁻ᵀ
+    flexibility: Float[Array, "cones 3 3 lanes"]  # its rows r have Σ rrᵀ = ∇²F⁻¹
     alpha: PerCone | None
 
     @staticmethod
@@ -62,8 +64,8 @@ class _Curved(Scaling):
 
     @staticmethod
     @abc.abstractmethod
-    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
-        """Whether s is in the cone's interior and z in its dual's."""
+    def mirror(z: Triple, alpha: PerCone) -> Triple:
+        """The linear map from the dual cone onto the cone."""
 
     @staticmethod
     @abc.abstractmethod
@@ -90,12 +92,22 @@ class _Curved(Scaling):
         ds = _entrywise(lambda a, b: a - along_s * b, ds, primal)
         dz = _entrywise(lambda a, b: a - along_z * b, dz, dual)
         normal, free = _cross(primal, ds), _cross(dual, dz)
-        bend = mu * _dot(free, hessian(free))
-        first, second, third = (jax.lax.rsqrt(v) for v in (3 * mu, _dot(ds, dz), bend))
-        T = (dual, first), (dz, second), (normal, 1 / (third * _dot(normal, free)))
-        inverse = (primal, first), (ds, second), (free, third)
+        # The least curvature that `free` has, give or take any move along s and ds.
+        aside = _entrywise(lambda a, b: a + _dot(gradient, ds) / 3 * b, ds, primal)
+        share = _dot(free, bent := hessian(aside)) / _dot(aside, bent)
+        least = _entrywise(lambda a, b: a - share * b, free, aside)
+        bend = mu * _dot(least, hessian(least))
+        sizes = jax.lax.rsqrt(3 * mu), jax.lax.rsqrt(_dot(ds, dz)), jnp.sqrt(bend) / _dot(normal, free)
+        T = [_entrywise(size.__mul__, row) for row, size in zip((dual, dz, normal), sizes, strict=True)]
+        adjugate = [_cross(T[i - 2], T[i - 1]) for i in range(3)]
+        inverse = [_entrywise((1 / _dot(a, b)).__mul__, a) for a, b in zip(adjugate, T, strict=True)]
+        flexible = (primal, 3.0), (aside, _dot(aside, bent)), (least, bend / mu)
+        flexibility = [
+            _entrywise(lambda v, square=square: v / jnp.sqrt(square), row) for row, square in flexible
+        ]
         matrices = (
-            jnp.stack([jnp.concatenate(v, axis=1) * c for v, c in rows], axis=1) for rows in (T, inverse)
+            jnp.stack([jnp.concatenate(row, axis=1) for row in rows], axis=1)
+            for rows in (T, inverse, flexibility)
         )
         return cls(s, z, -jnp.concatenate(gradient, axis=1), *matrices, alpha)  # type: ignore
 
@@ -110,20 +122,26 @@ class _Curved(Scaling):
     def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
         wanted = target * self.shadow - self.z
         if predicted is not None:
-            # ½ ∇³F[ds, ∇²F⁻¹ dz], with the scaling in place of the Hessian.
-            u, v = (_triple(self.unscaled(change, change)[0]) for change in predicted)
+            # ½ ∇³F[ds, ∇²F⁻¹ dz].
+            (ds, dz), rows = self.unscaled(*predicted), jnp.unstack(self.flexibility, axis=1)
+            u, v = _triple(ds), _triple(sum(row * _dot(_triple(row), _triple(dz)) for row in rows))  # type: ignore
             bent = jax.jvp(
                 lambda s: jax.jvp(self._gradient(self.alpha), (s,), (u,))[1], (_triple(self.s),), (v,)
             )[1]
-            wanted += _dot(_triple(self.s), _triple(self.z)) / 6 * jnp.concatenate(bent, axis=1)
+            wanted += jnp.concatenate(bent, axis=1) / 2
         return sum(self.inverse[:, :, i] * wanted[:, i, None] for i in range(3))  # type: ignore
+
+    def _potential(self, s: Triple, z: Triple) -> PerCone:
+        """It grows as the logarithm of how far off centre the pair is, and is NaN outside the cones."""
+        alpha: Any = self.alpha
+        return self.barrier(s, alpha) + self.barrier(self.mirror(z, alpha), alpha) + 3 * jnp.log(_dot(s, z))
 
     def haste(self, ds: Points, dz: Points) -> PerLane:
         def inside(length: PerLane) -> Bool[Array, " lanes"]:
             s, z = (
                 _triple(at + length * change) for at, change in zip((self.s, self.z), changes, strict=True)
             )
-            return self.inside(s, z, self.alpha).all(axis=(0, 1))  # type: ignore
+            return (self._potential(s, z) <= widest).all(axis=(0, 1))
 
         def bisect(_: int, index: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (index[0] + index[1]) // 2
@@ -133,6 +151,11 @@ class _Curved(Scaling):
             )
 
         changes, lengths = self.unscaled(ds, dz), jnp.asarray(_LENGTHS, ds.dtype)
+        centre = _triple(self.centre(3, self.alpha)[0].astype(ds.dtype))
+        widest = jnp.maximum(
+            self._potential(centre, centre) + _NEIGHBOURHOOD,
+            self._potential(_triple(self.s), _triple(self.z)),
+        )
         first = jnp.zeros(ds.shape[-1], jnp.int32)
         return 1 / lengths[jax.lax.fori_loop(0, 5, bisect, (first, first + len(_LENGTHS) - 1))[1]]
 
@@ -147,8 +170,8 @@ class Exponential(_Curved):
         return barriers.exponential_barrier(*s)
 
     @staticmethod
-    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
-        return barriers.inside_exponential(*s) & barriers.inside_exponential(z[0] - z[1], -z[0], z[2])
+    def mirror(z: Triple, alpha: PerCone) -> Triple:
+        return z[0] - z[1], -z[0], z[2]
 
     @staticmethod
     def primal_shadow(z: Triple, alpha: PerCone) -> Triple:
@@ -169,10 +192,8 @@ class Power(_Curved):
         return barriers.power_barrier(*s, alpha)
 
     @staticmethod
-    def inside(s: Triple, z: Triple, alpha: PerCone) -> Bool[Array, "..."]:
-        return barriers.inside_power(*s, alpha) & barriers.inside_power(
-            z[0] / alpha, z[1] / (1 - alpha), z[2], alpha
-        )
+    def mirror(z: Triple, alpha: PerCone) -> Triple:
+        return z[0] / alpha, z[1] / (1 - alpha), z[2]
 
     @staticmethod
     def primal_shadow(z: Triple, alpha: PerCone) -> Triple:

@@ -63,6 +63,7 @@ class _State(NamedTuple):
     crawled: Counts
     restarts: Counts
     ridge: PerLane
+    length: PerLane
 
 
 def newton_finish(
@@ -93,6 +94,7 @@ def newton_finish(
             state.mu,
             _ridges(program, state, data_dtype),
             jnp.minimum(late, 2 + late // 8),
+            state.length,
             least_size,
         )
         interior, trial, off_centre, length, sound = newton_step(now, state.interior, state.trial, order)
@@ -176,6 +178,7 @@ def newton_finish(
             crawled.astype(jnp.int32),
             state.restarts + restart,
             jnp.where(sound | exact, state.ridge, 100 * state.ridge),
+            jnp.where(first | ~sound, 1, length),
         )
 
     y, nu = (zeros, zeros) if start is None else raised(forms, program, scales, start[0])
@@ -207,6 +210,7 @@ def newton_finish(
                 none,
                 none,
                 precision(dtype).ridge * ones,
+                ones,
             ),
         ),
     )

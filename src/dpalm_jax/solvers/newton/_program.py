@@ -122,7 +122,12 @@ def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Sc
     unit = jnp.where(is_variable, scale, 1 / scale)
     slopes = jnp.abs(slope) + (0 if pieces.jump is None else pieces.jump)
     unit *= _gauge(
-        lower / unit, upper / unit, (offset - shift) / unit, slopes * unit, pieces.curvature * unit**2
+        lower / unit,
+        upper / unit,
+        (offset - shift) / unit,
+        slopes * unit,
+        pieces.curvature * unit**2,
+        bool(stacks),
     )
     kink = None if pieces.jump is None else (pieces.kink - shift) / unit
     program = Program(
@@ -134,7 +139,9 @@ def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Sc
     return program, Scales(unit, shift)
 
 
-def _gauge(lower: Lanes, upper: Lanes, offset: Lanes, slope: Lanes, curvature: Lanes) -> PerLane:
+def _gauge(
+    lower: Lanes, upper: Lanes, offset: Lanes, slope: Lanes, curvature: Lanes, has_cones: bool
+) -> PerLane:
     """The power of two that brings a guess of the solution's size and of its gradient's together."""
     demand = jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
     nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper))
@@ -146,6 +153,7 @@ def _gauge(lower: Lanes, upper: Lanes, offset: Lanes, slope: Lanes, curvature: L
     (demanded,) = statistics(maxima=[demand])
     size = jnp.where(demanded > 0, demanded, jnp.where(near > 0, bounded / near, jnp.inf))
     pull, bend = (exp2(mean_log(log2(v), v > 0)) for v in (slope, curvature))
+    pull = pulls if has_cones else pull  # a start in a cone must not fall short of the solution
     beta = jnp.where(pulls > 0, pull / size, 0) + jnp.where(bends > 0, bend, 0)
     return exp2(jnp.round(-log2(beta) / 2))
 

@@ -59,6 +59,7 @@ class Order(NamedTuple):
     mu: PerLane
     ridges: Lanes  # what the factor adds to the diagonal
     refinements: Array
+    last_length: PerLane
     least_size: PerLane  # of the interior point after a first step
 
 
@@ -245,13 +246,23 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
             [d * ~order.first - (1 - kept) * miss for d, miss in zip(drives, misses, strict=True)],
         ), push
 
-    def direction(wanted: Sides, drives: list[Array], push: Lanes, z: Lanes) -> _Direction:
+    def direction(
+        wanted: Sides, drives: list[Array], push: Lanes, z: Lanes, kept: PerLane | None
+    ) -> _Direction:
         dy, dnu = (
             jnp.where(is_variable, jnp.where(held, 0, z), (push + z) * compliance),
             jnp.where(is_variable, 0, z),
         )
         scaled = [(drive + stack.of(z), -stack.of(z)) for drive, stack in zip(drives, stacks, strict=True)]
         changes = [scaling.unscaled(*pair) for scaling, pair in zip(scalings, scaled, strict=True)]
+        if stacks and kept is not None:
+            # Near the boundary, undoing the scaling loses the digits that the rows must hold to.
+            ds = program.kkt.product(jnp.where(is_variable, dy, 0)) + (1 - kept) * violation
+            changes = [(stack.of(ds), dz) for stack, (_, dz) in zip(stacks, changes, strict=True)]
+            scaled = [
+                (s.apply(c[0][:, :, None])[:, :, 0], pair[1])
+                for s, c, pair in zip(scalings, changes, scaled, strict=True)
+            ]
         dy, dnu = (
             with_stacks(dy, stacks, [c[0] for c in changes]),
             with_stacks(dnu, stacks, [-c[1] for c in changes]),
@@ -280,19 +291,22 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
         zeros[0],
     )
     rhs, push = right_side(floors, drives, 0.0)
-    predicted = direction(floors, drives, push, solve(rhs))
+    predicted = direction(floors, drives, push, solve(rhs), None)
 
     lengths = [jnp.minimum(length, 1) for length in predicted.lengths]
     total, degree = excess(program, _moved(at, predicted.change, *lengths))
     centring = jnp.where(direct | (order.mu <= 0), 0, jnp.minimum(total / degree / order.mu, 1) ** 3)
-    target, trust = centring * order.mu, jnp.minimum(10 * jnp.minimum(*lengths), 1)
+    # The second-order term is that of a full step, and would swamp the rest where only a short one fits.
+    target, trust = centring * order.mu, jnp.minimum(4 * jnp.minimum(*lengths), 1) ** 2
+    if stacks:  # off centre, it can mislead even where the prediction goes far
+        trust *= jnp.minimum(3 * order.last_length, 1) ** 2
     wanted = floors + target - trust * predicted.change.gap * predicted.change.multiplier
     drives = [
         scaling.drive(floor + target, (trust * ds, dz))
         for scaling, floor, (ds, dz) in zip(scalings, cone_floors, predicted.scaled, strict=True)
     ]
     # Residuals that fell faster than the gap would send the point off along any face that has no end.
-    rhs, push = right_side(wanted, drives, jnp.minimum(centring, 0.9))
+    rhs, push = right_side(wanted, drives, kept := jnp.minimum(centring, 0.9))
     z = solve(rhs)
 
     def refined() -> Lanes:
@@ -309,7 +323,7 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
         )[0].z
 
     z = jax.lax.cond(order.refinements > 0, refined, lambda: z)
-    change, _, lengths = direction(wanted, drives, push, z)
+    change, _, lengths = direction(wanted, drives, push, z, kept)
     moved = _moved(at, change, *(_TO_BOUNDARY * length for length in lengths))
     y, nu = y + change.y, nu + change.nu
     square, broken = statistics(
