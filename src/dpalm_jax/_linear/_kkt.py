@@ -90,6 +90,17 @@ def by_item(factor: Callable[..., tuple], solve: Callable[..., Array], *arrays: 
     return lambda rhs: each(solve, lanes, factors, rhs.T).T
 
 
+def pivoted(M: Matrix) -> tuple:
+    """An LU of M. Rows with huge weights are scaled down, or pivoting would spread them over the others."""
+    scale = jax.lax.rsqrt(1 + jnp.abs(jnp.diagonal(M)))
+    return lu_factor(M * scale[None] * scale[:, None]), scale
+
+
+def pivoted_solve(factors: tuple, rhs: Array) -> Array:
+    lu, scale = factors
+    return scale * lu_solve(lu, scale * rhs)
+
+
 class DenseKKT(KKTSolver):
     """Pivots on the `whole` system, or reduces it to the `"columns"` or, without P, the `"rows"`."""
 
@@ -133,11 +144,11 @@ class DenseKKT(KKTSolver):
             H = jnp.diag(w[:n]) + (0 if P is None else P)
             if keeps == "columns":
                 return A, w, safe_cholesky(H + row_products(A.T * jax.lax.rsqrt(-w[n:])))
-            return lu_factor(jnp.block([[H, A.T], [A, jnp.diag(w[n:])]]))
+            return pivoted(jnp.block([[H, A.T], [A, jnp.diag(w[n:])]]))
 
         def solve(factors: tuple, rhs: Array) -> Array:
             if keeps == "whole":
-                return lu_solve(factors, rhs)
+                return pivoted_solve(factors, rhs)
             (A, w, L), a, c = factors, rhs[:n], rhs[n:]
             if keeps == "rows":
                 nu = cho_solve((L, True), A @ (a / w[:n]) - c)

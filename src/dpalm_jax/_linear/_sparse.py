@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from .._model._lifting import Stack
@@ -16,7 +15,7 @@ from .._patterns import Pattern
 from .._staging import each
 from ..operators import Operator
 from ._elimination import Elimination, Indices
-from ._kkt import KKTSolver, Lanes, RowMap
+from ._kkt import KKTSolver, Lanes, RowMap, pivoted, pivoted_solve
 
 _UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
@@ -80,7 +79,7 @@ class Layout:
 class SparseFactor(eqx.Module):
     pivots: Lanes
     L: Float[Array, "entries lanes"]
-    tail: tuple[Array, Array] | None  # its LU
+    tail: tuple | None  # its LU
     elimination: Elimination = eqx.field(static=True)
 
     def __call__(self, rhs: Lanes) -> Lanes:
@@ -89,7 +88,7 @@ class SparseFactor(eqx.Module):
         x = _with_spare(z[:-1] / self.pivots)
         if self.tail is not None:
             x = x.at[lists.tail].set(
-                each(lu_solve, rhs.shape[1], self.tail, _take(z, lists.tail).T).T, **_UNCHECKED
+                each(pivoted_solve, rhs.shape[1], self.tail, _take(z, lists.tail).T).T, **_UNCHECKED
             )
         return _run(lists.backward, x, lambda x: (x, self.L))[:-1]
 
@@ -148,7 +147,7 @@ class SparseKKT(KKTSolver):
     def factor(self, weights: Lanes) -> "SparseFactor":
         pivots, L, tail = self._eliminate(weights)
         return SparseFactor(
-            pivots, L, each(lu_factor, len(tail), tail) if tail.size else None, self.elimination
+            pivots, L, each(pivoted, len(tail), tail) if tail.size else None, self.elimination
         )
 
     def is_definite(self, diagonal: Lanes) -> Bool[Array, " lanes"]:

@@ -32,6 +32,7 @@ _SHORT, _CRAWL, _RESTARTS, _GROWTH = (
     2,
     30,
 )  # so many steps so short, at a gap near the start's, call for a larger start
+_CANDIDATES = 12  # for a certificate. A short step is the sign of one, and has all of them tried
 _AIM = 1e-4  # of the tolerance. A step on the right active set is exact, so this costs little
 
 
@@ -139,25 +140,17 @@ def newton_finish(
             & ~first
             & ((jnp.maximum(primal, dual) > 1e3 * start[0]) | (steps > _EASY_STEPS))
         )
-        as_ray = (steps % 2 == 0) & ~state.has_ray
-        moved = (steps % 4 < 2) & (not program.stacks)
-        proved, v = jax.lax.cond(
-            suspect.any(),
-            lambda: certify(
-                now,
-                interior,
-                now.unknowns(*interior[:2]) - moved * now.unknowns(*state.interior[:2]),
-                as_ray,
-                (1 + steps % 3).astype(dtype) / 3,
-                data_dtype,
-            ),
-            lambda: (no, zeros),
+        z = now.unknowns(*interior[:2])
+        tries = jnp.where((suspect & (length < _SHORT)).any(), _CANDIDATES, suspect.any())
+        proved, as_ray, v = _search(
+            now, interior, z - now.unknowns(*state.interior[:2]), state, tries, data_dtype
         )
         proved &= suspect
         afresh = proved & as_ray
         status = jnp.where(proved & ~as_ray, Status.INFEASIBLE, status)
         crawled = jnp.where(first, 0, state.crawled + (~exact & (length < _SHORT) & (mu > start[1] / 10)))
         restart = (crawled >= _CRAWL) & (state.restarts < _RESTARTS) & ~exact & ~within
+        restart &= jnp.maximum(primal, dual) < 1e5 * start[0]  # or it is on its way to a certificate
         return _State(
             interior,
             trial,
@@ -223,6 +216,22 @@ def newton_finish(
         end.steps,
         jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
     )
+
+
+def _search(
+    program: Program, at: Interior, move: Lanes, state: _State, tries: Array, data_dtype: Any
+) -> tuple[Flags, Flags, Lanes]:
+    """Try candidates for a certificate in turn: x or ν, of the point or of its last move, cut at three depths."""
+
+    def attempt(index: Array, found: tuple[Flags, Flags, Lanes]) -> tuple[Flags, Flags, Lanes]:
+        turn = state.steps + index
+        as_ray, moved = (turn % 2 == 0) & ~state.has_ray, (turn % 4 < 2) & (not program.stacks)
+        candidate = jnp.where(moved, move, program.unknowns(at.y, at.nu))
+        proved, v = certify(program, at, candidate, as_ray, (1 + turn % 3).astype(move.dtype) / 3, data_dtype)
+        return select(found[0], found, (proved, as_ray, v))
+
+    no = state.steps < 0
+    return jax.lax.fori_loop(jnp.int32(0), tries.astype(jnp.int32), attempt, (no, no, jnp.zeros_like(move)))
 
 
 def _ridges(program: Program, state: _State, data_dtype: Any) -> Lanes:
