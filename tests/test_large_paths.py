@@ -47,7 +47,7 @@ def test_wide_equalities_with_a_free_block_and_nearly_dependent_rows_agree_with_
 @pytest.mark.parametrize(
     ("rows", "columns", "curved"), [(150, 2400, False), (2400, 150, True), (1300, 1301, True)]
 )
-def test_the_barrier_finish_on_a_large_sparse_problem_agrees_with_clarabel(rows, columns, curved):
+def test_the_newton_finish_on_a_large_sparse_problem_agrees_with_clarabel(rows, columns, curved):
     rng = np.random.default_rng(0)
     A = sp.random(rows, columns, 4 / min(rows, columns), rng=0, data_rvs=rng.standard_normal).tocsr()
     P, q = (
@@ -96,5 +96,6 @@ def test_a_matrix_free_derivative_without_a_solution_is_the_least_squares_one():
     columns = scipy.fft.dct(np.eye(n), norm="ortho", axis=0)[rows][:, support]
     A = operators.Function(lambda x: jax.scipy.fft.dct(x, norm="ortho")[rows], n, gram=1)
     b, change = columns @ rng.uniform(1, 2, 15), rng.standard_normal(200)
-    _, tangent = jax.jvp(lambda b: dp.solve(dp.problems.basis_pursuit(A, b)).x, (b,), (change,))
+    solver = dp.AdaptiveALM(memory_limit=1000)  # too little for any factor
+    _, tangent = jax.jvp(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), solver).x, (b,), (change,))
     close(tangent[support], np.linalg.lstsq(columns, change)[0], 1e-5)
