@@ -49,6 +49,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folders", nargs="+", type=Path)
     parser.add_argument("--large", action="store_true", help=f"n + m > {SMALL}, passed as sparse matrices")
+    parser.add_argument("--sparse", action="store_true", help="pass the small ones as sparse matrices too")
     parser.add_argument("--disguise", type=int, nargs="+", default=[], help="also permuted and rescaled")
     parser.add_argument("--max-steps", type=int, default=MAX_STEPS)
     parser.add_argument("--float32", action="store_true", help="default tolerances; right is 1e-3, not 1e-5")
@@ -58,7 +59,7 @@ def main():
     jax.config.update("jax_enable_x64", not arguments.float32)
     describe_machine()
 
-    storage = "sparse" if arguments.large else "dense"
+    storage = "sparse" if arguments.large or arguments.sparse else "dense"
     ours = functools.partial(run_dpalm, storage=storage, max_steps=arguments.max_steps)
     solvers = {"dpalm_jax": ours} | (
         {} if arguments.no_peers else {name: PEERS[name] for name in arguments.peers}

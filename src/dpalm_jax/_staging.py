@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 from jaxtyping import Array
 
@@ -123,7 +125,11 @@ def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any],
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        return mlir.lower_fun(functools.partial(run, platform), multiple_results=True)(context, *operands)
+        # `jax.export` passes symbolic sizes and the platform's index to each function as default integers.
+        integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if wide else 32))
+        sizes = [stablehlo.convert(integer, value) for value in context.dim_var_values]
+        lower = mlir.lower_fun(functools.partial(run, platform), multiple_results=True)
+        return lower(context.replace(dim_var_values=sizes), *operands)
 
 
 _staged = Primitive("dpalm_jax_staged")

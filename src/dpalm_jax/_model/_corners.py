@@ -29,7 +29,7 @@ def has_corners(part: Part) -> bool:
 
 def _pieces(parts: tuple[Part, ...], like: Vector) -> Piecewise:
     return flat_pieces(
-        [(part.piecewise() if has_corners(part) else Piecewise(), part.shape) for part in parts],
+        [(part.piecewise() if has_corners(part) else Piecewise(), part.shape) for part in parts],  # type: ignore
         like.dtype,  # type: ignore
     )  # type: ignore
 

@@ -32,7 +32,7 @@ def barrier_optimum(smooth: StandardForm, exact: Optimum) -> Optimum:
     fixed, options = without_gradient(smooth), exact.task.options
     # The barriers may have split a sum, after which a closed form need not exist.
     solver = AdaptiveALM(
-        linear_solver=options.linear_solver.replace("closed_form", "auto"),
+        linear_solver=options.linear_solver.replace("closed_form", "auto"),  # type: ignore
         memory_limit=options.memory_limit,  # type: ignore
     )  # type: ignore
     task = exact.task._replace(

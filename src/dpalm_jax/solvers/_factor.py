@@ -115,7 +115,7 @@ def build_step_solver(
             )
             # The dependence also orders the two LAPACK calls: JAX 0.10.2 hangs if they run side by side.
             return Spectral(
-                jnp.where(convex, P._to_dense(form.dtype), 0),
+                jnp.where(convex, P._to_dense(form.dtype), 0),  # type: ignore
                 scaled._to_dense(form.dtype),
                 spans,  # type: ignore
             )  # type: ignore

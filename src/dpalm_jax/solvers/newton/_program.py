@@ -146,7 +146,7 @@ def _gauge(
     demand = jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
     nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper))
     bounded, near, pulls, bends = statistics(
-        [(nearness > 0).astype(slope.dtype), nearness],
+        [(nearness > 0).astype(slope.dtype), nearness],  # type: ignore
         [slope, curvature],  # type: ignore
     )
     # What keeps y from zero tells its size. Failing that the bounds do, by a mean that ignores far ones.

@@ -38,7 +38,7 @@ class BalancedSolver(FixedSolver):
             return unscaled_factor(
                 form,
                 sqrt_step,
-                build_step_solver(form, form.A, sqrt_step, chosen).precise(),
+                build_step_solver(form, form.A, sqrt_step, chosen).precise(),  # type: ignore
                 chosen,  # type: ignore
             )
         if form.m * max(form.m, form.n) * form.dtype.itemsize > MEMORY_LIMIT:
