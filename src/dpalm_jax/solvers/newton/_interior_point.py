@@ -221,7 +221,7 @@ def newton_finish(
 def _search(
     program: Program, at: Interior, move: Lanes, state: _State, tries: Array, data_dtype: Any
 ) -> tuple[Flags, Flags, Lanes]:
-    """Try candidates for a certificate in turn: x or ν, of the point or of its last move, cut at three depths."""
+    """Try certificates in turn: x or ν, of the point or of its last move, cut at three depths."""
 
     def attempt(index: Array, found: tuple[Flags, Flags, Lanes]) -> tuple[Flags, Flags, Lanes]:
         turn = state.steps + index
