@@ -139,3 +139,7 @@ def test_a_failed_barrier_problem_shows_in_its_own_status():
     gradients, statuses = jax.vmap(jax.grad(first, has_aux=True), (0, None))(costs, 1.0)
     assert list(statuses) == [Status.SOLVED, Status.NO_DERIVATIVE]
     assert gradients[0, 0] < 0 and not gradients[1].any()
+    # With the derivative outside the batch, the status must have the same shape in the rule as without it.
+    outside = jax.jit(jax.grad(lambda costs: jax.vmap(first, (0, None))(costs, 1.0)[0].sum()))
+    gradients = outside(costs)
+    assert gradients[0, 0] < 0 and not gradients[1].any()

@@ -51,7 +51,10 @@ def smoothed_outputs(smooth: StandardForm, exact: Optimum, problem: Problem) -> 
 
     The last result is 1 if that solve took place and failed, and otherwise 0.
     """
-    return exact.point, exact.task.form.value(exact.point.y), jnp.zeros((), smooth.dtype)
+    # Empty sums: `vmap` must batch this zero whenever it batches the rule's flag, which replaces it.
+    arrays = [exact.usable, *filter(eqx.is_inexact_array, jax.tree.leaves(smooth))]
+    zero = jnp.concatenate([array.ravel()[:0].astype(smooth.dtype) for array in arrays]).sum()
+    return exact.point, exact.task.form.value(exact.point.y), zero
 
 
 @smoothed_outputs.def_jvp
@@ -70,7 +73,7 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
         return select(optimum.usable, values, without_gradient(values))
 
     *values, zero = smoothed_outputs(smooth, exact, problem)
-    return (*values, failed.astype(zero.dtype)), (*along(outputs, smooth, tangents[0]), jnp.zeros_like(zero))
+    return (*values, jnp.where(failed, 1, zero)), (*along(outputs, smooth, tangents[0]), jnp.zeros_like(zero))
 
 
 def _users_parts(vector: Array, smooth: StandardForm, form: StandardForm, problem: Problem) -> Array:
