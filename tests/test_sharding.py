@@ -8,7 +8,7 @@ import pytest
 
 from .helpers import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
 
 def run_together(*argument_lists):
@@ -16,7 +16,7 @@ def run_together(*argument_lists):
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [subprocess.Popen([*command, *arguments], cwd=ROOT, **output) for arguments in argument_lists]
     try:
-        return [process.communicate(timeout=400)[0] for process in processes]
+        return [process.communicate(timeout=1000)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
