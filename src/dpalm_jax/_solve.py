@@ -33,9 +33,8 @@ _FAILURES = {
 }
 _STALLED = (
     "MAX_STEPS: progress stopped short of the tolerance, so more steps would not help. The rounding of "
-    "the data is "
-    "the limit, or the problem is all but infeasible or unbounded. Loosen rtol and atol, use float64, or "
-    "add some slack."
+    "the data is the limit, or the problem is all but infeasible or unbounded. Loosen rtol and atol, use "
+    "float64, or add some slack."
 )
 _OPT_OUT = " Pass throw=False to get each item's status instead of this error."
 
