@@ -48,7 +48,8 @@ def _run(passes: Indices, array: Array, operands: Callable[[Array], Sequence[Arr
 
         return array.at[row(0)].add(-_sums(row, table.shape[1], operands(array)), **_UNCHECKED)
 
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(passes)), subtract, array)
+    indices = jnp.arange(len(passes), dtype=jnp.int32)  # a scan, so that `Unrolled` can reverse it
+    return jax.lax.scan(lambda array, index: (subtract(index, array), None), array, indices)[0]
 
 
 def _with_spare(z: Lanes) -> Lanes:
