@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
+from .._staging import wide_types
 from ..operators import Function
 from ..operators._base import Shape
 from ..prox import Prox
@@ -34,9 +35,12 @@ class Hoisted(eqx.Module):
 
     function: Callable[..., Array]
     dtype: Any = eqx.field(static=True)
+    wide: bool = eqx.field(static=True)  # the 64-bit mode of the trace, which types its Python scalars
 
     def __call__(self, *arguments: ArrayLike) -> Array:
-        return self.function(*(jnp.array(argument, self.dtype) for argument in arguments))
+        arrays = [jnp.array(argument, self.dtype) for argument in arguments]
+        with wide_types(self.wide):
+            return self.function(*arrays)
 
 
 class _Forwards(eqx.Module):
@@ -83,7 +87,8 @@ def _wrap(function: Any, needs: tuple[bool, bool], *arguments: Array, symmetric:
     hoist, reverse_only = needs
     # The lambda hides the function's own leaves, so that they are hoisted with the rest.
     converted = eqx.filter_closure_convert(lambda *a: function(*a), *arguments) if hoist else None
-    wrapped = function if converted is None else Hoisted(converted, arguments[0].dtype)
+    wide = jnp.result_type(float) == jnp.float64
+    wrapped = function if converted is None else Hoisted(converted, arguments[0].dtype, wide)
     return _Forwards(wrapped, symmetric) if reverse_only else wrapped
 
 
