@@ -288,7 +288,9 @@ def choose(
         brief = newton * call.batch <= _BRIEF and not call.factored
         # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
         at_once = step.method == "none" or (form.is_piecewise and (newton <= steps or brief))
-        first_finish = 1 if at_once else int(np.clip(newton / per_step / 2, 200, 3000))
+        # The few items that outlast their batch no longer share the cost of reading the matrices.
+        alone = _step_cost(form, step, call._replace(batch=1))[0]
+        first_finish = 1 if at_once else int(np.clip(newton / alone / 2, 200, 3000))
         if not at_once and form.is_piecewise and form.A._is_dense and options.linear_solver == "auto":
             # Few items get this far, and LAPACK compiles faster than lists.
             dense = options._replace(linear_solver="dense")
