@@ -24,7 +24,8 @@ Counts = Int[Array, " lanes"]
 
 _MAX_STEPS = 150
 _PATIENCE, _LAST_TRIES = 40, 3  # steps without progress: before the tolerance is met, and after
-_EXACT_STEPS = 4  # in a row
+_EXACT_STEPS = 4  # in a row, and more while each gains a digit
+_SOFTER = 1e-2
 _EASY_STEPS = 20  # that most problems end within. Only later steps are refined, and each of them is judged
 _SHORT, _CRAWL, _RESTARTS, _GROWTH = (
     0.1,
@@ -64,6 +65,7 @@ class _State(NamedTuple):
     crawled: Counts
     restarts: Counts
     ridge: PerLane
+    softening: PerLane  # of the ridge, in steps on an active set
     length: PerLane
 
 
@@ -119,13 +121,15 @@ def newton_finish(
         # The active set is tried once it stays as it is, and again while each try gets nearer than the last.
         due = ~first & (mu <= state.next_try) & ((changes == 0) | (error < 1e-3)) & (not program.stacks)
         again = (error < state.error / 2) | (state.exact == _EXACT_STEPS)
-        following = jnp.where(
-            exact, jnp.where(again & sound, state.exact - 1, 0), jnp.where(due, _EXACT_STEPS, 0)
-        )
+        left = jnp.maximum(state.exact - 1, error < state.error / 10)
+        following = jnp.where(exact, jnp.where(again & sound, left, 0), jnp.where(due, _EXACT_STEPS, 0))
         within = best.error <= tolerance
         progress = (error < state.best.error / 2) | (~within & (mu < state.lowest / 2))
         stalled = jnp.where(progress | first, 0, state.stalled + ~exact)
-        spent = (stalled >= jnp.where(within, _LAST_TRIES, _PATIENCE)) | (steps >= limit)
+        # A wrong active set can meet the tolerance, so the interior point gets time to come as near.
+        arrived = within if program.stacks else ~exact & (error <= tolerance) & (following == 0)
+        patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
+        spent = (stalled >= patience) | (steps >= limit)
         status = jnp.where(
             (best.error <= aim) | (within & spent), Status.SOLVED, jnp.where(spent, Status.MAX_STEPS, RUNNING)
         )
@@ -171,6 +175,8 @@ def newton_finish(
             crawled.astype(jnp.int32),
             state.restarts + restart,
             jnp.where(sound | exact, state.ridge, 100 * state.ridge),
+            # On an active set that stays, only the ridge keeps a step from being exact.
+            jnp.where(exact & (following > 0), state.softening * jnp.where(changes == 0, _SOFTER, 1), 1),
             jnp.where(first | ~sound, 1, length),
         )
 
@@ -203,6 +209,7 @@ def newton_finish(
                 none,
                 none,
                 precision(dtype).ridge * ones,
+                ones,
                 ones,
             ),
         ),
@@ -239,7 +246,8 @@ def _ridges(program: Program, state: _State, data_dtype: Any) -> Lanes:
     primal, dual = state.sizes
     ratio = jnp.where((primal > 0) & (dual > 0), jnp.clip(dual / primal, 1e-6, 1e6), 1)
     indefinite = 4 * jnp.finfo(data_dtype).eps * program.curvature  # what rounding may have taken from P
-    return jnp.where(program.is_variable, state.ridge * ratio / 10 + indefinite, -10 * state.ridge / ratio)
+    ridge = state.ridge * state.softening
+    return jnp.where(program.is_variable, ridge * ratio / 10 + indefinite, -10 * ridge / ratio)
 
 
 def _without_cost(program: Program, dropped: Flags) -> Program:
