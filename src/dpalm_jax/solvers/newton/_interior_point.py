@@ -67,6 +67,7 @@ class _State(NamedTuple):
     ridge: PerLane
     softening: PerLane  # of the ridge, in steps on an active set
     length: PerLane
+    infeasibility: PerLane
 
 
 def newton_finish(
@@ -96,11 +97,15 @@ def newton_finish(
             going,
             state.mu,
             _ridges(program, state, data_dtype),
-            jnp.minimum(late, 2 + late // 8),
+            late if program.stacks else jnp.minimum(late, 2 + late // 8),
             state.length,
             least_size,
+            state.start[1],
+            state.infeasibility,
         )
-        interior, trial, off_centre, length, sound = newton_step(now, state.interior, state.trial, order)
+        interior, trial, off_centre, length, kept, sound = newton_step(
+            now, state.interior, state.trial, order
+        )
         gap, degree = excess(now, interior)
         mu, steps = gap / degree, state.steps + going
         worth_judging = (late > 0) | (
@@ -178,6 +183,7 @@ def newton_finish(
             # On an active set that stays, only the ridge keeps a step from being exact.
             jnp.where(exact & (following > 0), state.softening * jnp.where(changes == 0, _SOFTER, 1), 1),
             jnp.where(first | ~sound, 1, length),
+            jnp.where(first, 1, state.infeasibility * jnp.where(sound, kept, 1)),
         )
 
     y, nu = (zeros, zeros) if start is None else raised(forms, program, scales, start[0])
@@ -209,6 +215,7 @@ def newton_finish(
                 none,
                 none,
                 precision(dtype).ridge * ones,
+                ones,
                 ones,
                 ones,
             ),

@@ -61,6 +61,8 @@ class Order(NamedTuple):
     refinements: Array
     last_length: PerLane
     least_size: PerLane  # of the interior point after a first step
+    first_mu: PerLane
+    infeasibility: PerLane  # the share of the first interior point's residuals that is left
 
 
 def present(program: Program) -> Bool[Array, "sides unknowns lanes"]:
@@ -188,6 +190,7 @@ class Stepped(NamedTuple):
     trial: Trial
     off_centre: PerLane  # how far the cones with a barrier were from their centres before the step
     length: PerLane
+    kept: PerLane  # the share of the residuals
     sound: Flags  # the factor did not break down
 
 
@@ -195,6 +198,20 @@ def _moved(at: Interior, change: Interior, primal: PerLane, dual: PerLane) -> In
     return Interior(
         *(a + length * d for a, length, d in zip(at, (primal, dual, primal, dual), change, strict=True))
     )
+
+
+def _homogeneous_mu(program: Program, at: Interior, order: Order) -> PerLane:
+    """The μ that the homogeneous self-dual path has at these residuals, for a point of this size.
+
+    A point that outgrows its start at a lower μ is pressed against the cones' boundaries, and stops there.
+    """
+    pairs = list(zip(program.stacks, _centres(program), strict=True))
+    trace = sum(
+        dot(centre.astype(at.y.dtype), s.of(at.y - at.nu)).sum(axis=(0, 1)) for s, (centre, _) in pairs
+    )
+    size, left = jnp.sqrt(order.first_mu), order.infeasibility
+    mu = left * size * (trace / sum(s.count * degree for s, (_, degree) in pairs) - left * size)
+    return jnp.where(order.first, 0, mu)
 
 
 def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> Stepped:
@@ -297,16 +314,20 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     total, degree = excess(program, _moved(at, predicted.change, *lengths))
     centring = jnp.where(direct | (order.mu <= 0), 0, jnp.minimum(total / degree / order.mu, 1) ** 3)
     # The second-order term is that of a full step, and would swamp the rest where only a short one fits.
-    target, trust = centring * order.mu, jnp.minimum(4 * jnp.minimum(*lengths), 1) ** 2
-    if stacks:  # off centre, it can mislead even where the prediction goes far
-        trust *= jnp.minimum(3 * order.last_length, 1) ** 2
+    trust = jnp.minimum(4 * jnp.minimum(*lengths), 1) ** 2
+    # Residuals that fell faster than the gap would send the point off along any face that has no end.
+    target, kept = centring * order.mu, jnp.minimum(centring, 0.9)
+    if stacks:
+        # From an infeasible point even a short step cuts the gap, and so its length decides.
+        kept = jnp.where(direct, 0, jnp.maximum(centring, (1 - lengths[0]) ** 3))
+        target = kept * jnp.clip(_homogeneous_mu(program, at, order), order.mu, 10 * order.mu)
+        trust *= jnp.minimum(3 * order.last_length, 1) ** 2  # off centre, it misleads even in a long step
     wanted = floors + target - trust * predicted.change.gap * predicted.change.multiplier
     drives = [
         scaling.drive(floor + target, (trust * ds, dz))
         for scaling, floor, (ds, dz) in zip(scalings, cone_floors, predicted.scaled, strict=True)
     ]
-    # Residuals that fell faster than the gap would send the point off along any face that has no end.
-    rhs, push = right_side(wanted, drives, kept := jnp.minimum(centring, 0.9))
+    rhs, push = right_side(wanted, drives, kept)
     z = solve(rhs)
 
     def refined() -> Lanes:
@@ -324,7 +345,9 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
 
     z = jax.lax.cond(order.refinements > 0, refined, lambda: z)
     change, _, lengths = direction(wanted, drives, push, z, kept)
-    moved = _moved(at, change, *(_TO_BOUNDARY * length for length in lengths))
+    # A short step would end at a cone's boundary far from its centre, and the next would be shorter still.
+    share = _TO_BOUNDARY - (0.09 * (1 - jnp.minimum(lengths[0], 1)) if stacks else 0)
+    moved = _moved(at, change, *(share * length for length in lengths))
     y, nu = y + change.y, nu + change.nu
     square, broken = statistics(
         [y**2 + nu**2, 0 * (moved.y + moved.nu + sum(moved.gap) + sum(moved.multiplier))]
@@ -337,4 +360,6 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     if not stacks:
         wanted_gradient = jnp.where(is_variable, huge * z - coupling, nu)  # where a weight is huge
         snapped = select(order.exact, _revised(program, trial, y, nu, wanted_gradient), snapped)
-    return Stepped(following, snapped, off_centre, jnp.minimum(*lengths), sound)
+    return Stepped(
+        following, snapped, off_centre, jnp.minimum(*lengths), 1 - share * lengths[0] * (1 - kept), sound
+    )
