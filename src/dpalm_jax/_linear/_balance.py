@@ -40,14 +40,13 @@ def mean_log(logs: Lanes, counted: Array) -> PerLane:
     return total / jnp.maximum(count, 1)
 
 
-def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack]) -> Lanes:
-    """A scale for each unknown, under which A's rows have norm 1, and its columns and the diagonal are alike.
+def rough_units(kkt: KKTSolver, like: Lanes, stacks: Sequence[Stack]) -> Lanes:
+    """The logarithm of a scale for each unknown, by geometric means of A's entries.
 
     Norms alone cannot undo a bad choice of units in a sparse matrix: a huge column only shrinks the rows that
-    it meets. Geometric means can, so they come first; but they heed tiny entries, so they move only what is
-    far off.
+    it meets. Means can; but they heed tiny entries, so they move only what is far off.
     """
-    ones, sign = jnp.ones_like(diagonal), jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype)
+    ones = jnp.ones_like(like)
     A = kkt.scaled(ones, quadratic=False)
     present = jax.tree.map(lambda a: (a != 0).astype(a.dtype), A)
     count, total = jax.lax.map(
@@ -60,15 +59,22 @@ def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack]) -> Lanes:
         far = (kkt.is_variable == (index % 2 == 1)) & (count > 0) & (jnp.abs(mean) > _FAR)
         return logs - jnp.where(far, mean, 0)
 
+    logs = jax.lax.fori_loop(0, 4, by_means, jnp.zeros_like(like))
+    return with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
+
+
+def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], units: Lanes) -> Lanes:
+    """A scale near `units`, under which A's rows have norm 1, and its columns and the diagonal are alike."""
+    A = kkt.scaled(jnp.ones_like(diagonal), quadratic=False)
+    sign = jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype)
+
     def by_norms(index: Array, logs: Lanes) -> Lanes:
         squares = exp2(2 * logs)
-        weight = pooled(
-            squares * (jax.tree.map(jnp.square, A).product(squares) + (index > 0) * diagonal), stacks
-        )
+        # A row of a cone counts as its longest, since a short one may be nothing but rounding.
+        norms = pooled(jax.tree.map(jnp.square, A).product(squares), stacks)
+        weight = squares * (norms + (index > 0) * diagonal)
         logs -= jnp.where(kkt.is_variable == (index % 2 == 1), log2(weight) / 2, 0)
         # A is the same whichever of x and ν takes a factor, so the diagonal decides.
         return logs - sign * mean_log(sign * (log2(diagonal) / 2 + logs), diagonal > 0)
 
-    logs = jax.lax.fori_loop(0, 4, by_means, jnp.zeros_like(diagonal))
-    logs = with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
-    return exp2(jnp.floor(jax.lax.fori_loop(0, 5, by_norms, logs) + 0.4))
+    return exp2(jnp.floor(jax.lax.fori_loop(0, 5, by_norms, units) + 0.4))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._linear._balance import balance
+from .._linear._balance import balance, exp2, log2, mean_log, rough_units
 from .._linear._kkt import KKTSolver, Lanes, PerLane, with_stacks
 from .._linear._refine import Guess, refine
 from .._model._corners import curvatures, has_corners
@@ -78,7 +78,8 @@ def _solve(
     to the data's `rounding`. Only then is it dropped, which gives the least-squares answer.
     """
     is_variable, eps, ridge = kkt.is_variable, jnp.finfo(rhs.dtype).eps, precision(rhs.dtype).derivative_ridge
-    solve = kkt.factor(weights + jnp.where(is_variable, ridge, -ridge))
+    ridges = jnp.where(is_variable, ridge, -ridge)
+    solve = kkt.factor(weights + ridges)
     (given,) = statistics(maxima=[jnp.abs(rhs)])
 
     def error(rhs: Lanes, guess: Guess) -> PerLane:
@@ -92,7 +93,7 @@ def _solve(
 
     def is_null(residual: Lanes) -> Flags:
         # The factor sees only the ridge along a null vector, so this removes the residual's own rounding.
-        pure = jnp.where(is_variable, ridge, -ridge) * solve(residual)
+        pure = ridges * solve(residual)
         largest, removed = statistics(maxima=[jnp.abs(pure), jnp.abs(pure - residual)])
 
         def half(index: Array, null: Flags) -> Flags:
@@ -137,6 +138,13 @@ def _solve(
     return end.guess.z, end.rhs, jnp.where(end.going, jnp.maximum(error(end.rhs, end.guess), 1), 0)
 
 
+def _gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
+    """Without a diagonal, as in an LP, only the solution tells how the units of x compare with those of ν."""
+    x, nu = (mean_log(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
+    (bent,) = statistics(maxima=[diagonal])
+    return exp2(jnp.where(is_variable, 1, -1) * jnp.where(bent > 0, 0, jnp.round((x - nu) / 2)))
+
+
 def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[Point, PerLane]:
     """Each item's (dy, dg), and its residual over its aim, or zero if it met that."""
     back_end, example = strategy._back_end, _lifted(systems.example)
@@ -154,10 +162,12 @@ def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[P
         rows = system.rhs[n:] if lifted.T is None else lifted.T.apply(system.rhs.at[:n].set(0))
         entries, diagonal = back_end.entries(lifted, dtype)
         vectors = [jnp.moveaxis(vectors, 1, 2) for *_, vectors in modes if vectors is not None]
-        return entries, (curvature + diagonal, jnp.concatenate([system.rhs[:n], rows]), vectors, system.aim)
+        unknowns = jnp.concatenate([system.point.y[:n], system.point.gradient[n:]])
+        rhs = jnp.concatenate([system.rhs[:n], rows])
+        return entries, (curvature + diagonal, rhs, vectors, system.aim, unknowns)
 
     entries, lanes = systems.map(arrays)
-    curvature, rhs, rotations, aim = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), lanes)
+    curvature, rhs, rotations, aim, unknowns = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), lanes)
 
     def rotated(vector: Lanes, subscripts: str) -> Lanes:
         return with_stacks(
@@ -167,13 +177,18 @@ def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[P
         )
 
     maps = [lambda cones, rows, Q=Q: jnp.einsum("kijl,kjcl->kicl", Q[cones], rows) for Q in rotations]
-    kkt, rhs = back_end.assemble(entries, n).transformed(stacks, maps), rotated(rhs, "kijl,kjl->kil")
+    kkt, rhs = back_end.assemble(entries, n), rotated(rhs, "kijl,kjl->kil")
 
     # A variable on a corner and a row that is slack drop out, and leave a 1 on the diagonal.
     diagonal = jnp.where(kkt.is_variable, curvature, 1 / curvature)
     absent = jnp.isinf(diagonal)
-    diagonal, kkt = jnp.where(absent, 0, diagonal), kkt.scaled((~absent).astype(dtype))
-    scale = jnp.where(absent, 0, balance(kkt, diagonal, ()))
+    diagonal, present = jnp.where(absent, 0, diagonal), (~absent).astype(dtype)
+    kkt = kkt.scaled(with_stacks(present, stacks, [1.0] * len(stacks)))
+    units = rough_units(kkt, rhs, stacks)  # before the rotation, which leaves rounding in place of zeros
+    kkt = kkt.transformed(stacks, maps)
+    scale = jnp.where(absent, 0, balance(kkt, diagonal, stacks, units))
+    if example.T is None:
+        scale *= _gauge(kkt.is_variable, jnp.where(absent, 0, unknowns / scale), diagonal)
     weights = jnp.where(kkt.is_variable, 1, -1) * jnp.where(absent, 1, diagonal * scale**2)
     z, met, error = _solve(kkt.scaled(scale), weights, rhs * scale, aim, rounding)
     met = jnp.where(absent, rhs, met / scale)

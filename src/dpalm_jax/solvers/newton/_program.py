@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..._linear._assemble import BackEnd
-from ..._linear._balance import balance, exp2, log2, mean_log
+from ..._linear._balance import balance, exp2, log2, mean_log, rough_units
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ..._model._form import StandardForm, Vector
 from ..._model._lifting import Lifted, Stack, conic_forms, lift
@@ -118,7 +118,7 @@ def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Sc
     shift = jnp.where(in_cone, 0, offset)
     lower, upper, slope = pieces.lower - shift, pieces.upper - shift, pieces.slope + pieces.curvature * shift
 
-    scale = balance(kkt, jnp.where(is_variable, pieces.curvature, 0), stacks)
+    scale = balance(kkt, jnp.where(is_variable, pieces.curvature, 0), stacks, rough_units(kkt, slope, stacks))
     unit = jnp.where(is_variable, scale, 1 / scale)
     slopes = jnp.abs(slope) + (0 if pieces.jump is None else pieces.jump)
     unit *= _gauge(
