@@ -1,11 +1,14 @@
 """Solve a folder of cone programs with `CvxpyLayer`, SCS and Clarabel, each at its defaults, in float64.
 
-    python -m benchmarks.cones FOLDER [NAME ...] [--no-peers] [--limit 60]
+    python -m benchmarks.cones FOLDER [NAME ...] [--no-peers] [--limit 60] [--derivatives]
 
 FOLDER holds .npz files as `cone_files.py` reads them, each with the `expected` outcome and its `objective`.
 An answer is right if it is marked solved with that objective to 1e-4, relative to the larger of its size and
 one, or is the expected certificate. Any other claim is wrong; making none is a failure. Each solve has a
 process of its own. Our time is one run, with tracing and compilation apart. A peer's is its own count.
+
+`--derivatives` instead compares the change in x along a random change of b with central differences of
+SCS at a tolerance of 1e-12, relative to the largest entry. That has a meaning only where x is unique.
 """
 
 import argparse
@@ -53,6 +56,20 @@ def ours(path, limit, started=lambda: None):
     objective, status, steps = jax.device_get(program(cost.value))
     seconds, name = time.perf_counter() - start, dp.Status(int(status)).name.lower()
     return Result("optimal" if name == "solved" else name, float(objective), seconds, compilation, int(steps))
+
+
+def derivative_error(path, step=1e-4):
+    problem, x, offset = load(path, "b")
+    layer, value = CvxpyLayer(problem, [offset], [x]), offset.value
+    change = np.random.default_rng(0).standard_normal(value.shape) * np.abs(value)
+    own, slope = jax.jvp(lambda b: layer(b, solver_args={"throw": False})[0], (value,), (change,))
+    ends = []
+    for sign in (1, -1):
+        offset.value = value + sign * step * change
+        problem.solve(cp.SCS, eps=1e-12, max_iters=10**6, time_limit_secs=10)
+        ends.append(x.value)
+    pairs = (own, (ends[0] + ends[1]) / 2), (slope, (ends[0] - ends[1]) / (2 * step))
+    return [np.abs(got - expected).max() / np.abs(expected).max() for got, expected in pairs]
 
 
 def _peer(path, started, solver, **options):
@@ -133,6 +150,7 @@ def main():
     parser.add_argument("names", nargs="*", help="files without their suffix; by default all")
     parser.add_argument("--no-peers", action="store_true")
     parser.add_argument("--limit", type=float, default=60, help="seconds for each solve")
+    parser.add_argument("--derivatives", action="store_true")
     arguments = parser.parse_args()
     paths = {path.stem: path for path in sorted(arguments.folder.glob("*.npz"))}
     if not paths:
@@ -141,6 +159,12 @@ def main():
         parser.error(f"unknown problems {sorted(unknown)}; choose from {', '.join(paths)}")
 
     describe_machine()
+    if arguments.derivatives:
+        jax.config.update("jax_enable_x64", True)
+        header("Problem", "Difference in x", "In its derivative")
+        for name in arguments.names or paths:
+            row(name, *(f"{figure:.0e}" for figure in derivative_error(paths[name])))
+        return
     counts = {solver: collections.Counter() for solver in (["Ours"] if arguments.no_peers else SOLVERS)}
     header("Problem", "Rows × variables", "Our compilation", "Our steps", *counts)
     for name in arguments.names or paths:
