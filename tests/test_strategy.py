@@ -111,8 +111,8 @@ def training_step(A, b):
 def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
     step, y = training_step(CHAIN.astype("float32"), 0), jax.ShapeDtypeStruct((96, 600), "float32")
     texts = {platform: lowered_text(step, y, platform=platform) for platform in ("cpu", "cuda", "tpu")}
-    assert "tensor<1199x8xf64>" in texts["cpu"]
-    assert "tensor<1199x96xf64>" in texts["cuda"] and "tensor<1199x8x" not in texts["cuda"]
+    assert "tensor<1199x32xf64>" in texts["cpu"]
+    assert "tensor<1199x96xf64>" in texts["cuda"] and "tensor<1199x32x" not in texts["cuda"]
     assert "tensor<1199x96xf32>" in texts["tpu"] and "tensor<1199x96xf64>" not in texts["tpu"]
 
 

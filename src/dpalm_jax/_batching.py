@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ._reduce import VECTOR_LANES
 from ._staging import Batch
 
 State = TypeVar("State")
@@ -43,7 +44,7 @@ def in_groups(work: Callable[[Batch, Any], State], batch: Batch, states: Any, gr
     count = -(-batch.size // group)
     if count == 1:
         return work(batch, states)
-    group = -(-batch.size // count) if batch.size % group else group
+    group = -(-batch.size // count) if group > VECTOR_LANES else group
 
     def grouped(x: Array) -> Array:
         full = jnp.concatenate([x, x[: count * group - batch.size]])

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 # A single pass adds in order, so it is slower and less accurate on long vectors than XLA's tree of sums.
 _LONG = 2**13
+VECTOR_LANES = 32  # XLA's CPU back end unrolls a shorter last axis, and then does not vectorise it
 
 
 def statistics(
@@ -26,4 +27,14 @@ def statistics(
         pairs = enumerate(zip(left, right, strict=True))
         return [a + b if i < count else jnp.maximum(a, b) for i, (a, b) in pairs]
 
-    return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
+    def by_lanes(*vectors: Array) -> list[Array]:
+        return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
+
+    def by_rows(*vectors: Array) -> list[Array]:
+        """A reduction takes one lane at a time on a CPU, where this takes all of them."""
+        zeros = [jnp.zeros(v.shape[1:], v.dtype) for v in vectors]
+        return jax.lax.scan(lambda totals, rows: (combine(totals, rows), None), zeros, vectors)[0]
+
+    if vectors[0].ndim == 2 and vectors[0].shape[1] >= VECTOR_LANES:
+        return jax.lax.platform_dependent(*vectors, cpu=by_rows, default=by_lanes)
+    return by_lanes(*vectors)

@@ -16,6 +16,7 @@ from ._linear._elimination import Costs, elimination, tail_cost
 from ._linear._sparse import Layout
 from ._model._form import StandardForm
 from ._model._lifting import Lifted, conic_forms, grouped_forms, lift, with_pattern
+from ._reduce import VECTOR_LANES
 from .operators import Operator
 from .operators._matrices import Dense
 
@@ -31,6 +32,7 @@ _FULL_PATTERN = 2**15
 _LIST_INDICES = 2**26  # the lists are constants of the program, and slow its compilation
 _CLOSED_FORM_SIZE = 2**14  # beyond which the analysis would take longer than steps that have a closed form
 _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side is much the smaller
+_CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
 _SLOWEST_NEWTON_STEP = 2e10
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
@@ -288,9 +290,8 @@ def choose(
         brief = newton * call.batch <= _BRIEF and not call.factored
         # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
         at_once = step.method == "none" or (form.is_piecewise and (newton <= steps or brief))
-        # The few items that outlast their batch no longer share the cost of reading the matrices.
-        alone = _step_cost(form, step, call._replace(batch=1))[0]
-        first_finish = 1 if at_once else int(np.clip(newton / alone / 2, 200, 3000))
+        # No later than without a factor, since the last item of a batch keeps a whole group stepping.
+        first_finish = 1 if at_once else int(np.clip(newton / per_step / 2, 200, first_finish))
         if not at_once and form.is_piecewise and form.A._is_dense and options.linear_solver == "auto":
             # Few items get this far, and LAPACK compiles faster than lists.
             dense = options._replace(linear_solver="dense")
@@ -307,8 +308,10 @@ def choose(
             if call.shared
             else max(1, 2**18 // max(own, 1))
         )
-        # More lanes than fill a vector register only wait for each other.
-        lanes = 1 if back_end is None or back_end.name != "sparse" else 16 if m + n <= 128 else 8
+        # Lanes share the reading of the lists, but wait for each other.
+        lanes = 1 if back_end is None or back_end.name != "sparse" else 8
+        if back_end and lanes > 1 and call.batch >= VECTOR_LANES and back_end.numbers <= _CACHED_FACTOR:
+            lanes = VECTOR_LANES
         newton_group = min(room, lanes if first_finish == 1 else min(lanes, 4))
     name = (
         "matrix-free"
@@ -325,7 +328,7 @@ def choose(
         step_name if first_finish > 1 else name,
         *(first_finish, name, derivative, str(dtype)),
         *(
-            step_group if call.batch >= 2 * step_group else call.batch,
+            -(-call.batch // max(1, call.batch // step_group)),  # so that no group is all but empty
             min(newton_group, call.batch),
             back_end,
         ),

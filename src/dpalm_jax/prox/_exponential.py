@@ -48,8 +48,9 @@ class ExponentialCone(Smoothable, Cone):
 
         unused = inside | polar | flat
         point = jnp.where(unused, 1, v / size)
-        bracket = jnp.where(unused, 0, lower), jnp.where(unused, 1, upper)
-        rho = bracketed(_off_the_normal_plane, *bracket, tuple(jnp.split(point, 3, axis=-1)))
+        # Flat, since XLA vectorises only the last axis.
+        bracket = jnp.where(unused, 0, lower).ravel(), jnp.where(unused, 1, upper).ravel()
+        rho = bracketed(_off_the_normal_plane, *bracket, tuple(point.reshape(-1, 3).T)).reshape(x.shape)
         ray = _ray(rho)
         # Projecting on the ray is stable, where a itself suffers cancellation.
         length = jnp.sum(point * ray, axis=-1, keepdims=True) / jnp.sum(ray * ray, axis=-1, keepdims=True)

@@ -50,14 +50,21 @@ def bracketed(
 ) -> Array:
     """Where an equation, which varies on a scale of one, rises through zero; or else the nearer end."""
     lower, upper, frozen = jax.lax.stop_gradient((lower, upper, parameters))
-    bisections = 14
+    bisections, width = 14, upper - lower
 
-    def step(index: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def bisect(lower: Array, share: Array) -> tuple[Array, None]:
+        # One array of state makes this one kernel, where each further array would repeat the equation.
+        middle = lower + width * share
+        return jnp.where(equation(middle, *frozen) < 0, middle, lower), None
+
+    def step(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, lower, upper = state
         value, slope = value_and_slope(equation, x, frozen)
         lower, upper = jnp.where(value < 0, x, lower), jnp.where(value < 0, upper, x)
-        tangent_root = jnp.clip(x - value / nonzero(slope), lower, upper)
-        return jnp.where(index < bisections, (lower + upper) / 2, tangent_root), lower, upper
+        return jnp.clip(x - value / nonzero(slope), lower, upper), lower, upper
 
-    root, _, _ = jax.lax.fori_loop(0, bisections + newton_steps, step, ((lower + upper) / 2, lower, upper))
+    lower, _ = jax.lax.scan(bisect, lower, 0.5 ** jnp.arange(1, bisections + 1, dtype=width.dtype))
+    # With a margin for the rounding of the sums above.
+    upper = jnp.minimum(lower + 1.5 * width / 2**bisections, upper)
+    root, _, _ = jax.lax.fori_loop(0, newton_steps, step, ((lower + upper) / 2, lower, upper))
     return implicit(equation, root, parameters)
