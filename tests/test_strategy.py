@@ -11,7 +11,7 @@ from benchmarks.applications import APPLICATIONS
 from benchmarks.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
 
-from .helpers import close, compiled_kernels, lowered_text
+from .helpers import close, compiled_kernels, lowered_text, tensor_shapes
 
 RNG = np.random.default_rng(0)
 
@@ -99,6 +99,17 @@ def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():
     unknown = dp.problems.basis_pursuit(operators.Function(lambda x: x[:2], 4), 1)
     with pytest.raises(ValueError, match="pattern of a matrix is not known"):
         dp.solve(unknown, dp.AdaptiveALM(linear_solver="sparse"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("groups", [1, 2])
+def test_the_derivative_of_long_groups_stays_within_the_memory_limit(groups):
+    def first(y):
+        term = dp.Penalty(sp.eye(groups * 800), np.zeros((groups, 800)), prox.GroupL2(1.0))
+        return dp.solve(dp.Problem(prox.SquaredDistance(y), term), throw=False).x[0]
+
+    shapes = tensor_shapes(lowered_text(jax.grad(first), jnp.ones(groups * 800)))
+    assert 8 * max(map(np.prod, shapes)) <= dp.AdaptiveALM().memory_limit
 
 
 def training_step(A, b):

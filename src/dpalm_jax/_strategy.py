@@ -106,7 +106,12 @@ def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Cal
     layout, costs = Layout(P, A, stacks), _list_costs(call or Call())
     found = elimination(layout.pattern, layout.size, costs)
     cost = found.cost + 6 * costs.update * len(layout.pattern)
-    return BackEnd("sparse", cost, found.numbers + found.indices // 2, layout, found)
+    # A derivative repeats the eigenvectors of each of several groups for every column that the group meets.
+    pairs = zip(stacks, layout.cones, strict=True)
+    turns = sum(
+        len(columns) * s.length**2 for s, columns in pairs if s.kind.startswith("part") and s.count > 1
+    )
+    return BackEnd("sparse", cost + turns, found.numbers + found.indices // 2 + turns, layout, found)
 
 
 def _is_worth_analysing(P: Operator | None, A: Operator, stacks: Any = ()) -> bool:

@@ -4,6 +4,7 @@ At a solution, each coordinate's function relates the changes dy and dg by a cur
 corner. A function that is not separable does so along the eigenvectors of its prox's Jacobian.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -138,6 +139,12 @@ def _solve(
     return end.guess.z, end.rhs, jnp.where(end.going, jnp.maximum(error(end.rhs, end.guess), 1), 0)
 
 
+def _turned(Q: Array, groups: Any, rows: Array) -> Array:
+    if len(Q) == 1:  # it may be long, and so is not repeated for each column
+        return jnp.einsum("ijl,kjcl->kicl", Q[0], rows)
+    return jnp.einsum("kijl,kjcl->kicl", Q[groups], rows)
+
+
 def _gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
     """Without a diagonal, as in an LP, only the solution tells how the units of x compare with those of ν."""
     x, nu = (mean_log(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
@@ -176,7 +183,7 @@ def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[P
             [jnp.einsum(subscripts, Q, s.of(vector)) for Q, s in zip(rotations, stacks, strict=True)],
         )
 
-    maps = [lambda cones, rows, Q=Q: jnp.einsum("kijl,kjcl->kicl", Q[cones], rows) for Q in rotations]
+    maps = [functools.partial(_turned, Q) for Q in rotations]
     kkt, rhs = back_end.assemble(entries, n), rotated(rhs, "kijl,kjl->kil")
 
     # A variable on a corner and a row that is slack drop out, and leave a 1 on the diagonal.
