@@ -1,0 +1,74 @@
+"""The time of a first call, which traces and compiles, beside qpax's. Each is in a process of its own.
+
+python -m benchmarks.first_call
+"""
+
+import concurrent.futures
+import multiprocessing
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dpalm_jax as dp
+from dpalm_jax import prox
+
+from . import qp_solvers
+from .common import describe_machine, duration, header, row
+from .speed import qp_data, training_step
+
+
+def _dense_step(side):
+    data = qp_data("shared-100", 0)
+    solve = qp_solvers.dpalm(data) if side == "ours" else qp_solvers.qpax(data, 1e-6)
+    return lambda: training_step(solve, data)
+
+
+def _cone_step(side):
+    def first_share(cost):
+        rows = [dp.Equal(np.ones(20), 1), dp.AtMost(np.tri(20), np.linspace(0.2, 2, 20))]
+        return dp.solve(dp.Problem(prox.Linear(cost) + prox.NegativeEntropy(), rows)).x[0]
+
+    return lambda: jax.jit(jax.vmap(jax.grad(first_share))).lower(jnp.zeros((128, 20))).compile()
+
+
+def _bare_solve(side):
+    from qpax import solve_qp
+
+    P, q, G, h, A, b = (M[0] if k % 2 else M for k, M in enumerate(qp_data("shared-20", 0)))
+    if side == "ours":
+        return lambda: dp.solve(dp.problems.quadratic_program(P, q, G, h, A, b)).x
+    return lambda: solve_qp(P, q, A, b, G, h)[0]
+
+
+CASES = {
+    "A training step on shared-100": _dense_step,
+    "A training step with entropy, through exponential cones": _cone_step,
+    "A bare solve of one item of shared-20": _bare_solve,
+}
+
+
+def _seconds(case, side):
+    jax.config.update("jax_enable_x64", True)
+    call = CASES[case](side)
+    start = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - start
+
+
+def main():
+    describe_machine()
+    header("First call", "Ours", "qpax", "Ours over qpax")
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        theirs = None
+        for case, make in CASES.items():
+            ours = pool.submit(_seconds, case, "ours").result()
+            if make is not _cone_step:  # qpax has no cones, so its QP stands in
+                theirs = pool.submit(_seconds, case, "qpax").result()
+            row(case, duration(ours), duration(theirs), f"{ours / theirs:.1f}×")
+
+
+if __name__ == "__main__":
+    main()
