@@ -26,6 +26,7 @@ _MAX_STEPS = 150
 _PATIENCE, _LAST_TRIES = 40, 3  # steps without progress: before the tolerance is met, and after
 _EXACT_STEPS = 4  # in a row, and more while each gains a digit
 _SOFTER = 1e-2
+_CLOSING_STEPS = 3
 _EASY_STEPS = 20  # that most problems end within. Only later steps are refined, and each of them is judged
 _SHORT, _CRAWL, _RESTARTS, _GROWTH = (
     0.1,
@@ -68,6 +69,7 @@ class _State(NamedTuple):
     softening: PerLane  # of the ridge, in steps on an active set
     length: PerLane
     infeasibility: PerLane
+    centred: Counts  # the number of the next of the closing steps, or zero before them
 
 
 def newton_finish(
@@ -84,7 +86,8 @@ def newton_finish(
     floors, data_dtype, tolerance = program.floors(), forms.example.dtype, tolerance.astype(dtype)
     zeros, ones = jnp.zeros_like(program.slope), jnp.ones(forms.size, dtype)
     no, none, far, limit = ones < 0, jnp.zeros_like(limit), jnp.inf * ones, jnp.minimum(limit, _MAX_STEPS)
-    aim = jnp.minimum(jnp.maximum(_AIM * finest.astype(dtype), 10 * jnp.finfo(dtype).eps), tolerance)
+    attainable = jnp.finfo(dtype).eps ** 0.5 / 10 if program.stacks else 10 * jnp.finfo(dtype).eps
+    aim = jnp.minimum(jnp.maximum(_AIM * finest.astype(dtype), attainable), tolerance)
 
     def advance(state: _State) -> _State:
         going, exact = state.status == RUNNING, state.exact > 0
@@ -100,6 +103,7 @@ def newton_finish(
             late if program.stacks else jnp.minimum(late, 2 + late // 8),
             state.length,
             least_size,
+            state.centred > 0,
             state.start[1],
             state.infeasibility,
         )
@@ -117,7 +121,8 @@ def newton_finish(
             lambda: Judged(zeros, zeros, far),
         )
         error = jnp.where(sound, jnp.maximum(judged.error, off_centre), jnp.inf)
-        best = select(going & (error < state.best.error), judged._replace(error=error), state.best)
+        better = error < jnp.maximum(state.best.error, jnp.where(state.centred > 0, tolerance, 0))
+        best = select(going & better, judged._replace(error=error), state.best)
         changes, primal, dual = statistics(
             [(trial.held != state.trial.held).astype(dtype)],
             [jnp.where(program.is_variable, jnp.abs(interior.y), 0), jnp.abs(interior.nu)],
@@ -135,9 +140,12 @@ def newton_finish(
         arrived = within if program.stacks else ~exact & (error <= tolerance) & (following == 0)
         patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
         spent = (stalled >= patience) | (steps >= limit)
-        status = jnp.where(
-            (best.error <= aim) | (within & spent), Status.SOLVED, jnp.where(spent, Status.MAX_STEPS, RUNNING)
-        )
+        solved, closing = (best.error <= aim) | (within & spent), none
+        if program.stacks:  # x is as near as μ on the central path, but only as near as √μ beside it
+            closing = jnp.where((error <= aim) | (state.centred > 0), state.centred + 1, 0)
+            solved = jnp.where(closing > 0, (closing > _CLOSING_STEPS) | (steps >= limit), solved)
+            spent &= closing == 0
+        status = jnp.where(solved, Status.SOLVED, jnp.where(spent, Status.MAX_STEPS, RUNNING))
         status = jnp.where(state.has_ray & within, Status.UNBOUNDED, status)
 
         # Certificates cost a third of a step, so they wait for iterates that grow or for a slow path.
@@ -184,6 +192,7 @@ def newton_finish(
             jnp.where(exact & (following > 0), state.softening * jnp.where(changes == 0, _SOFTER, 1), 1),
             jnp.where(first | ~sound, 1, length),
             jnp.where(first, 1, state.infeasibility * jnp.where(sound, kept, 1)),
+            closing.astype(jnp.int32),
         )
 
     y, nu = (zeros, zeros) if start is None else raised(forms, program, scales, start[0])
@@ -218,6 +227,7 @@ def newton_finish(
                 ones,
                 ones,
                 ones,
+                none,
             ),
         ),
     )

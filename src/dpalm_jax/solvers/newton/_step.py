@@ -61,6 +61,7 @@ class Order(NamedTuple):
     refinements: Array
     last_length: PerLane
     least_size: PerLane  # of the interior point after a first step
+    centres: Flags  # keep μ and the residuals, and only move to the central path
     first_mu: PerLane
     infeasibility: PerLane  # the share of the first interior point's residuals that is left
 
@@ -322,6 +323,9 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
         kept = jnp.where(direct, 0, jnp.maximum(centring, (1 - lengths[0]) ** 3))
         target = kept * jnp.clip(_homogeneous_mu(program, at, order), order.mu, 10 * order.mu)
         trust *= jnp.minimum(3 * order.last_length, 1) ** 2  # off centre, it misleads even in a long step
+        kept, target, trust = select(
+            order.centres, (1 + 0 * kept, order.mu, 0 * trust), (kept, target, trust)
+        )
     wanted = floors + target - trust * predicted.change.gap * predicted.change.multiplier
     drives = [
         scaling.drive(floor + target, (trust * ds, dz))
