@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 TEST_EXTRAS ?= test,interop
+SLOW ?= slow
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs notebooks benchmark
@@ -14,7 +15,7 @@ test: $(VENV)/.has-$(TEST_EXTRAS)
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.has-$(TEST_EXTRAS)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(SLOW)"
 
 lint: $(VENV)/.has-lint,cvxpy,plot
 	$(BIN)/ruff check .

@@ -18,6 +18,13 @@ TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 SOLVE_ERROR = (RuntimeError, ValueError)
 
 
+def sampled(cases, *kept):
+    """Parameters, of which those at other indices than `kept` are exhaustive."""
+    return [
+        pytest.param(case, marks=[] if i in kept else pytest.mark.exhaustive) for i, case in enumerate(cases)
+    ]
+
+
 def close(actual, expected, tolerance=1e-6):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 

@@ -12,14 +12,16 @@ from dpalm_jax import prox
 from dpalm_jax.cvxpy import CvxpyLayer
 from dpalm_jax.derivatives import _tangent_solve
 
-from .helpers import PUBLIC_PROBLEMS, clarabel, close, needs_public_problems
+from .helpers import PUBLIC_PROBLEMS, clarabel, close, needs_public_problems, sampled
 from .random_models import MODELS, draw, ours, theirs
 
 pytestmark = pytest.mark.slow
 
 
 @needs_public_problems
-@pytest.mark.parametrize("name", ["control1", "hinf9", "demb761", "gp_dave_1", "isil01", "infd1"])
+@pytest.mark.parametrize(
+    "name", sampled(["control1", "hinf9", "demb761", "gp_dave_1", "isil01", "infd1"], 1, 2, 5)
+)
 def test_a_public_cone_program(name):
     path = PUBLIC_PROBLEMS / "conic" / f"{name}.npz"
     assert cones.judge(cones.ours(path, np.inf), path, np.inf)[0] == "right"
@@ -44,7 +46,9 @@ def test_a_log_sum_exp_of_a_thousand_terms(dtype, tolerance, set_x64):
 
 
 @pytest.mark.parametrize(
-    "model", [MODELS[i] for i in (4, 6, 9, 10, 12, 15, 18, 19)], ids=lambda m: "-".join(m[0] + m[1])
+    "model",
+    sampled([MODELS[i] for i in (4, 6, 9, 10, 12, 15, 18, 19)], 3, 4, 7),
+    ids=lambda m: "-".join(m[0] + m[1]),
 )
 def test_the_finish_serves_models_written_with_prox(model):
     data = draw(model, 0)

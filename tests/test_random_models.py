@@ -10,7 +10,7 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import prox
 
-from .helpers import TIGHT, close
+from .helpers import TIGHT, close, sampled
 from .random_models import FUNCTIONS, MODELS, ROWS, draw, ours, theirs
 
 SEEDS = range(int(os.environ.get("DPALM_JAX_SEEDS", 1)))
@@ -23,7 +23,9 @@ def test_the_models_use_every_prox_and_every_term():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: "-".join(model[0] + model[1]))
+@pytest.mark.parametrize(
+    "model", sampled(MODELS, 2, 8, 13, 18), ids=lambda model: "-".join(model[0] + model[1])
+)
 def test_values_and_both_modes_agree_with_cvxpy_in_both_widths(model):
     def outputs(data):
         solution = dp.solve(ours(model, data), **(TIGHT if data["y"].dtype == "float64" else {}))

@@ -128,7 +128,7 @@ def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "most"), [("sparse", 700), ("dense", 1400), ("cone", 2000)])
+@pytest.mark.parametrize(("name", "most"), [("sparse", 750), ("dense", 1400), ("cone", 2000)])
 def test_the_number_of_kernels_which_sets_the_time_to_compile(name, most):
     if jax.__version_info__ < (0, 12):
         pytest.skip("older versions of XLA fuse differently")

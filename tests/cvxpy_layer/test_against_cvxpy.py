@@ -6,6 +6,8 @@ import pytest
 
 from dpalm_jax.cvxpy import CvxpyLayer
 
+from ..helpers import sampled
+
 cp = pytest.importorskip("cvxpy")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
 
@@ -88,7 +90,7 @@ def test_the_attributes_and_stacks_in_one_model():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", sampled(CASES, 0, 1, 2, 6, 10, 11, 13))
 def test_each_alone(name):
     compare([name])
 

@@ -28,7 +28,9 @@ def differentiate(f, v, step):
 @pytest.mark.parametrize(
     "name", slow_but("Box", "LeastSquares", "NuclearBall", "PowerCone", "norms and boxes")
 )
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "dtype", [np.float32, pytest.param(np.float64, marks=[pytest.mark.slow, pytest.mark.exhaustive])]
+)
 def test_strict_promotion(name, dtype):
     f, shape, _ = CASES[name]
     with jax.numpy_dtype_promotion("strict"):
