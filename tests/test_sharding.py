@@ -22,6 +22,7 @@ def run_together(*argument_lists):
             process.kill()
 
 
+@pytest.mark.exhaustive
 def test_two_devices():
     (output,) = run_together([])
     assert "sharded results agree" in output, output
