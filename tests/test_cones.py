@@ -28,11 +28,15 @@ def test_a_public_cone_program(name):
 
 
 @needs_public_problems
-@pytest.mark.parametrize("name", ["hinf1", "qap6"])
-def test_an_optimum_that_is_not_attained_is_approached(name):
+@pytest.mark.parametrize(
+    ("name", "statuses"),
+    # Rounding decides whether the residuals of qap6 meet the tolerance.
+    [("hinf1", ["max_steps"]), ("qap6", ["optimal", "max_steps"])],
+)
+def test_an_optimum_that_is_not_attained_is_approached(name, statuses):
     path = PUBLIC_PROBLEMS / "conic" / f"{name}.npz"
-    result = cones.ours(path, np.inf)  # rounding decides whether the residuals meet the tolerance
-    assert result.status in ("optimal", "max_steps") and cones.judge(result, path, np.inf)[1] < 1e-4
+    result = cones.ours(path, np.inf)
+    assert result.status in statuses and cones.judge(result, path, np.inf)[1] < 1e-4
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-5), ("float32", 1e-3)])
