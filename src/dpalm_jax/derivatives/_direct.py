@@ -145,7 +145,7 @@ def _turned(Q: Array, groups: Any, rows: Array) -> Array:
     return jnp.einsum("kijl,kjcl->kicl", Q[groups], rows)
 
 
-def _gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
+def _units_from_solution(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
     """Without a diagonal, as in an LP, only the solution tells how the units of x compare with those of ν."""
     x, nu = (mean_log(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
     (bent,) = statistics(maxima=[diagonal])
@@ -195,7 +195,7 @@ def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[P
     kkt = kkt.transformed(stacks, maps)
     scale = jnp.where(absent, 0, balance(kkt, diagonal, stacks, units))
     if example.T is None:
-        scale *= _gauge(kkt.is_variable, jnp.where(absent, 0, unknowns / scale), diagonal)
+        scale *= _units_from_solution(kkt.is_variable, jnp.where(absent, 0, unknowns / scale), diagonal)
     weights = jnp.where(kkt.is_variable, 1, -1) * jnp.where(absent, 1, diagonal * scale**2)
     z, met, error = _solve(kkt.scaled(scale), weights, rhs * scale, aim, rounding)
     met = jnp.where(absent, rhs, met / scale)

@@ -16,8 +16,10 @@ from ..._staging import Batch
 from ..._strategy import Strategy
 from .._base import RUNNING
 from .._loop import select
+from ._interior import Interior, centred, excess
 from ._program import Program, lowered, program_of, raised
-from ._step import Flags, Interior, Order, Trial, centred, excess, newton_step
+from ._step import Flags, Order, newton_step
+from ._trial import Trial
 from ._verdicts import Judged, certify, judge
 
 Counts = Int[Array, " lanes"]
@@ -28,12 +30,8 @@ _EXACT_STEPS = 4  # in a row, and more while each gains a digit
 _SOFTER = 1e-2
 _CLOSING_STEPS = 3
 _EASY_STEPS = 20  # that most problems end within. Only later steps are refined, and each of them is judged
-_SHORT, _CRAWL, _RESTARTS, _GROWTH = (
-    0.1,
-    5,
-    2,
-    30,
-)  # so many steps so short, at a gap near the start's, call for a larger start
+# `_CRAWL` steps shorter than `_SHORT`, at a gap near the start's, call for a start `_GROWTH` times as large.
+_SHORT, _CRAWL, _RESTARTS, _GROWTH = 0.1, 5, 2, 30
 _CANDIDATES = 12  # for a certificate. A short step is the sign of one, and has all of them tried
 _AIM = 1e-4  # of the tolerance. A step on the right active set is exact, so this costs little
 
@@ -84,8 +82,8 @@ def newton_finish(
     dtype = jnp.dtype(strategy.newton_dtype)
     program, scales = program_of(forms, strategy._back_end, dtype)  # type: ignore
     floors, data_dtype, tolerance = program.floors(), forms.example.dtype, tolerance.astype(dtype)
-    zeros, ones = jnp.zeros_like(program.slope), jnp.ones(forms.size, dtype)
-    no, none, far, limit = ones < 0, jnp.zeros_like(limit), jnp.inf * ones, jnp.minimum(limit, _MAX_STEPS)
+    zeros, far = jnp.zeros_like(program.slope), jnp.full(forms.size, jnp.inf, dtype)
+    none, limit = jnp.zeros_like(limit), jnp.minimum(limit, _MAX_STEPS)
     attainable = jnp.finfo(dtype).eps ** 0.5 / 10 if program.stacks else 10 * jnp.finfo(dtype).eps
     aim = jnp.minimum(jnp.maximum(_AIM * finest.astype(dtype), attainable), tolerance)
 
@@ -168,68 +166,37 @@ def newton_finish(
         crawled = jnp.where(first, 0, state.crawled + (~exact & (length < _SHORT) & (mu > start[1] / 10)))
         restart = (crawled >= _CRAWL) & (state.restarts < _RESTARTS) & ~exact & ~within
         restart &= jnp.maximum(primal, dual) < 1e5 * start[0]  # or it is on its way to a certificate
+        # On an active set that stays, only the ridge keeps a step from being exact.
+        softer = state.softening * jnp.where(changes == 0, _SOFTER, 1)
         return _State(
-            interior,
-            trial,
-            best._replace(error=jnp.where(afresh, jnp.inf, best.error)),
-            jnp.where(proved, v, state.ray),
-            jnp.where(going, status, state.status).astype(jnp.int32),
-            steps,
-            stalled.astype(jnp.int32),
-            jnp.where(afresh, 0, following).astype(jnp.int32),
-            (state.first & (exact | ~sound)) | afresh | restart,
-            state.has_ray | afresh,
-            mu,
-            jnp.where(first | progress, mu, state.lowest),
-            error,
-            jnp.where(first, jnp.inf, jnp.where(due & ~exact, mu / 30, state.next_try)),
-            start,
-            (primal, dual),
-            crawled.astype(jnp.int32),
-            state.restarts + restart,
-            jnp.where(sound | exact, state.ridge, 100 * state.ridge),
-            # On an active set that stays, only the ridge keeps a step from being exact.
-            jnp.where(exact & (following > 0), state.softening * jnp.where(changes == 0, _SOFTER, 1), 1),
-            jnp.where(first | ~sound, 1, length),
-            jnp.where(first, 1, state.infeasibility * jnp.where(sound, kept, 1)),
-            closing.astype(jnp.int32),
+            interior=interior,
+            trial=trial,
+            best=best._replace(error=jnp.where(afresh, jnp.inf, best.error)),
+            ray=jnp.where(proved, v, state.ray),
+            status=jnp.where(going, status, state.status).astype(jnp.int32),
+            steps=steps,
+            stalled=stalled.astype(jnp.int32),
+            exact=jnp.where(afresh, 0, following).astype(jnp.int32),
+            first=(state.first & (exact | ~sound)) | afresh | restart,
+            has_ray=state.has_ray | afresh,
+            mu=mu,
+            lowest=jnp.where(first | progress, mu, state.lowest),
+            error=error,
+            next_try=jnp.where(first, jnp.inf, jnp.where(due & ~exact, mu / 30, state.next_try)),
+            start=start,
+            sizes=(primal, dual),
+            crawled=crawled.astype(jnp.int32),
+            restarts=state.restarts + restart,
+            ridge=jnp.where(sound | exact, state.ridge, 100 * state.ridge),
+            softening=jnp.where(exact & (following > 0), softer, 1),
+            length=jnp.where(first | ~sound, 1, length),
+            infeasibility=jnp.where(first, 1, state.infeasibility * jnp.where(sound, kept, 1)),
+            centred=closing.astype(jnp.int32),
         )
 
-    y, nu = (zeros, zeros) if start is None else raised(forms, program, scales, start[0])
-    trial = Trial(y, nu, program.at_corner(y), None if program.kink is None else y > program.kink)
-    status = jnp.where(limit > 0, RUNNING, Status.MAX_STEPS).astype(jnp.int32)
+    warm = None if start is None else (*raised(forms, program, scales, start[0]), start[1])
     end = jax.lax.while_loop(
-        lambda state: (state.status == RUNNING).any(),
-        advance,
-        _State(
-            *(
-                centred(program, zeros, zeros, ones),
-                trial,
-                Judged(zeros, zeros, far),
-                zeros,
-                status,
-                none,
-                none,
-            ),
-            none if start is None else jnp.where(start[1], _EXACT_STEPS, none),
-            *(
-                ~no,
-                no,
-                ones,
-                far,
-                far,
-                far,
-                (far, far),
-                (0 * ones, 0 * ones),
-                none,
-                none,
-                precision(dtype).ridge * ones,
-                ones,
-                ones,
-                ones,
-                none,
-            ),
-        ),
+        lambda state: (state.status == RUNNING).any(), advance, _first_state(program, limit, warm)
     )
     ray = jnp.where(program.is_variable, end.ray, 0), jnp.where(program.is_variable, 0, end.ray)
     ray, n = lowered(forms, program, scales, *ray, is_ray=True), forms.example.n
@@ -239,6 +206,37 @@ def newton_finish(
         end.status,
         end.steps,
         jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
+    )
+
+
+def _first_state(program: Program, limit: Counts, warm: tuple[Lanes, Lanes, Flags] | None) -> _State:
+    zeros, none = jnp.zeros_like(program.slope), jnp.zeros_like(limit)
+    ones = jnp.ones(limit.shape, zeros.dtype)
+    (y, nu, has_start), far = warm or (zeros, zeros, ones < 0), jnp.inf * ones
+    return _State(
+        interior=centred(program, zeros, zeros, ones),
+        trial=Trial(y, nu, program.at_corner(y), None if program.kink is None else y > program.kink),
+        best=Judged(zeros, zeros, far),
+        ray=zeros,
+        status=jnp.where(limit > 0, RUNNING, Status.MAX_STEPS).astype(jnp.int32),
+        steps=none,
+        stalled=none,
+        exact=jnp.where(has_start, _EXACT_STEPS, none),
+        first=ones > 0,
+        has_ray=ones < 0,
+        mu=ones,
+        lowest=far,
+        error=far,
+        next_try=far,
+        start=(far, far),
+        sizes=(0 * ones, 0 * ones),
+        crawled=none,
+        restarts=none,
+        ridge=precision(zeros.dtype).ridge * ones,
+        softening=ones,
+        length=ones,
+        infeasibility=ones,
+        centred=none,
     )
 
 

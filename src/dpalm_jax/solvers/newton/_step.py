@@ -1,9 +1,6 @@
 """One Newton step: Mehrotra's from an interior point, or one on a guess of the active set.
 
 Both solve one KKT system, and differ only in its weights. So each lane takes the kind that it needs.
-
-A coordinate has two *sides*, its bounds, each with a gap and a multiplier. A kink adds two more: the parts of
-y − kink above and below zero, whose multipliers add up to the jump in slope.
 """
 
 import functools
@@ -11,43 +8,33 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ..._linear._kkt import Lanes, PerLane, with_stacks
 from ..._linear._refine import Guess, refine
 from ..._precision import precision
 from ..._reduce import statistics
 from .._loop import select
-from ._cones import Scaling, SecondOrder, Semidefinite, dot
-from ._curved_cones import Exponential, Power
-from ._program import Mask, Program
+from ._cones import dot
+from ._interior import (
+    CONES,
+    Interior,
+    Sides,
+    centred,
+    cone_barriers,
+    cone_centres,
+    excess,
+    per_cone,
+    side_floors,
+    sides_change,
+    sides_model,
+)
+from ._program import Program
+from ._trial import Trial, revised, snapped
 
-Sides = Float[Array, "sides unknowns lanes"]
 Flags = Bool[Array, " lanes"]
 
-CONES: dict[str, type[Scaling]] = {
-    "second_order": SecondOrder,
-    "semidefinite": Semidefinite,
-    "exponential": Exponential,
-    "power": Power,
-}
 _TO_BOUNDARY = 0.99
-
-
-class Interior(NamedTuple):
-    y: Lanes
-    nu: Lanes  # zero on the variables
-    gap: Sides  # 1 where a side is absent
-    multiplier: Sides  # 0 there
-
-
-class Trial(NamedTuple):
-    """A point with a guess of its active set."""
-
-    y: Lanes
-    nu: Lanes
-    held: Mask  # on its corner
-    above: Mask | None  # on the far side of its kink
 
 
 class Order(NamedTuple):
@@ -64,120 +51,6 @@ class Order(NamedTuple):
     centres: Flags  # keep μ and the residuals, and only move to the central path
     first_mu: PerLane
     infeasibility: PerLane  # the share of the first interior point's residuals that is left
-
-
-def present(program: Program) -> Bool[Array, "sides unknowns lanes"]:
-    sides = [jnp.isfinite(program.lower), jnp.isfinite(program.upper)]
-    return jnp.stack(sides + ([] if program.jump is None else [program.jump > 0] * 2)) & ~program.fixed
-
-
-def _distances(program: Program, y: Lanes) -> Sides:
-    beyond = [] if program.kink is None else [jnp.maximum(sign * (y - program.kink), 0) for sign in (1, -1)]
-    return jnp.stack([y - program.lower, program.upper - y, *beyond])
-
-
-def _floors(program: Program) -> Sides | float:
-    """Where gap · multiplier must end up."""
-    if program.barrier is None:
-        return 0.0
-    return jnp.stack(
-        [program.barrier] * 2 + [jnp.zeros_like(program.barrier)] * (2 * (program.jump is not None))
-    )
-
-
-def _centres(program: Program) -> list[tuple[Array, float]]:
-    pairs = zip(program.stacks, program.alphas, strict=True)
-    return [CONES[stack.kind].centre(stack.length, _per_cone(alpha)) for stack, alpha in pairs]
-
-
-def _per_cone(values: Array | None) -> Array | None:
-    return None if values is None else values.T[:, None]
-
-
-def _cone_floors(program: Program) -> list[Array | float]:
-    return [0.0 if weights is None else weights.T[:, None] for weights in program.cone_barriers]
-
-
-def excess(program: Program, at: Interior) -> tuple[PerLane, PerLane]:
-    """The duality gap beyond what the barriers keep, and the degree that it is spread over."""
-    products = jnp.maximum(at.gap * at.multiplier - _floors(program), 0)
-    total, degree = statistics([sum(products), sum(present(program).astype(at.y.dtype))])  # type: ignore
-    for stack, (_, each), floor in zip(program.stacks, _centres(program), _cone_floors(program), strict=True):
-        total += jnp.maximum(-dot(stack.of(at.y), stack.of(at.nu)) - each * floor, 0).sum(axis=(0, 1))
-        degree += each * stack.count
-    return total, jnp.maximum(degree, 1)
-
-
-def centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Interior:
-    """An interior point near y, with every gap at least `size` and every product alike."""
-    there, centres = present(program), [size * centre.astype(y.dtype) for centre, _ in _centres(program)]
-    gap = jnp.where(there, jnp.maximum(_distances(program, y), 0) + size, 1)
-    multiplier = size**2 / gap
-    if program.jump is not None:
-        multiplier = multiplier.at[2:].set(program.jump / 2)
-    y, nu = (with_stacks(v, program.stacks, [sign * c for c in centres]) for v, sign in ((y, 1), (nu, -1)))
-    return Interior(y, nu, gap, jnp.where(there, multiplier, 0))
-
-
-def _sides_model(program: Program, at: Interior, wanted: Sides) -> tuple[Lanes, Lanes, Sides]:
-    """After a step dy toward the `wanted` products, the sides add pull + stiffness · dy to the gradient.
-
-    Also each multiplier at dy = 0.
-    """
-    there, (gap, multiplier) = present(program), (at.gap, at.multiplier)
-    still = jnp.where(
-        there[:2], (wanted[:2] - multiplier[:2] * (_distances(program, at.y)[:2] - gap[:2])) / gap[:2], 0
-    )
-    pull, stiffness = still[1] - still[0], multiplier[0] / gap[0] + multiplier[1] / gap[1]
-    if program.kink is None:
-        return pull, stiffness, still
-    give = 1 / (gap[2] / multiplier[2] + gap[3] / multiplier[3])
-    taken = multiplier[3] + give * (
-        at.y - program.kink - wanted[2] / multiplier[2] + wanted[3] / multiplier[3]
-    )
-    give, taken = (jnp.where(there[2], v, 0) for v in (give, taken))
-    return pull + taken, stiffness + give, jnp.concatenate([still, taken[None], give[None]])
-
-
-def _sides_change(program: Program, at: Interior, wanted: Sides, dy: Lanes) -> tuple[Sides, Sides]:
-    there, still, move = present(program), _sides_model(program, at, wanted)[2], jnp.stack([dy, -dy])
-    gap = _distances(program, at.y)[:2] + move - at.gap[:2]
-    multiplier = still[:2] - at.multiplier[:2] / at.gap[:2] * move - at.multiplier[:2]
-    if program.kink is not None:
-        shift = still[2] + still[3] * dy - at.multiplier[3]
-        shifts = jnp.stack([-shift, shift])
-        gap = jnp.concatenate([gap, (wanted[2:] - at.gap[2:] * shifts) / at.multiplier[2:] - at.gap[2:]])
-        multiplier = jnp.concatenate([multiplier, shifts])
-    return jnp.where(there, gap, 0), jnp.where(there, multiplier, 0)
-
-
-def _snapped(program: Program, before: Interior, at: Interior) -> Trial:
-    """The interior point with each side that looks active made so."""
-    # A gap that shrinks faster than its multiplier is closing, whatever their units.
-    closing = (
-        at.gap < at.multiplier if program.stacks else at.gap * before.multiplier < at.multiplier * before.gap
-    )
-    active, y, above = present(program) & closing & (_floors(program) == 0), at.y, None
-    if program.kink is not None:
-        y, above = jnp.where(active[2] & active[3], program.kink, y), at.gap[2] > at.gap[3]
-    nearer = at.gap[0] < at.gap[1]
-    y = jnp.where(active[0] & (nearer | ~active[1]), program.lower, jnp.where(active[1], program.upper, y))
-    y = jnp.clip(y, program.lower, program.upper)
-    return Trial(y, at.nu, program.at_corner(y), above)
-
-
-def _revised(program: Program, trial: Trial, y: Lanes, nu: Lanes, wanted: Lanes) -> Trial:
-    """After a step on an active set: hold what has crossed a corner, and release what pulls away from one."""
-    above, corner = trial.above, jnp.clip(y, program.lower, program.upper)
-    if above is not None and program.jump is not None:
-        crossed = (
-            (program.jump > 0) & (corner != program.kink) & ((corner > program.kink) != above) & ~trial.held  # type: ignore
-        )
-        corner = jnp.where(crossed, jnp.clip(program.kink, program.lower, program.upper), corner)
-    least, most = program.subgradients(corner)
-    released = (wanted < least) | (wanted > most)
-    above = None if above is None else jnp.where(corner == program.kink, wanted > most, corner > program.kink)  # type: ignore
-    return Trial(corner, nu, jnp.where(trial.held, ~released, corner != y), above)
 
 
 class _Direction(NamedTuple):
@@ -206,13 +79,36 @@ def _homogeneous_mu(program: Program, at: Interior, order: Order) -> PerLane:
 
     A point that outgrows its start at a lower μ is pressed against the cones' boundaries, and stops there.
     """
-    pairs = list(zip(program.stacks, _centres(program), strict=True))
+    pairs = list(zip(program.stacks, cone_centres(program), strict=True))
     trace = sum(
         dot(centre.astype(at.y.dtype), s.of(at.y - at.nu)).sum(axis=(0, 1)) for s, (centre, _) in pairs
     )
     size, left = jnp.sqrt(order.first_mu), order.infeasibility
     mu = left * size * (trace / sum(s.count * degree for s, (_, degree) in pairs) - left * size)
     return jnp.where(order.first, 0, mu)
+
+
+def _corrector_aims(
+    program: Program, at: Interior, predicted: _Direction, order: Order
+) -> tuple[PerLane, PerLane, PerLane]:
+    """The next μ, the share of the residuals to keep, and the weight of the second-order term."""
+    direct = order.exact | order.first
+    lengths = [jnp.minimum(length, 1) for length in predicted.lengths]
+    total, degree = excess(program, _moved(at, predicted.change, *lengths))
+    centring = jnp.where(direct | (order.mu <= 0), 0, jnp.minimum(total / degree / order.mu, 1) ** 3)
+    # The second-order term is that of a full step, and would swamp the rest where only a short one fits.
+    trust = jnp.minimum(4 * jnp.minimum(*lengths), 1) ** 2
+    # Residuals that fell faster than the gap would send the point off along any face that has no end.
+    target, kept = centring * order.mu, jnp.minimum(centring, 0.9)
+    if program.stacks:
+        # From an infeasible point even a short step cuts the gap, and so its length decides.
+        kept = jnp.where(direct, 0, jnp.maximum(centring, (1 - lengths[0]) ** 3))
+        target = kept * jnp.clip(_homogeneous_mu(program, at, order), order.mu, 10 * order.mu)
+        trust *= jnp.minimum(3 * order.last_length, 1) ** 2  # off centre, it misleads even in a long step
+        kept, target, trust = select(
+            order.centres, (1 + 0 * kept, order.mu, 0 * trust), (kept, target, trust)
+        )
+    return target, kept, trust
 
 
 def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> Stepped:
@@ -230,8 +126,8 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     coupling = program.kkt.product(program.unknowns(y, nu))
     force, violation = jnp.where(is_variable, -coupling, nu) - gradient, coupling + program.offset - y
 
-    floors = _floors(program) + jnp.zeros_like(at.gap)
-    stiffness = curvature + jnp.where(direct, order.first, _sides_model(program, at, floors)[1])
+    floors = side_floors(program) + jnp.zeros_like(at.gap)
+    stiffness = curvature + jnp.where(direct, order.first, sides_model(program, at, floors)[1])
     compliance = jnp.where(held, 0, 1 / jnp.maximum(stiffness, 1 / huge))
     weights = with_stacks(
         jnp.where(is_variable, jnp.where(held, huge, stiffness), -compliance), stacks, [-1.0] * len(stacks)
@@ -239,9 +135,9 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     scalings = [
         CONES[stack.kind].at(
             *select(order.first, (centre.astype(y.dtype),) * 2, (stack.of(at.y), -stack.of(at.nu))),
-            _per_cone(alpha),  # type: ignore
+            per_cone(alpha),  # type: ignore
         )
-        for stack, alpha, (centre, _) in zip(stacks, program.alphas, _centres(program), strict=True)
+        for stack, alpha, (centre, _) in zip(stacks, program.alphas, cone_centres(program), strict=True)
     ]
     kkt = program.kkt.transformed(stacks, [scaling.on_rows for scaling in scalings])
     solve = kkt.factor(weights + with_stacks(order.ridges, stacks, [0.0] * len(stacks)))
@@ -255,7 +151,7 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
 
     def right_side(wanted: Sides, drives: list[Array], kept: PerLane | float) -> tuple[Lanes, Lanes]:
         push = jnp.where(
-            held, 0, force - jnp.where(direct, 0, _sides_model(program, at, wanted)[0] + kept * unbalanced)
+            held, 0, force - jnp.where(direct, 0, sides_model(program, at, wanted)[0] + kept * unbalanced)
         )
         rhs = jnp.where(is_variable, push, push * compliance - (1 - kept) * violation)
         return with_stacks(
@@ -285,7 +181,7 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
             with_stacks(dy, stacks, [c[0] for c in changes]),
             with_stacks(dnu, stacks, [-c[1] for c in changes]),
         )
-        gap, multiplier = _sides_change(program, at, wanted, dy)
+        gap, multiplier = sides_change(program, at, wanted, dy)
         shrinking = -gap / at.gap, -multiplier / jnp.where(at.multiplier > 0, at.multiplier, 1)
         hastes = statistics(maxima=[functools.reduce(jnp.maximum, sides) for sides in shrinking])
         if stacks:
@@ -296,7 +192,7 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
 
     cone_floors = [
         floor + jnp.zeros_like(stack.of(y)[:, :1])
-        for floor, stack in zip(_cone_floors(program), stacks, strict=True)
+        for floor, stack in zip(cone_barriers(program), stacks, strict=True)
     ]
     drives = [scaling.drive(floor, None) for scaling, floor in zip(scalings, cone_floors, strict=True)]
     off_centre = functools.reduce(
@@ -311,21 +207,7 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     rhs, push = right_side(floors, drives, 0.0)
     predicted = direction(floors, drives, push, solve(rhs), None)
 
-    lengths = [jnp.minimum(length, 1) for length in predicted.lengths]
-    total, degree = excess(program, _moved(at, predicted.change, *lengths))
-    centring = jnp.where(direct | (order.mu <= 0), 0, jnp.minimum(total / degree / order.mu, 1) ** 3)
-    # The second-order term is that of a full step, and would swamp the rest where only a short one fits.
-    trust = jnp.minimum(4 * jnp.minimum(*lengths), 1) ** 2
-    # Residuals that fell faster than the gap would send the point off along any face that has no end.
-    target, kept = centring * order.mu, jnp.minimum(centring, 0.9)
-    if stacks:
-        # From an infeasible point even a short step cuts the gap, and so its length decides.
-        kept = jnp.where(direct, 0, jnp.maximum(centring, (1 - lengths[0]) ** 3))
-        target = kept * jnp.clip(_homogeneous_mu(program, at, order), order.mu, 10 * order.mu)
-        trust *= jnp.minimum(3 * order.last_length, 1) ** 2  # off centre, it misleads even in a long step
-        kept, target, trust = select(
-            order.centres, (1 + 0 * kept, order.mu, 0 * trust), (kept, target, trust)
-        )
+    target, kept, trust = _corrector_aims(program, at, predicted, order)
     wanted = floors + target - trust * predicted.change.gap * predicted.change.multiplier
     drives = [
         scaling.drive(floor + target, (trust * ds, dz))
@@ -360,10 +242,10 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     sound = jnp.isfinite(square + jnp.where(direct, 0, broken))
     start = centred(program, y, nu, jnp.maximum(jnp.where(size > 0, size, 1), order.least_size))
     following = select(order.exact | ~sound, at, select(order.first, start, moved))
-    snapped = _snapped(program, at, following)
+    guess = snapped(program, at, following)
     if not stacks:
         wanted_gradient = jnp.where(is_variable, huge * z - coupling, nu)  # where a weight is huge
-        snapped = select(order.exact, _revised(program, trial, y, nu, wanted_gradient), snapped)
+        guess = select(order.exact, revised(program, trial, y, nu, wanted_gradient), guess)
     return Stepped(
-        following, snapped, off_centre, jnp.minimum(*lengths), 1 - share * lengths[0] * (1 - kept), sound
+        following, guess, off_centre, jnp.minimum(*lengths), 1 - share * lengths[0] * (1 - kept), sound
     )

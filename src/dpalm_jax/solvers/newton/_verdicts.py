@@ -11,8 +11,10 @@ from ..._linear._kkt import Lanes, PerLane, pooled, with_stacks
 from ..._model._residuals import excused
 from ..._precision import precision
 from ..._reduce import statistics
+from ._interior import Interior
 from ._program import Program
-from ._step import Flags, Interior, Trial
+from ._step import Flags
+from ._trial import Trial
 
 
 class Judged(NamedTuple):
