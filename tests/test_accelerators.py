@@ -9,6 +9,8 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
 
+from .helpers import close
+
 PROBLEMS = {
     "qp": lambda A, b: dp.problems.quadratic_program(jnp.eye(6, dtype=b.dtype), A[0], A, b),
     "matrix-free": lambda A, b: dp.Problem(
@@ -30,3 +32,16 @@ def test_the_solve_and_its_gradient_lower_with_every_product_at_the_highest_prec
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert len(products) > 10
         assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+@pytest.mark.slow
+def test_a_batch_of_symbolic_size_is_exported_with_its_gradient():
+    def first(total):
+        problem = dp.Problem(prox.SquaredDistance() + prox.NonNegative(), dp.Equal([1, 1], total))
+        return dp.solve(problem, throw=False).x[0]
+
+    totals = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), "float64")
+    exported = jax.export.export(jax.jit(jax.vmap(jax.value_and_grad(first))))(totals)
+    values, slopes = exported.call(jnp.array([2.0, 4.0, 6.0]))
+    close(values, [1, 2, 3])
+    close(slopes, 0.5)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import jax.experimental
+import jax.export
 import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
@@ -90,7 +91,8 @@ def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Res
         def rule(outer: int, batched: Sequence[bool], *leaves: Array) -> tuple[list[Array], list[bool]]:
             axes = list(zip(leaves, batched, mapped, strict=True))
             copies = any(b != m and matrix for (_, b, m), matrix in zip(axes, holds_matrix, strict=True))
-            if copies and min(outer, size) > 1:  # one flat batch would repeat a matrix for each item
+            # One flat batch would repeat a matrix for each item, and a symbolic size allows no plan.
+            if jax.export.is_symbolic_dim(outer) or (copies and min(outer, size) > 1):
                 outputs = jax.lax.map(
                     lambda i: bound(*(leaf[i] if b else leaf for leaf, b, _ in axes)), jnp.arange(outer)
                 )
