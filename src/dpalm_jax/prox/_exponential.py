@@ -1,5 +1,7 @@
 """The exponential cone. Leading axes hold a stack."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -18,7 +20,7 @@ from ._arrays import (
 from ._barrier import Smoothable
 from ._builtin import Cone
 from ._cone_barriers import exponential_barrier, inside_exponential
-from ._cones import cone_size, log_reach, normalised
+from ._cones import log_reach, normalised
 from ._conic import Conic, constraints, stack
 from ._roots import bracketed, implicit
 
@@ -35,8 +37,9 @@ class ExponentialCone(Smoothable, Cone):
 
     def _prox(self, v: Argument, step: Array) -> Argument:
         # Otherwise v = a (ρ, 1, e^ρ) + b (1, 1 − ρ, −e^−ρ) with a, b > 0: a ray of the cone and its normal.
-        size = cone_size(v)
-        x, y, z = jnp.split(jax.lax.stop_gradient(v) / size, 3, axis=-1)
+        entries = tuple(v.reshape(-1, 3).T)  # each flat, since XLA vectorises only the last axis
+        size = nonzero(functools.reduce(jnp.maximum, map(jnp.abs, jax.lax.stop_gradient(entries))))
+        x, y, z = (jax.lax.stop_gradient(entry) / size for entry in entries)
         log_x, log_y, log_z = (jnp.log(nonzero(jnp.abs(entry))) for entry in (x, y, z))
         inside = ((y > 0) & (z > 0) & (x <= y * (log_z - log_y))) | ((y == 0) & (x <= 0) & (z >= 0))
         polar = (x > 0) & (z < 0) & (y <= x * (1 + log_z - log_x))
@@ -47,18 +50,22 @@ class ExponentialCone(Smoothable, Cone):
         flat = ((x <= 0) & (y <= 0)) | (lower >= upper)
 
         unused = inside | polar | flat
-        point = jnp.where(unused, 1, v / size)
-        # Flat, since XLA vectorises only the last axis.
-        bracket = jnp.where(unused, 0, lower).ravel(), jnp.where(unused, 1, upper).ravel()
-        rho = bracketed(_off_the_normal_plane, *bracket, tuple(point.reshape(-1, 3).T)).reshape(x.shape)
+        point = tuple(jnp.where(unused, 1, entry / size) for entry in entries)
+        rho = bracketed(
+            _off_the_normal_plane, jnp.where(unused, 0, lower), jnp.where(unused, 1, upper), point
+        )
         ray = _ray(rho)
         # Projecting on the ray is stable, where a itself suffers cancellation.
-        length = jnp.sum(point * ray, axis=-1, keepdims=True) / jnp.sum(ray * ray, axis=-1, keepdims=True)
-        rim = size * ray * (length - jax.lax.stop_gradient(jnp.minimum(length, 0)))
+        length = sum(map(jnp.multiply, point, ray)) / sum(map(jnp.square, ray))
+        length -= jax.lax.stop_gradient(jnp.minimum(length, 0))
 
-        face = jnp.concatenate([-larger(0, -v[..., :1]), larger(0, v[..., 1:])], axis=-1)
+        face = -larger(0, -entries[0]), larger(0, entries[1]), larger(0, entries[2])
         flat |= jnp.abs(rho) > reach - 1
-        return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, rim)))
+        projected = [
+            jnp.where(inside, entry, jnp.where(polar, 0, jnp.where(flat, on_face, size * along * length)))
+            for entry, on_face, along in zip(entries, face, ray, strict=True)
+        ]
+        return jnp.stack(projected, axis=-1).reshape(v.shape)
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
         return constraints(stack("exponential", shape, dtype))
@@ -108,11 +115,11 @@ def _slope_in_m(log_m: Array, log_y: Array, vx: Array, vy: Array, vz: Array, t: 
     return y * (jnp.log(soft_positive(vz, m * y + t)) - log_y) - vx + m - t * jnp.exp(-log_m)
 
 
-def _ray(rho: Array) -> Array:
+def _ray(rho: Array) -> tuple[Array, Array, Array]:
     """(ρ, 1, e^ρ), scaled so that its largest entry is constant and adds no rounding to a derivative."""
     rise, width = larger(rho, 0), larger(-rho, 1)
     first = jnp.where(rho < -1, -1, rho * jnp.exp(-rise))
-    return jnp.concatenate([first, jnp.exp(-rise) / width, jnp.exp(rho - rise) / width], axis=-1)
+    return first, jnp.exp(-rise) / width, jnp.exp(rho - rise) / width
 
 
 def _off_the_normal_plane(rho: Array, x: Array, y: Array, z: Array) -> Array:
