@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import scipy.special
 
 import dpalm_jax as dp
 from benchmarks.applications import APPLICATIONS
@@ -53,6 +54,11 @@ TABLE = {
     "shared dense QPs": (
         lambda: dense_qp("shared-100"),
         {"batch": 256},
+        ("spectral", True, "dense", "iterative, then dense"),
+    ),
+    "own dense matrices": (
+        lambda: dense_qp("separate-50"),
+        {"batch": 128, "shared": False},
         ("spectral", True, "dense", "iterative, then dense"),
     ),
     "wide equalities": (
@@ -170,3 +176,33 @@ def test_the_papers_steps_on_the_sparse_factor(quadratic):
     A = CHAIN.toarray()[::2]
     span = np.linalg.solve(P.toarray() + np.eye(600), A.T)
     close(dp.solve(problem).x, span @ np.linalg.solve(A @ span, np.ones(300)))
+
+
+def capped_softmax(y):
+    terms = [dp.Equal(np.ones(20), 1), dp.AtMost(sp.eye(20), 2)]
+    return dp.Problem(prox.Linear(-y) + prox.NegativeEntropy(), terms)
+
+
+def test_a_batch_of_small_cones_starts_with_newton_steps():
+    problem = capped_softmax(np.zeros(20))
+    assert dp.strategy(problem, batch=32).first_finish == 0
+    assert dp.strategy(problem, batch=4).first_finish >= 200
+
+
+@pytest.mark.slow
+def test_the_papers_steps_go_on_where_newton_steps_that_came_first_fall_short():
+    def solve(y, tolerance):
+        def of(y):
+            solution = dp.solve(capped_softmax(y), rtol=tolerance, atol=tolerance)
+            return solution.x[0], solution.steps
+
+        return jax.value_and_grad(of, has_aux=True)(y)
+
+    y, run = np.random.default_rng(1).standard_normal((32, 20)), jax.jit(jax.vmap(solve, (0, None)))
+    x, counts = scipy.special.softmax(y, axis=1), []
+    for tolerance in (1e-6, 1e-13):
+        (first, steps), gradient = run(y, tolerance)
+        close(first, x[:, 0], 10 * tolerance)
+        close(gradient, x[:, :1] * (np.eye(20)[0] - x), 1e-5)
+        counts.append(steps)
+    assert counts[0].max() < 30 < counts[1].min()

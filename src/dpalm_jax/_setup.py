@@ -116,7 +116,8 @@ def set_up(request: Request, for_one_run: bool = False) -> Setup:
         [jnp.asarray(precision(dtype).tolerance if t is None else t, dtype) for t in given]
     )
     tolerance = Tolerance(*tolerances, by_norms=any(t is not None for t in given))
-    max_steps, prefers_steps = jnp.asarray(request.max_steps, jnp.int32), request.factor is not None
+    max_steps = jnp.asarray(request.max_steps, jnp.int32)
+    prefers_steps = request.factor is not None or (request.init is not None and not form.is_piecewise)
     task = Task(form, factor, tolerance, max_steps, request.report_every, solver._options, prefers_steps)
     start = None if request.init is None else start_from(request.init, problem, form)
     return Setup(problem, solver, task, start, checks)

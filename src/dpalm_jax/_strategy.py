@@ -56,6 +56,7 @@ class LinearStep(NamedTuple):
     method: str  # "spectral", "gram", "projector", "sparse", "cg", "rows", "columns" (closed forms) or "none"
     store: bool  # whether it keeps a dense scaled copy of A
     dtype: Any
+    may_fix_beta: bool = False  # where the items have matrices of their own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,8 @@ class Strategy:
 
     Attributes:
         linear_step: How the paper's steps solve their linear system.
-        first_finish: The number of those steps before Newton steps take over.
+        first_finish: The number of those steps before Newton steps take over. After 0, they go on if Newton
+            steps fail; 1 is the step from zero that places the interior point, and no other is compiled.
         finish: The KKT solver of the Newton steps.
         derivative: That of the derivative, and the one to fall back on.
         newton_dtype: The float type of both.
@@ -84,7 +86,7 @@ class Strategy:
     @property
     def _takes_steps(self) -> bool:
         """Otherwise the one step from zero is taken with the factor of the Newton steps."""
-        return self.first_finish > 1
+        return self.first_finish != 1
 
 
 def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> ValueError:
@@ -247,7 +249,7 @@ def _back_end(form: StandardForm, lifted: Lifted, options: Options, call: Call, 
 
 def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, float]:
     """Of one of the paper's steps, and of the factor that they need."""
-    (m, n), product = form.A._sizes, 0.9 if not call.shared else 0.06 if call.batch >= 16 else 0.3
+    (m, n), product = form.A._sizes, 0.06 if call.shared and call.batch >= 16 else 0.3
     moving = sum(part.size for part in form.parts if part.function is not None)
     vectors = 6.0 * (m + n) + sum(
         part.size * (60 + 5 * min(part.group_size, 10**4) ** 0.5)
@@ -297,6 +299,10 @@ def choose(
         at_once = step.method == "none" or (form.is_piecewise and (newton <= steps or brief))
         # No later than without a factor, since the last item of a batch keeps a whole group stepping.
         first_finish = 1 if at_once else int(np.clip(newton / per_step / 2, 200, first_finish))
+        # Over cones, Newton steps are as cheap as estimated only in full lanes.
+        in_lanes = back_end.name == "sparse" and call.batch >= VECTOR_LANES and not call.factored
+        if in_lanes and not (at_once or form.is_piecewise or for_derivative) and 3 * newton <= steps:
+            first_finish = 0
         if not at_once and form.is_piecewise and form.A._is_dense and options.linear_solver == "auto":
             # Few items get this far, and LAPACK compiles faster than lists.
             dense = options._replace(linear_solver="dense")
@@ -311,13 +317,13 @@ def choose(
         step_group = (
             max(32, min((m + n) // 16, 256), 2**13 // (m + n), call.batch // 32)
             if call.shared
-            else max(1, 2**18 // max(own, 1))
+            else max(1, 2**16 // max(own, 1))
         )
         # Lanes share the reading of the lists, but wait for each other.
         lanes = 1 if back_end is None or back_end.name != "sparse" else 8
         if back_end and lanes > 1 and call.batch >= VECTOR_LANES and back_end.numbers <= _CACHED_FACTOR:
             lanes = VECTOR_LANES
-        newton_group = min(room, lanes if first_finish == 1 else min(lanes, 4))
+        newton_group = min(room, lanes if first_finish <= 1 else min(lanes, 4))
     name = (
         "matrix-free"
         if back_end is None
@@ -330,7 +336,7 @@ def choose(
         step.method, step.method
     )
     return Strategy(
-        step_name if first_finish > 1 else name,
+        name if first_finish == 1 else step_name,
         *(first_finish, name, derivative, str(dtype)),
         *(
             -(-call.batch // max(1, call.batch // step_group)),  # so that no group is all but empty

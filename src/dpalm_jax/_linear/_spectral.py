@@ -12,21 +12,47 @@ and a step on the moving coordinates alone is Vᵀ diag(βug) V: two products of
 import functools
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool
 
 from ..operators._matrices import Dense, after_zeros, for_loops
 from ._dense import Matrix, lower_inverse, row_products, safe_cholesky
 from ._step import Map, Responses, Scalar, Spans, StepSolve, StepSolver, Vector
 
+Modes = tuple[Matrix, Matrix, Vector, Vector, Bool[Array, ""]]  # U, V, u, v, and whether only β = 1 holds
 
-def _eigenmodes(Yt: Matrix) -> tuple[Matrix, Matrix, Vector, Vector]:
-    """U, V, u and v."""
+
+def _eigenmodes(Yt: Matrix) -> Modes:
     few = Yt.shape[0] <= Yt.shape[1]
     wide = Yt if few else Yt.T
     w, vectors = jnp.linalg.eigh(row_products(wide), symmetrize_input=False)
     plain, mapped = (vectors.T, jnp.ones_like(w)), (vectors.T @ wide, jnp.clip(w, 0, 1))
     (U, u), (V, v) = (mapped, plain) if few else (plain, mapped)
-    return U, V, u, v
+    return U, V, u, v, jnp.array(False)
+
+
+def _modes_at_fixed_beta(Yt: Matrix) -> Modes:
+    """At β = 1, VVᵀ drops out, so any Y = UᵀV with orthonormal rows in U will do."""
+    moving, n = Yt.shape
+    U, V = jnp.eye(n, dtype=Yt.dtype), Yt.T
+    if moving < n:
+        L = safe_cholesky(row_products(Yt) + jnp.finfo(Yt.dtype).eps * jnp.eye(moving, dtype=Yt.dtype))
+        U, V = solve_triangular(L, Yt, lower=True), L.T
+    ones = jnp.ones(len(U), Yt.dtype)
+    return U, V, ones, ones / 2, jnp.array(True)
+
+
+_eigenmodes_unless_batched = custom_vmap(_eigenmodes)
+
+
+@_eigenmodes_unless_batched.def_vmap
+@jax.default_matmul_precision("highest")
+def _modes_in_batch(size: int, batched: list[bool], Yt: Array) -> tuple[Modes, tuple[bool, ...]]:
+    """An eigendecomposition for each item would cost more than the steps that a free β saves."""
+    return jax.vmap(_modes_at_fixed_beta)(Yt), (True,) * 5
 
 
 class Spectral(StepSolver):
@@ -36,15 +62,17 @@ class Spectral(StepSolver):
     V: Dense
     u: Vector
     v: Vector
+    fixed_beta: Bool[Array, ""]
     with_prox: Spans = eqx.field(static=True)
 
-    def __init__(self, P: Matrix, A: Matrix, spans: Spans) -> None:
+    def __init__(self, P: Matrix, A: Matrix, spans: Spans, may_fix_beta: bool) -> None:
         n = len(P)
         self.A, self.with_prox = Dense(A), spans
         inverse = lower_inverse(safe_cholesky(P + jnp.eye(n, dtype=P.dtype) + row_products(A.T)))
         rows = [inverse.T[a:b] if a < n else A[a - n : b - n] @ inverse.T for a, b in spans]
         Yt = jnp.concatenate(rows) if rows else jnp.zeros((0, n), P.dtype)
-        U, V, self.u, self.v = _eigenmodes(Yt)
+        modes = _eigenmodes_unless_batched if may_fix_beta and rows else _eigenmodes
+        U, V, self.u, self.v, self.fixed_beta = modes(Yt)
         self.inverse_factor, self.U, self.V = Dense(inverse), Dense(U), for_loops(V)
 
     @property

@@ -114,11 +114,9 @@ def build_step_solver(
                 (end - part.size, end) for part, end in pairs if part.function is not None and part.size
             )
             # The dependence also orders the two LAPACK calls: JAX 0.10.2 hangs if they run side by side.
-            return Spectral(
-                jnp.where(convex, P._to_dense(form.dtype), 0),  # type: ignore
-                scaled._to_dense(form.dtype),
-                spans,  # type: ignore
-            )  # type: ignore
+            assert P is not None
+            dense = jnp.where(convex, P._to_dense(form.dtype), 0), scaled._to_dense(form.dtype)
+            return Spectral(*dense, spans, step.may_fix_beta)
         case "sparse":
             lifted = Lifted(form.P, form.A, form.b, Piecewise())
             return SparseStep(sparse_back_end(form.P, form.A, call=Call(batch=1)), lifted, scaled)

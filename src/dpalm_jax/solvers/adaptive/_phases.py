@@ -20,7 +20,7 @@ from ._active_set import active_set_step, first_active_set_step
 from ._certificates import accept
 from ._jacobian import is_polyhedral_qp
 from ._progress import AIM, NEVER, Progress, measure, moving_pair, prox_steps, record_check, restarted
-from ._restart import begin_epoch, first_guess
+from ._restart import begin_epoch, beta_range, first_guess
 from ._semismooth import semismooth_steps
 from ._steps import take_steps
 
@@ -45,7 +45,7 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
     # Zero is not a point with a subgradient, but the linear step needs only its residual.
     point, residual, measured = result.point, jnp.concatenate([form.q, -form.b]), result.quality
     if start is not None:
-        beta = jnp.where(start.beta > 0, start.beta, beta)
+        beta = jnp.where(start.beta > 0, jnp.clip(start.beta, 1 / beta_range(task), beta_range(task)), beta)
         steps = prox_steps(task, beta)
         point = point_at(form, start.point.y + steps * start.point.gradient, steps)
         residual, measured = measure(task, form, point)

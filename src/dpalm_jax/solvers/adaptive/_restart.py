@@ -59,10 +59,12 @@ def relax(epoch: Epoch, p: Vector, change: Vector, reflects: Vector, age: Scalar
     return moved + epoch.anchored / (age + 2) * (epoch.anchor - moved)
 
 
-def _range(task: Task) -> float:
+def beta_range(task: Task) -> Scalar | float:
     """How far β may be from 1. A factor with a quadratic in it loses accuracy further out."""
-    limits = precision(task.form.dtype)
-    return limits.spectral_beta_range if isinstance(task.factor.step_solver, Spectral) else limits.beta_range
+    limits, solver = precision(task.form.dtype), task.factor.step_solver
+    if not isinstance(solver, Spectral):
+        return limits.beta_range
+    return jnp.where(solver.fixed_beta, 1, jnp.asarray(limits.spectral_beta_range, task.form.dtype))
 
 
 def _is_flat(task: Task) -> Bool[Array, ""]:
@@ -92,13 +94,13 @@ def first_guess(task: Task) -> tuple[Scalar, Bool[Array, ""]]:
     )
     beta = jnp.where(solution > 0, jnp.sqrt(gradient / solution), 0) + total / jnp.maximum(curved, 1)
     beta = beta * factor.objective_scale**2 + float(form.P is not None)
-    return jnp.where(beta > 0, jnp.clip(beta, 1 / _range(task), _range(task)), 1), _is_flat(task)
+    return jnp.where(beta > 0, jnp.clip(beta, 1 / beta_range(task), beta_range(task)), 1), _is_flat(task)
 
 
 def balancing_beta(task: Task, y: Vector, gradient: Vector, fallback: Scalar) -> Scalar:
     """The β at which y and g/β, both normalised, are of one size, or `fallback` if either is zero."""
     primal, dual = statistics([y**2, gradient**2])
-    ratio = jnp.clip(jnp.sqrt(dual / primal), 1 / _range(task), _range(task))
+    ratio = jnp.clip(jnp.sqrt(dual / primal), 1 / beta_range(task), beta_range(task))
     return jnp.where((primal > 0) & (dual > 0), ratio, fallback)
 
 
@@ -109,7 +111,7 @@ def _representable(task: Task, beta: Scalar, y_size: Scalar, gradient_size: Scal
     least = eps * gradient_size / (rtol * y_size + task.tolerance.atol / objective_scale) * 10
     most = (rtol * gradient_size + task.tolerance.atol * objective_scale) / (eps * y_size) / 10
     beta = jnp.where((y_size > 0) & (gradient_size > 0), jnp.clip(beta, least, most), beta)
-    return jnp.clip(beta, 1 / _range(task), _range(task))
+    return jnp.clip(beta, 1 / beta_range(task), beta_range(task))
 
 
 def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Epoch, Scalar]:

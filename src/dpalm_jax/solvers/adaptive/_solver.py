@@ -77,9 +77,14 @@ class AdaptiveALM(Solver):
 
 
 def step_for_run(form: StandardForm, options: Options) -> LinearStep:
-    """No factor for the paper's steps, if even a large batch that shares it would not use it."""
+    """The factor for one solve: none, if even a large batch that shares it would not use it."""
     step = linear_step(form, options)
-    return step if choose(form, step, options, Call())._takes_steps else LinearStep("none", False, form.dtype)
+    strategy = choose(form, step, options, Call())
+    if not strategy._takes_steps:
+        return LinearStep("none", False, form.dtype)
+    # Newton steps make up for a poor β. In float32 the factor for a fixed one would be too inexact.
+    finishes = strategy._back_end is not None and form.is_polyhedral and form.dtype == "float64"
+    return step._replace(may_fix_beta=finishes)
 
 
 def adaptive_view(task: Task, point: Point, beta: Scalar, iterative: bool) -> tuple[Task, Scalar]:
