@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 PINS ?=
 TEST_EXTRAS ?= test,interop
-SLOW ?= slow
+QUICK ?= not slow and not lengthy
+SLOW ?= slow or lengthy
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs notebooks benchmark
@@ -12,7 +13,7 @@ demo: $(VENV)/.has-examples
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.has-$(TEST_EXTRAS)
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(QUICK)"
 
 test-slow: $(VENV)/.has-$(TEST_EXTRAS)
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "$(SLOW)"

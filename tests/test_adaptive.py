@@ -17,6 +17,7 @@ def recover(A, b):
     return dp.solve(dp.problems.basis_pursuit(A, b), rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.lengthy
 def test_a_batch_of_basis_pursuit_has_no_slow_item():
     run = jax.jit(jax.vmap(recover, (None, 0)))
     for seed in (0, 4):  # 4 has an entry so small that only the finish finds it in time
@@ -34,6 +35,7 @@ def test_a_batch_shares_one_factorisation_and_never_copies_it():
     assert max(np.prod(shape) for shape in shapes if 512 in shape) < 512 * 150 * 150
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["shared-20", "separate-50"])
 def test_a_batch_of_qps_agrees_with_clarabel(name):
     P, q, G, h, A, b = data = qp_batch(name)
@@ -82,6 +84,7 @@ def test_lps_agree_with_highs():
         assert np.all((solution.x >= 0) & (solution.x <= 3))
 
 
+@pytest.mark.lengthy
 def test_a_reused_factor_and_warm_starts_serve_a_sequence_and_a_stale_factor_is_refused():
     P, q, G, h, A, b = (M if i % 2 == 0 else M[0] for i, M in enumerate(qp_batch("shared-20")))
     factor = dp.factorize(dp.problems.quadratic_program(P, q, G, h, A, b))
@@ -120,6 +123,7 @@ def test_history_records_falling_residuals():
     close(record.objective[-1], np.abs(signal).sum())
 
 
+@pytest.mark.lengthy
 def test_progress_and_summary_are_short_lines(capsys):
     A, B, _ = basis_pursuit(100, 3)
     solutions = jax.vmap(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), progress=30))(B)

@@ -15,6 +15,7 @@ RNG = np.random.default_rng(0)
 LOW_RANK = RNG.standard_normal((20, 2)) @ RNG.standard_normal((2, 18))
 
 
+@pytest.mark.lengthy
 def test_basis_pursuit_with_noise():
     A, (b,), _ = basis_pursuit(30)
     x = cp.Variable(30)

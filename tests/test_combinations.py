@@ -100,6 +100,7 @@ SAMPLE = random.Random(0).sample(list(filter(has_a_reference, ROWS)), 32)
 CHEAP = [row for row in SAMPLE if row.derivative == "implicit" and row.transformation != "hessian"]
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("row", some_quick(SAMPLE, CHEAP[:2]))
 def test_a_row_gives_the_dense_unbatched_answer(row, set_x64):
     reference = np.ravel(expected(row))

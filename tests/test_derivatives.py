@@ -29,6 +29,7 @@ def x_and_jacobians(function, *point):
     return value, *forward
 
 
+@pytest.mark.lengthy
 def test_an_ill_conditioned_diagonal_and_a_reverse_mode_that_is_linear():
     problem = lambda b: dp.Problem(prox.Quadratic([1e-3, 1, 1e3]), dp.Equal(SUM, b))  # noqa: E731
     expected = np.array([1e3, 1, 1e-3]) / 1001.001
@@ -41,6 +42,7 @@ def test_an_ill_conditioned_diagonal_and_a_reverse_mode_that_is_linear():
     )
 
 
+@pytest.mark.lengthy
 def test_the_weight_of_a_norm():
     def solve(w):
         return dp.solve(dp.Problem(prox.SquaredDistance([3, -2, 0.1]) + prox.L1(w), dp.Equal(SUM, 1))).x
@@ -54,6 +56,7 @@ def simplex_lp(c, b=1.0):
     return dp.Problem(prox.Linear(c) + prox.NonNegative(), dp.Equal(SUM, b))
 
 
+@pytest.mark.lengthy
 def test_an_lp_at_a_vertex_and_at_a_tie():
     def outputs(c, b):
         solution = dp.solve(simplex_lp(c, b))
@@ -78,6 +81,7 @@ def x_and_values(function, c):
     return function(c, 1.0), *jax.jacrev(function, (0, 1))(c, 1.0)
 
 
+@pytest.mark.lengthy
 def test_smoothing_keeps_the_solution_and_gives_the_barriers_derivative():
     x, by_cost = x_and_jacobians(
         lambda c: dp.solve(simplex_lp(c), derivative=dp.Smoothed(0.1)).x, jnp.array([1.0, 2, 3])
@@ -100,6 +104,7 @@ def test_smoothing_inequalities_to_second_order():
     close([x, first, second], [2, 0.3 / 1.5**2, -0.6 / 1.5**3])
 
 
+@pytest.mark.lengthy
 def test_redundant_and_zero_rows():
     def solve(y, b):
         return dp.solve(dp.Problem(prox.SquaredDistance(y), dp.Equal([[1, 1], [2, 2], [0, 0]], b))).x
@@ -111,6 +116,7 @@ def test_redundant_and_zero_rows():
     close(by_b, [[0.25, 0.125, 0]] * 2)  # least squares, on rows of equal length
 
 
+@pytest.mark.lengthy
 def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
     def solve(q, b):
         return dp.solve(
@@ -124,6 +130,7 @@ def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
     close(by_b, [[0.25, 0.125]] * 2 + [[0, 0]])
 
 
+@pytest.mark.lengthy
 def test_exact_recovery_where_the_dual_is_not_unique():
     problem = lambda t: dp.problems.basis_pursuit([[1, 0, 1], [0, 1, 1]], jnp.stack([t, t]))  # noqa: E731
     x, by_t = x_and_jacobians(lambda t: dp.solve(problem(t)).x, 1.0)
@@ -148,6 +155,7 @@ def second_entry(a):
     return dp.solve(dp.Problem(prox.SquaredDistance(), dp.Equal(jnp.stack([a, 1]), 1)))
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(("outer", "inner"), list(itertools.product(MODES, MODES)))
 def test_second_derivatives_in_every_nesting(outer, inner):
     # x₂ = 1 / (1 + a²) is the dual too, and twice the objective.
@@ -169,6 +177,7 @@ def test_the_dual_is_the_derivative_of_the_optimal_value():
     close([dual, *slopes], 0.5)
 
 
+@pytest.mark.lengthy
 def test_an_inactive_inequality_has_no_dual_and_a_weakly_active_one_is_reported():
     @jax.jit
     def examine(b):
@@ -183,6 +192,7 @@ def test_an_inactive_inequality_has_no_dual_and_a_weakly_active_one_is_reported(
     assert examine(jnp.array([1.0, 1]))[1].on_kink
 
 
+@pytest.mark.lengthy
 def test_a_users_prox_that_closes_over_traced_values():
     def solve(y, offset):
         class Near(prox.Prox):
@@ -207,6 +217,7 @@ def test_the_gradient_of_a_shared_matrix_sums_over_the_batch():
     close(jax.grad(loss)(jnp.ones((1, 2))), [[-3, -3]])
 
 
+@pytest.mark.lengthy
 def test_a_start_at_the_solution_stops_at_once_with_the_same_gradient():
     y = jnp.array([0.3, -0.2])
     first = dp.solve(nearest_on_line(y, 1.0))
@@ -232,6 +243,7 @@ def test_gradients_pass_through_scan_with_warm_starts():
     close(jax.jit(jax.grad(rollout))(1.0), 7 / 8)  # x₁ ← (x₁ + b) / 2, three times
 
 
+@pytest.mark.lengthy
 def test_equal_bounds_move_x_together():
     def solve(t):
         return dp.solve(dp.Problem(prox.SquaredDistance([3.0, 0.0]), dp.Between([[1, 1]], t, t))).x
@@ -239,6 +251,7 @@ def test_equal_bounds_move_x_together():
     close(jax.jvp(solve, (1.0,), (1.0,))[1], [0.5, 0.5])
 
 
+@pytest.mark.lengthy
 def test_a_failed_linear_solve_raises_or_is_reported():
     rng = np.random.default_rng(0)
     G, y, limit = rng.standard_normal((8, 6)), 5 * rng.standard_normal(6), dp.Implicit(max_steps=1)
@@ -250,6 +263,7 @@ def test_a_failed_linear_solve_raises_or_is_reported():
     assert report.residual > 1e-3
 
 
+@pytest.mark.lengthy
 def test_unrolled_agrees_with_the_closed_form_and_a_failed_item_gets_zero():
     def solve(y, b):
         problem = dp.Problem(prox.SquaredDistance(y) + prox.NonNegative(), dp.Equal([1, 1], b))
@@ -260,6 +274,7 @@ def test_unrolled_agrees_with_the_closed_form_and_a_failed_item_gets_zero():
     assert not jacobians[1].any()
 
 
+@pytest.mark.lengthy
 def test_unrolling_learns_beta():
     A, (b,), (signal,) = basis_pursuit(40)
 
@@ -280,6 +295,7 @@ def test_unrolling_learns_beta():
     assert loss(log_beta)[0] < first - np.log(10)
 
 
+@pytest.mark.lengthy
 def test_the_memory_of_a_gradient_does_not_grow_with_max_steps():
     def largest(derivative):
         options = {"max_steps": 10**6, "derivative": derivative}

@@ -12,6 +12,7 @@ from dpalm_jax import prox
 from .helpers import close, nearest_on_line
 
 
+@pytest.mark.lengthy
 def test_all_zero_data_and_a_zero_cotangent():
     def solve(y, b):
         solution = dp.solve(nearest_on_line(y, b))
@@ -24,6 +25,7 @@ def test_all_zero_data_and_a_zero_cotangent():
     close(pull_back(jnp.array([1.0, 0]))[1], 0.5)
 
 
+@pytest.mark.lengthy
 def test_an_infinite_bound_has_a_zero_gradient():
     def solve(lower, upper, h):
         objective = prox.SquaredDistance([2, -1]) + prox.Box(lower, upper)
@@ -37,6 +39,7 @@ def test_an_infinite_bound_has_a_zero_gradient():
     assert not by_h.any()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("constraints", [(), dp.Equal(np.zeros((0, 2)), np.zeros(0))])
 def test_no_rows(constraints):
     def solve(y):
@@ -47,6 +50,7 @@ def test_no_rows(constraints):
     close(jacobian, np.diag([0, 1]))
 
 
+@pytest.mark.lengthy
 def test_a_batch_of_quadratics_with_equalities_alone():
     rng = np.random.default_rng(0)
     roots, A, b = rng.standard_normal((3, 4, 4)), rng.standard_normal((3, 2, 4)), rng.standard_normal((3, 2))
@@ -58,6 +62,7 @@ def test_a_batch_of_quadratics_with_equalities_alone():
     close(tangent, x)
 
 
+@pytest.mark.lengthy
 def test_a_quadratic_in_a_box_with_no_rows():
     P = np.array([[2.0, 1], [1, 3]])
     solve = lambda q: dp.solve(dp.problems.quadratic_program(P, q, lb=-1, ub=1)).x  # noqa: E731
@@ -66,6 +71,7 @@ def test_a_quadratic_in_a_box_with_no_rows():
     close(tangent, [0, -1 / 3])
 
 
+@pytest.mark.lengthy
 def test_a_quadratic_alone():
     P, q = np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     x, tangent = jax.jvp(lambda q: dp.solve(dp.problems.quadratic_program(P, q)).x, (q,), (q,))
@@ -79,6 +85,7 @@ def test_a_feasibility_problem():
     close(solution.dual, 0)
 
 
+@pytest.mark.lengthy
 def test_large_and_small_values():
     for scale in (1e4, 1e10, 1.0):
         objective = prox.SquaredDistance(scale * np.array([3, -1, 1])) + prox.NonNegative()
@@ -87,6 +94,7 @@ def test_large_and_small_values():
         assert x.min() >= 0
 
 
+@pytest.mark.lengthy
 def test_float32_solves_signals_with_one_large_entry_among_tiny_ones():
     rng = np.random.default_rng(0)
     A, signals = rng.standard_normal((20, 64), np.float32), rng.standard_normal((100, 64), np.float32) / 300
@@ -96,6 +104,7 @@ def test_float32_solves_signals_with_one_large_entry_among_tiny_ones():
     close(solutions.objective[0], reference.fun, 1e-4)
 
 
+@pytest.mark.lengthy
 def test_float32_stays_float32_with_redundant_rows_and_an_impossible_tolerance_is_honest():
     A, b = np.full((2, 2), 1000, np.float32), np.full(2, 1000, np.float32)
     solution = dp.solve(dp.Problem(prox.SquaredDistance(), dp.Equal(A, b)))

@@ -35,6 +35,7 @@ def test_a_failure_is_nan_and_prints_where_equinox_is_told_not_to_raise():
     )
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_smoothed_respects_the_solvers_options():
     def loss(A):

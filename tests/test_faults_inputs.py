@@ -66,6 +66,7 @@ def test_a_flax_parameter_is_an_array():
     close(product(nnx.Param(jnp.asarray(A)), B), np.sum(A @ Y - B) + B @ B / 2)
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_a_bound_of_1e20_is_none_and_has_no_gradient():
     def x(h):
@@ -84,6 +85,7 @@ def test_a_bound_of_1e20_is_none_and_has_no_gradient():
     assert gradient[1] == 0
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_a_convolution_by_fft_is_solved_and_differentiated():
     kernel = np.array([2, 0.5, 0, 0.25], np.float32)
@@ -163,6 +165,7 @@ class Shrinkage(prox.Prox):
         return shrink(v, step * self.weight)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("jacobian", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
 def test_a_prox_with_a_custom_vjp_is_solved_and_differentiated(jacobian):
     def x(y, weight):

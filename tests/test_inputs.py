@@ -39,6 +39,7 @@ def test_only_the_symmetric_part_of_p_counts():
     close(dp.solve(dp.problems.quadratic_program(P, q)).x, -np.linalg.solve((P + P.T) / 2, q))
 
 
+@pytest.mark.lengthy
 def test_repeated_sparse_indices_are_summed_and_each_stored_entry_has_a_gradient():
     data, indices = np.array([0.25, 0.75, 1.0]), np.array([[0, 0], [0, 0], [0, 1]])
 
@@ -51,6 +52,7 @@ def test_repeated_sparse_indices_are_summed_and_each_stored_entry_has_a_gradient
     close(second_entry(sp.coo_array((data, indices.T), shape=(1, 2))), 0.5)
 
 
+@pytest.mark.lengthy
 def test_blocks_matrix_shapes_and_the_structure_of_the_dual():
     target = np.arange(6.0).reshape(2, 3)
     terms = [dp.Equal((np.ones(6), -np.ones((1, 1))), 0), dp.AtMost((None, np.ones((1, 1))), 9)]
@@ -61,6 +63,7 @@ def test_blocks_matrix_shapes_and_the_structure_of_the_dual():
     close(solution.dual, [[-1], [-1]])
 
 
+@pytest.mark.lengthy
 def test_new_values_and_new_objects_compile_once_and_leak_nothing(caplog):
     with jax.log_compiles():
         for k in range(100):

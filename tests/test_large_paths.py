@@ -16,6 +16,7 @@ from dpalm_jax import operators, prox
 from .helpers import TIGHT, clarabel, close
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize(
     ("dtype", "tolerance"), [("float64", 1e-6), pytest.param("float32", 1e-3, marks=pytest.mark.slow)]
 )
@@ -61,6 +62,7 @@ def test_the_newton_finish_on_a_large_sparse_problem_agrees_with_clarabel(rows, 
     close(solution.objective, reference.value, 1e-8)
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("shape", [(70, 40), pytest.param((40, 70), marks=pytest.mark.slow)])
 def test_transport_ends_exactly_and_unequal_masses_are_infeasible(shape):
     rng, (rows, columns) = np.random.default_rng(0), shape

@@ -127,6 +127,7 @@ def test_a_wrong_gram_is_invalid_data():
     assert dp.solve(problem, throw=False).status == dp.Status.INVALID_DATA
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("gram", [1.0, None])
 def test_the_matrix_free_path_forms_nothing_square(gram):
     n = 2**15

@@ -130,6 +130,7 @@ def test_blocks_and_relaxation_equal_the_transcription_and_contract_at_every_ste
             w = new
 
 
+@pytest.mark.lengthy
 def test_other_terms_get_a_slack_block_and_the_implicit_derivative():
     def solve(upper):
         terms = [dp.Between([[1.0, 1.0]], -1, upper), dp.AtMost([[1.0, 0.0], [0.0, 1.0]], [5.0, np.inf])]

@@ -32,6 +32,7 @@ def test_a_huge_cost_does_not_excuse_the_others(dtype):
     close(jax.vmap(cost)(jnp.array([1e3, 1e6, 1e9, 1e12], dtype)), 1.5, 1e-5)
 
 
+@pytest.mark.lengthy
 def test_an_unstable_plant_is_feasible_and_has_its_derivative(dtype):
     def last_state(start, growth):
         dynamics = jnp.eye(30) - growth * jnp.eye(30, k=-1)

@@ -11,6 +11,7 @@ from dpalm_jax import Status, prox
 from .helpers import SOLVE_ERROR, close, lowered_text, nearest_on_line
 
 
+@pytest.mark.lengthy
 def test_the_step_limit():
     problem, slow = nearest_on_line([3.0, 0.0], 1), dp.DualPrimalALM(100.0)
     with pytest.raises(SOLVE_ERROR, match="MAX_STEPS.*Raise max_steps"):
@@ -27,6 +28,7 @@ def test_an_unbounded_lp_ends_early_with_its_ray():
     close(solution.certificate.x, [1, 0.5])
 
 
+@pytest.mark.lengthy
 def test_a_failure_raises_even_where_only_the_gradient_is_used():
     def loss(b):
         return dp.solve(dp.Problem(prox.NonNegative(), dp.Equal([1, 1], b))).x.sum()
@@ -61,6 +63,7 @@ def test_failed_items_leave_their_neighbours_and_the_shared_gradient_alone():
     close(by_weight, 1.25)
 
 
+@pytest.mark.lengthy
 def test_traced_bad_data_is_invalid_and_the_error_names_the_argument():
     def solve(P, weight, lower, throw):
         objective = prox.Quadratic(P) + prox.L1(weight)
@@ -90,6 +93,7 @@ def test_traced_bad_data_is_invalid_and_the_error_names_the_argument():
             raising(*row).block_until_ready()
 
 
+@pytest.mark.lengthy
 def test_cones_have_certificates_too():
     def solve(c, top):
         objective = prox.Linear(c) + prox.SecondOrderCone()
@@ -128,6 +132,7 @@ def planted(rng, kind, rows=8, columns=6):
     return root @ root.T, q, scale[:, None] * A, scale * lower, scale * upper
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_no_false_status_and_no_nan_on_badly_scaled_random_problems(quadratic, dtype):

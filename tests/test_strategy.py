@@ -125,6 +125,7 @@ def training_step(A, b):
     return jax.grad(lambda y: jax.vmap(x)(y).sum())
 
 
+@pytest.mark.lengthy
 def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
     step, y = training_step(CHAIN.astype("float32"), 0), jax.ShapeDtypeStruct((96, 600), "float32")
     texts = {platform: lowered_text(step, y, platform=platform) for platform in ("cpu", "cuda", "tpu")}

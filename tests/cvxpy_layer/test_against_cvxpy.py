@@ -84,6 +84,7 @@ def compare(names):
         np.testing.assert_allclose(result, expected, atol=tolerance, err_msg=variable.name())
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_the_attributes_and_stacks_in_one_model():
     compare([name for name, (_, attributes, _) in CASES.items() if attributes or name == "semidefinite"])

@@ -23,6 +23,7 @@ def clipping():
     return CvxpyLayer(problem, [y, h], [x], solver="MOREAU", solver_args={"device": "cpu"})
 
 
+@pytest.mark.lengthy
 def test_one_layer_serves_both_modes_and_takes_1e20_for_no_bound(clipping, set_x64):
     for dtype in ("float32", "float64"):
         set_x64(dtype == "float64")

@@ -30,6 +30,7 @@ def canonical(model, values=None):
     return CvxpyLayer(*model[:3])._model.problem(values, jnp.float64)
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection):
     ys = np.float32([[1, 2, 3], [0, -1, 1], [np.nan, 0, 0]])
@@ -80,6 +81,7 @@ def test_rows_are_grouped_and_a_diagonal_stays_diagonal():
     assert [(type(term.set), term.b.shape) for term in cones] == [(prox.ExponentialCone, (4, 3))]
 
 
+@pytest.mark.lengthy
 def test_a_large_model_is_sparse():
     n = 200
     x, y, d = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
@@ -93,6 +95,7 @@ def test_a_large_model_is_sparse():
     np.testing.assert_allclose(CvxpyLayer(problem, [y, d], [x])(*values)[0], expected, atol=1e-5)
 
 
+@pytest.mark.lengthy
 @pytest.mark.filterwarnings("ignore:.*sparse")
 @pytest.mark.x64_off
 def test_attributes_of_variables_and_parameters():
@@ -116,6 +119,7 @@ def test_attributes_of_variables_and_parameters():
         np.testing.assert_allclose(result, wanted, atol=2e-3)
 
 
+@pytest.mark.lengthy
 def test_the_duals_of_stacked_cones_follow_cvxpy():
     rng = np.random.default_rng(0)
     t, X, E, W, M = (cp.Variable(shape) for shape in (2, (2, 3), (3, 2), (3, 2), (2, 2)))

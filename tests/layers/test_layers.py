@@ -18,6 +18,7 @@ KEY = jax.random.key(0)
 Y = np.array([0.9, -1.4, 0.2, 2.0])
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_problem_layer_gives_the_soft_threshold_and_its_gradient():
     layer = ProblemLayer(shrink, {"weight": 1}, {"scale": np.full(4, 2.0)})
@@ -82,6 +83,7 @@ def test_qp_layer_leaves_out_absent_constraints():
     assert [type(term) for term in QPLayer(4, equalities=1, key=KEY).problem(Y).constraints] == [dp.Equal]
 
 
+@pytest.mark.lengthy
 def test_sparse_codes_are_optimal_and_their_gradient_matches_differences():
     layer = SparseCodingLayer(4, 7, weight=0.3, key=KEY, rtol=1e-10, atol=1e-10)
 
@@ -105,6 +107,7 @@ def test_sparse_codes_are_optimal_and_their_gradient_matches_differences():
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, rtol=1e-3)
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_projection_of_a_batch_with_shifted_right_hand_sides():
     A, b = plane(0)
@@ -125,6 +128,7 @@ def test_a_shift_moves_both_bounds_and_keeps_a_set():
     assert ball.b == 3 and ball.set.radius == 2
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_float32_projection_in_a_sequential_and_its_jacobian():
     layer = ProjectionLayer(dp.Equal(np.ones((1, 4), np.float32), 1), prox.NonNegative())

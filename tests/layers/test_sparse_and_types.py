@@ -37,6 +37,7 @@ def contents(matrix):
     return ProblemLayer(build, {"A": A}, {"G": 2 * A}), ProjectionLayer(dp.Equal(A, B), prox.Box(-9, 9))
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_optax_trains_the_stored_entries():
     layer = ProblemLayer(build, {"A": scipy.sparse.csr_array(STORED.astype(int))})
@@ -175,6 +176,7 @@ def is_term(node):
     return isinstance(node, (dp.Equal, dp.AtMost))
 
 
+@pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_a_bfloat16_qp_with_a_root_of_low_rank_stays_convex():
     layer = QPLayer(8, dtype=jnp.bfloat16, key=jax.random.key(0))
