@@ -191,19 +191,20 @@ def _concluded(arguments: tuple[Task, ...], result: Result) -> Result:
 def solve_batch(batch: Batch) -> Result:
     """Each item's arguments are a task, a start or None, and a status."""
     strategy, (task, start, _) = strategy_of(batch.part(lambda arguments: arguments[0])), batch.example
-    if strategy._takes_steps:
-        return batch.map(_concluded, _with_steps(batch, strategy))
 
     def finish(group: Batch, results: Result) -> Result:
         return _finish(strategy, start is not None, group, results, results.status == RUNNING)
 
-    results = in_groups(
-        finish, batch, batch.map(lambda arguments: _without_steps(*arguments)), strategy.newton_group
-    )
+    def report_end(result: Result) -> Array:
+        report(min(task.report_every, 1), 0 * result.steps, result.steps, result.quality)
+        return result.steps
+
+    if strategy._takes_steps:
+        results = _with_steps(batch, strategy)
+    else:
+        results = batch.map(lambda arguments: _without_steps(*arguments))
+        results = in_groups(finish, batch, results, strategy.newton_group)
     results = batch.map(_concluded, results)
-    each(
-        lambda r: report(min(task.report_every, 1), 0 * r.steps, r.steps, r.quality) or r.steps,
-        batch.size,
-        results,
-    )
+    if strategy.first_finish <= 1:
+        each(report_end, batch.size, results)
     return results
