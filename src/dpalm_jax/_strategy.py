@@ -36,6 +36,7 @@ _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors st
 _SLOWEST_NEWTON_STEP = 2e10
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
+_STEP_NAMES = {"rows": "closed form", "columns": "closed form", "gram": "dense"}
 
 
 class Options(NamedTuple):
@@ -155,7 +156,8 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
             and _is_worth_analysing(P, A)
         ):
             sparse = sparse_back_end(P, A)
-            cheaper = method == "cg" or 10 * sparse.elimination.numbers < entries  # type: ignore
+            assert sparse.elimination is not None
+            cheaper = method == "cg" or 10 * sparse.elimination.numbers < entries
             method = "sparse" if cheaper and _fits(sparse, dtype, options) else method
     elif method == "sparse":
         if any(M._count is None for M in (P, A) if M is not None):
@@ -191,12 +193,13 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
 
 def convexity_back_end(form: StandardForm, memory_limit: int) -> BackEnd | None:
     """What factors P to show that it is convex, or None if that needs more than the limit."""
-    n, no_rows = form.n, Dense(np.zeros((0, form.n)))  # type: ignore
-    candidates = (
-        [BackEnd("whole", float(tail_cost(n)) / 2, n * n)] if form.P._is_dense or n <= _DENSE_SIDE else []  # type: ignore
-    )  # type: ignore
-    if not form.P._is_dense and _is_worth_analysing(form.P, no_rows):  # type: ignore
-        candidates.append(sparse_back_end(form.P, no_rows, call=Call(batch=1)))
+    P, n, candidates = form.P, form.n, []
+    assert P is not None
+    no_rows = Dense(np.zeros((0, n)))  # type: ignore
+    if P._is_dense or n <= _DENSE_SIDE:
+        candidates.append(BackEnd("whole", float(tail_cost(n)) / 2, n * n))
+    if not P._is_dense and _is_worth_analysing(P, no_rows):
+        candidates.append(sparse_back_end(P, no_rows, call=Call(batch=1)))
     allowed = [each for each in candidates if _fits(each, form.dtype, Options(memory_limit=memory_limit))]
     return min(allowed, key=lambda each: each.cost, default=None)
 
@@ -222,15 +225,14 @@ def _back_end(form: StandardForm, lifted: Lifted, options: Options, call: Call, 
     if choice != "sparse" and m * n <= _DENSE_ENTRIES:
         candidates.append(_dense_back_end(lifted, form.spans_devices))
     if choice != "dense" and not (form.spans_devices and form.A._is_dense):
-        P, A = (
-            M and (with_pattern(M, dtype) if (m + n) * n <= _FULL_PATTERN else M)
-            for M in (lifted.P, lifted.A)
-        )
+        P, A = lifted.P, lifted.A
+        if (m + n) * n <= _FULL_PATTERN:
+            P, A = P and with_pattern(P, dtype), with_pattern(A, dtype)
         if choice == "sparse" or (
-            _is_worth_analysing(P, A, stacks)  # type: ignore
+            _is_worth_analysing(P, A, stacks)
             and (not candidates or candidates[0].name != "transport" or n <= _CLOSED_FORM_SIZE)
         ):
-            candidates.append(sparse_back_end(P, A, stacks, call))  # type: ignore
+            candidates.append(sparse_back_end(P, A, stacks, call))
     besides = 25.0 * (m + n)
     for kind, count, length, _ in stacks:
         if kind == "semidefinite":
@@ -258,89 +260,106 @@ def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float,
     )
     if step.method == "spectral":
         side = min(moving, n)
-        return vectors + product * (2 * moving * side + (m + n) * n / 3), 2e4 + 0.2 * (
-            n**3 + side**3
-        ) + 100 * side**2
+        factoring = 2e4 + 0.2 * (n**3 + side**3) + 100 * side**2
+        return vectors + product * (2 * moving * side + (m + n) * n / 3), factoring
     if step.method in ("gram", "projector"):
         entries = m * n if step.store else 10 * (form.A._count or m * n)
-        return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, 0.03 * min(
-            m, n
-        ) ** 2 * (m + n)
+        factoring = 0.03 * min(m, n) ** 2 * (m + n)
+        return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, factoring
     if step.method == "sparse":
         sparse = sparse_back_end(form.P, form.A, call=call)
-        return vectors + 4 * sparse.elimination.numbers, sparse.cost  # type: ignore
+        assert sparse.elimination is not None
+        return vectors + 4 * sparse.elimination.numbers, sparse.cost
     return 2 * vectors + (0 if step.method != "cg" else 100 * (form.A._count or 10 * n)), 0
+
+
+def _may_factor(form: StandardForm, step: LinearStep, options: Options) -> bool:
+    """Whether Newton steps and the derivative may look for a direct solver at all."""
+    (m, n), A = form.A._sizes, form.A
+    if options.linear_solver == "cg" or (not form.is_piecewise and (A._count or m * n) > _PATTERN_ENTRIES):
+        return False
+    is_transport = form.is_piecewise and is_lone_marginals(A)
+    if step.method in ("rows", "columns") and not is_transport and m + n > _CLOSED_FORM_SIZE:
+        return False
+    # Joining blocks that may be sharded would move them between devices.
+    return not (form.spans_devices and len(form.blocks) > 1 and A._is_dense and m < n)
+
+
+def _first_finish(
+    form: StandardForm, step: LinearStep, back_end: BackEnd | None, call: Call, for_derivative: bool
+) -> int:
+    (m, n), (per_step, factoring) = form.A._sizes, _step_cost(form, step, call)
+    # A factor does not make it later, since the last item of a batch keeps a whole group stepping.
+    latest = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
+    if back_end is None:
+        return latest
+    newton = _NEWTON_STEPS * back_end.cost
+    structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))
+    steps = per_step * (_SPARSE_STEPS if structured and m else _DENSE_STEPS)
+    steps += 0 if call.factored else factoring / (call.batch if call.shared else 1)
+    brief = newton * call.batch <= _BRIEF and not call.factored
+    # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
+    if step.method == "none" or (form.is_piecewise and (newton <= steps or brief)):
+        return 1
+    # Over cones, Newton steps are as cheap as estimated only in full lanes.
+    in_lanes = back_end.name == "sparse" and call.batch >= VECTOR_LANES and not call.factored
+    if in_lanes and not (form.is_piecewise or for_derivative) and 3 * newton <= steps:
+        return 0
+    return int(np.clip(newton / per_step / 2, 200, latest))
+
+
+def _step_group(form: StandardForm, call: Call) -> int:
+    """On a CPU a group should stay in the cache. An accelerator is busy only with the whole batch."""
+    m, n = form.A._sizes
+    if call.platform != "cpu":
+        group = call.batch
+    elif call.shared:
+        group = max(32, min((m + n) // 16, 256), 2**13 // (m + n), call.batch // 32)
+    else:
+        group = max(1, 2**16 // max(m * n + (0 if form.P is None else n * n), 1))
+    return -(-call.batch // max(1, call.batch // group))  # so that no group is all but empty
+
+
+def _newton_group(back_end: BackEnd | None, room: int, call: Call, for_all: bool) -> int:
+    """At most `room` items fit. Newton steps are `for_all`, or for the few that the paper's steps leave."""
+    if call.platform != "cpu":
+        lanes = call.batch
+    elif back_end is None or back_end.name != "sparse":
+        lanes = 1
+    elif not for_all:  # lanes share the reading of the lists, but wait for each other
+        lanes = 4
+    else:
+        lanes = VECTOR_LANES if call.batch >= VECTOR_LANES and back_end.numbers <= _CACHED_FACTOR else 8
+    return min(lanes, room, call.batch)
 
 
 def choose(
     form: StandardForm, step: LinearStep, options: Options, call: Call, for_derivative: bool = False
 ) -> Strategy:
     """The strategy for a solve. `for_derivative`, its back end is that of the derivative's direct solve."""
-    (m, n), dtype = form.A._sizes, form.dtype if call.platform == "other" else jnp.dtype("float64")
-    direct = options.linear_solver != "cg" and (
-        form.is_piecewise or (form.A._count or m * n) <= _PATTERN_ENTRIES
-    )
-    if step.method in ("rows", "columns") and not (form.is_piecewise and is_lone_marginals(form.A)):
-        direct &= m + n <= _CLOSED_FORM_SIZE
-    # Joining blocks that may be sharded would move them between devices.
-    direct &= not (form.spans_devices and len(form.blocks) > 1 and form.A._is_dense and m < n)
-    conics = (grouped_forms if for_derivative else conic_forms)(form) if direct else None
-    back_end = None if conics is None else _back_end(form, lift(form, conics), options, call, dtype)
+    dtype = form.dtype if call.platform == "other" else jnp.dtype("float64")
+    forms_of = grouped_forms if for_derivative else conic_forms
+    conics = forms_of(form) if _may_factor(form, step, options) else None
+    lifted = None if conics is None else lift(form, conics)
+    back_end = None if lifted is None else _back_end(form, lifted, options, call, dtype)
+    first_finish = _first_finish(form, step, back_end, call, for_derivative)
+    is_dense_qp = form.is_piecewise and form.A._is_dense and options.linear_solver == "auto"
+    if lifted is not None and back_end is not None and first_finish != 1 and is_dense_qp:
+        # Few items get this far, and LAPACK compiles faster than lists.
+        back_end = _back_end(form, lifted, options._replace(linear_solver="dense"), call, dtype) or back_end
 
-    per_step, factoring = _step_cost(form, step, call)
-    first_finish = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
+    finish, room = "matrix-free", call.batch
     if back_end is not None:
-        newton = _NEWTON_STEPS * back_end.cost
-        structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))
-        steps = per_step * (_SPARSE_STEPS if structured and m else _DENSE_STEPS)
-        steps += 0 if call.factored else factoring / (call.batch if call.shared else 1)
-        brief = newton * call.batch <= _BRIEF and not call.factored
-        # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
-        at_once = step.method == "none" or (form.is_piecewise and (newton <= steps or brief))
-        # No later than without a factor, since the last item of a batch keeps a whole group stepping.
-        first_finish = 1 if at_once else int(np.clip(newton / per_step / 2, 200, first_finish))
-        # Over cones, Newton steps are as cheap as estimated only in full lanes.
-        in_lanes = back_end.name == "sparse" and call.batch >= VECTOR_LANES and not call.factored
-        if in_lanes and not (at_once or form.is_piecewise or for_derivative) and 3 * newton <= steps:
-            first_finish = 0
-        if not at_once and form.is_piecewise and form.A._is_dense and options.linear_solver == "auto":
-            # Few items get this far, and LAPACK compiles faster than lists.
-            dense = options._replace(linear_solver="dense")
-            back_end = _back_end(form, lift(form, conics), dense, call, dtype) or back_end  # type: ignore
-
-    # On a CPU a group should stay in the cache. An accelerator is busy only with as many items as fit.
-    room = max(1, options.memory_limit // (back_end.numbers * dtype.itemsize)) if back_end else call.batch
-    if call.platform != "cpu":
-        step_group, newton_group = call.batch, room
-    else:
-        own = m * n + (0 if form.P is None else n * n)
-        step_group = (
-            max(32, min((m + n) // 16, 256), 2**13 // (m + n), call.batch // 32)
-            if call.shared
-            else max(1, 2**16 // max(own, 1))
-        )
-        # Lanes share the reading of the lists, but wait for each other.
-        lanes = 1 if back_end is None or back_end.name != "sparse" else 8
-        if back_end and lanes > 1 and call.batch >= VECTOR_LANES and back_end.numbers <= _CACHED_FACTOR:
-            lanes = VECTOR_LANES
-        newton_group = min(room, lanes if first_finish <= 1 else min(lanes, 4))
-    name = (
-        "matrix-free"
-        if back_end is None
-        else back_end.name
-        if back_end.name in ("sparse", "transport")
-        else "dense"
-    )
-    derivative = "iterative" if back_end is None else name if first_finish == 1 else f"iterative, then {name}"
-    step_name = {"rows": "closed form", "columns": "closed form", "gram": "dense"}.get(
-        step.method, step.method
-    )
+        finish = back_end.name if back_end.name in ("sparse", "transport") else "dense"
+        room = max(1, options.memory_limit // (back_end.numbers * dtype.itemsize))
+    derivative = finish if first_finish == 1 else f"iterative, then {finish}"
     return Strategy(
-        name if first_finish == 1 else step_name,
-        *(first_finish, name, derivative, str(dtype)),
-        *(
-            -(-call.batch // max(1, call.batch // step_group)),  # so that no group is all but empty
-            min(newton_group, call.batch),
-            back_end,
-        ),
+        linear_step=finish if first_finish == 1 else _STEP_NAMES.get(step.method, step.method),
+        first_finish=first_finish,
+        finish=finish,
+        derivative="iterative" if back_end is None else derivative,
+        newton_dtype=str(dtype),
+        step_group=_step_group(form, call),
+        newton_group=_newton_group(back_end, room, call, for_all=first_finish <= 1),
+        _back_end=back_end,
     )

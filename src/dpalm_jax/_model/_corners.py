@@ -28,10 +28,8 @@ def has_corners(part: Part) -> bool:
 
 
 def _pieces(parts: tuple[Part, ...], like: Vector) -> Piecewise:
-    return flat_pieces(
-        [(part.piecewise() if has_corners(part) else Piecewise(), part.shape) for part in parts],  # type: ignore
-        like.dtype,  # type: ignore
-    )  # type: ignore
+    pieces = [((has_corners(part) and part.piecewise()) or Piecewise(), part.shape) for part in parts]
+    return flat_pieces(pieces, like.dtype)
 
 
 def _by_prox(parts: tuple[Part, ...], p: Vector, steps: Vector, others: Vector) -> Vector:
@@ -62,7 +60,7 @@ class Corners(NamedTuple):
         by_prox = np.repeat([not has_corners(part) for part in parts], [part.size for part in parts]).astype(
             bool
         )
-        held = lower | upper | ((y == pieces.kink) & (jump > 0))  # type: ignore
+        held = lower | upper | ((y == pieces.kink) & jnp.greater(jump, 0))
         return cls(lower & ~upper, upper, held, above, by_prox if by_prox.any() else None)
 
     def mixture(self, steps: Vector) -> tuple[Vector, Vector]:

@@ -51,13 +51,15 @@ class Lifted(NamedTuple):
 
 def conic_forms(form: StandardForm) -> list[Conic] | None:
     """The conic form of each part, if all have one."""
-    forms = [
-        Conic(piece, 0, Piecewise(), ())
-        if (piece := part.piecewise())
-        else part.function._conic(part.shape, form.dtype)  # type: ignore
-        for part in form.parts
-    ]
-    return None if any(conic is None for conic in forms) else forms  # type: ignore
+    forms = []
+    for part in form.parts:
+        if piece := part.piecewise():
+            forms.append(Conic(piece, 0, Piecewise(), ()))
+        elif part.function is not None and (conic := part.function._conic(part.shape, form.dtype)):
+            forms.append(conic)
+        else:
+            return None
+    return forms
 
 
 def flat_pieces(pieces: Sequence[tuple[Piecewise, tuple[int, ...]]], dtype: Any) -> Piecewise:
@@ -72,7 +74,7 @@ def flat_pieces(pieces: Sequence[tuple[Piecewise, tuple[int, ...]]], dtype: Any)
             [a if a.size == np.prod(shape) else jnp.broadcast_to(a, shape) for a, shape in arrays], dtype
         )
 
-    return Piecewise(*map(field, Piecewise._fields))  # type: ignore
+    return Piecewise._make(map(field, Piecewise._fields))
 
 
 def _identity(part: Part, kind: str, length: int, dtype: Any) -> Rows:

@@ -91,7 +91,8 @@ def smallest_data(
     )
     bent = jnp.where(curvature > 0, nearness / curvature, 0)
     inverses = statistics(maxima=[jnp.maximum(nearness, weakness * curvature), jnp.maximum(weakness, bent)])
-    return tuple(jnp.where(inverse > 0, 1e-2 / inverse, 0) for inverse in inverses)  # type: ignore
+    primal, dual = (jnp.where(inverse > 0, 1e-2 / inverse, 0) for inverse in inverses)
+    return primal, dual
 
 
 def excused(rounding: Array, cost: Array) -> Array:

@@ -31,10 +31,8 @@ def barrier_optimum(smooth: StandardForm, exact: Optimum) -> Optimum:
     """The solution of the barrier problem. It is `usable` if that and the exact problem were solved."""
     fixed, options = without_gradient(smooth), exact.task.options
     # The barriers may have split a sum, after which a closed form need not exist.
-    solver = AdaptiveALM(
-        linear_solver=options.linear_solver.replace("closed_form", "auto"),  # type: ignore
-        memory_limit=options.memory_limit,  # type: ignore
-    )  # type: ignore
+    linear_solver = "auto" if options.linear_solver == "closed_form" else options.linear_solver
+    solver = AdaptiveALM(linear_solver=linear_solver, memory_limit=options.memory_limit)
     task = exact.task._replace(
         form=fixed, factor=solver._factorize_for_run(fixed), options=solver._options, prefers_steps=False
     )

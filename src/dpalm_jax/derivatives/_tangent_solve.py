@@ -168,8 +168,8 @@ def tangent_solve(optimum: Optimum, rhs: Vector, transposed: bool) -> Answer:
     # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
     scale = jnp.abs(rhs).max()
     scale = jnp.where(scale > 0, scale, 1)
-    like = Answer(
-        *(jax.ShapeDtypeStruct(*each) for each in ((rhs.shape, rhs.dtype), ((), rhs.dtype), ((), bool)))  # type: ignore
-    )  # type: ignore
+    like = jax.eval_shape(
+        lambda: Answer(jnp.zeros(rhs.shape, rhs.dtype), jnp.zeros((), rhs.dtype), jnp.array(False))
+    )
     answer = staged(by_device(solve), (optimum, rhs / scale), like)
     return answer._replace(x=answer.x * scale)

@@ -43,8 +43,8 @@ def linearising_beta(task: Task, point: Point, beta: Scalar) -> Scalar:
         return natural
     if not isinstance(task.factor.step_solver, Spectral):
         pair = point.y / task.factor.sqrt_step, point.gradient * task.factor.sqrt_step
-        moving = map(task.step_solver.moving, pair) if task.factor.step_solver else pair
-        natural = jnp.where(flat, balancing_beta(task, *moving, natural), natural)  # type: ignore
+        y, gradient = map(task.step_solver.moving, pair) if task.factor.step_solver else pair
+        natural = jnp.where(flat, balancing_beta(task, y, gradient, natural), natural)
     return jnp.where(beta > 0, jnp.sqrt(beta * natural), natural)
 
 

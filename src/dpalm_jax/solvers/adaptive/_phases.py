@@ -172,7 +172,7 @@ def _with_steps(batch: Batch, strategy: Strategy) -> Result:
     else:
         finish = functools.partial(_newton_stage, strategy)
     stages.append(Stage(_paused, finish, strategy.newton_group, rare=True))
-    end = run_stages(stages, batch, batch.map(lambda arguments: begin(*arguments, strategy)))  # type: ignore
+    end = run_stages(stages, batch, batch.map(lambda arguments: begin(*arguments, strategy=strategy)))
     assert end.best is not None
     return end.result._replace(
         point=select((end.result.status == Status.MAX_STEPS)[:, None], end.best[0], end.result.point)

@@ -41,7 +41,8 @@ def semismooth_steps(task: Task, progress: Progress) -> tuple[Candidate, Int[Arr
     result, form = progress.result, working_form(task, progress.has_ray)
     beta = linearising_beta(task, result.point, result.beta)
     steps, respond = prox_steps(task, beta), task.step_solver.response(beta)
-    proof = prove(task, result.point, progress.drift)  # type: ignore
+    assert progress.drift is not None
+    proof = prove(task, result.point, progress.drift)
     allowed = jnp.minimum(_MAX_STEPS, task.max_steps - result.steps)
 
     def merit(residual: Vector) -> Scalar:

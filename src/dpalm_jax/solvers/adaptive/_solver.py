@@ -69,7 +69,8 @@ class AdaptiveALM(Solver):
 
     def _advance(self, task: Task, state: Progress) -> Progress:
         state = take_steps(task, state)
-        return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))  # type: ignore
+        assert state.drift is not None
+        return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))
 
     def _run(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
         like = jax.eval_shape(lambda: unstarted(task, status))

@@ -5,7 +5,8 @@ two of T's rows, and the Hessian of the barrier F sizes the third.
 """
 
 import abc
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -38,7 +39,12 @@ def _cross(a: Triple, b: Triple) -> Triple:
 
 
 def _entrywise(function: Callable[..., Array], *triples: Triple) -> Triple:
-    return tuple(map(function, *triples))  # type: ignore
+    first, second, third = map(function, *triples)
+    return first, second, third
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(jnp.add, terms)
 
 
 def _root(equation: Callable[[Array], Array], start: Array) -> Array:
@@ -105,31 +111,32 @@ class _Curved(Scaling):
         flexibility = [
             _entrywise(lambda v, square=square: v / jnp.sqrt(square), row) for row, square in flexible
         ]
-        matrices = (
+        T, inverse, flexibility = (
             jnp.stack([jnp.concatenate(row, axis=1) for row in rows], axis=1)
             for rows in (T, inverse, flexibility)
         )
-        return cls(s, z, -jnp.concatenate(gradient, axis=1), *matrices, alpha)  # type: ignore
+        return cls(s, z, -jnp.concatenate(gradient, axis=1), T, inverse, flexibility, alpha)
 
     def apply(self, columns: Columns) -> Columns:
-        return sum(self.T[:, :, i, None] * columns[:, i, None] for i in range(3))  # type: ignore
+        return _total(self.T[:, :, i, None] * columns[:, i, None] for i in range(3))
 
     def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
-        return tuple(
-            sum(M[:, i] * v[:, i, None] for i in range(3)) for M, v in ((self.inverse, ds), (self.T, dz))
-        )  # type: ignore
+        ds, dz = (
+            _total(M[:, i] * v[:, i, None] for i in range(3)) for M, v in ((self.inverse, ds), (self.T, dz))
+        )
+        return ds, dz
 
     def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
         wanted = target * self.shadow - self.z
         if predicted is not None:
             # ½ ∇³F[ds, ∇²F⁻¹ dz].
             (ds, dz), rows = self.unscaled(*predicted), jnp.unstack(self.flexibility, axis=1)
-            u, v = _triple(ds), _triple(sum(row * _dot(_triple(row), _triple(dz)) for row in rows))  # type: ignore
+            u, v = _triple(ds), _triple(_total(row * _dot(_triple(row), _triple(dz)) for row in rows))
             bent = jax.jvp(
                 lambda s: jax.jvp(self._gradient(self.alpha), (s,), (u,))[1], (_triple(self.s),), (v,)
             )[1]
             wanted += jnp.concatenate(bent, axis=1) / 2
-        return sum(self.inverse[:, :, i] * wanted[:, i, None] for i in range(3))  # type: ignore
+        return _total(self.inverse[:, :, i] * wanted[:, i, None] for i in range(3))
 
     def _potential(self, s: Triple, z: Triple) -> PerCone:
         """It grows as the logarithm of how far off centre the pair is, and is NaN outside the cones."""
@@ -185,7 +192,8 @@ class Exponential(_Curved):
 class Power(_Curved):
     @classmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
-        return jnp.concatenate(barriers.power_centre(alpha), axis=1), 3  # type: ignore
+        assert alpha is not None
+        return jnp.concatenate(barriers.power_centre(alpha), axis=1), 3
 
     @staticmethod
     def barrier(s: Triple, alpha: PerCone) -> PerCone:

@@ -80,7 +80,8 @@ def newton_finish(
 ) -> Outcome:
     """Solve each item in at most `limit` steps, from the active set of `start` where it has a flag."""
     dtype = jnp.dtype(strategy.newton_dtype)
-    program, scales = program_of(forms, strategy._back_end, dtype)  # type: ignore
+    assert strategy._back_end is not None
+    program, scales = program_of(forms, strategy._back_end, dtype)
     floors, data_dtype, tolerance = program.floors(), forms.example.dtype, tolerance.astype(dtype)
     zeros, far = jnp.zeros_like(program.slope), jnp.full(forms.size, jnp.inf, dtype)
     none, limit = jnp.zeros_like(limit), jnp.minimum(limit, _MAX_STEPS)
@@ -137,13 +138,10 @@ def newton_finish(
         # A wrong active set can meet the tolerance, so the interior point gets time to come as near.
         arrived = within if program.stacks else ~exact & (error <= tolerance) & (following == 0)
         patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
-        spent = (stalled >= patience) | (steps >= limit)
-        solved, closing = (best.error <= aim) | (within & spent), none
+        closing = none
         if program.stacks:  # x is as near as μ on the central path, but only as near as √μ beside it
             closing = jnp.where((error <= aim) | (state.centred > 0), state.centred + 1, 0)
-            solved = jnp.where(closing > 0, (closing > _CLOSING_STEPS) | (steps >= limit), solved)
-            spent &= closing == 0
-        status = jnp.where(solved, Status.SOLVED, jnp.where(spent, Status.MAX_STEPS, RUNNING))
+        status = _status(best.error <= aim, within, stalled >= patience, steps >= limit, closing)
         status = jnp.where(state.has_ray & within, Status.UNBOUNDED, status)
 
         # Certificates cost a third of a step, so they wait for iterates that grow or for a slow path.
@@ -207,6 +205,13 @@ def newton_finish(
         end.steps,
         jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
     )
+
+
+def _status(at_aim: Flags, within: Flags, stalled: Flags, at_limit: Flags, closing: Counts) -> Counts:
+    """Stop at the aim, or settle for the tolerance if steps stall or run out. Closing steps go on."""
+    spent = stalled | at_limit
+    solved = jnp.where(closing > 0, (closing > _CLOSING_STEPS) | at_limit, at_aim | (within & spent))
+    return jnp.where(solved, Status.SOLVED, jnp.where(spent & (closing == 0), Status.MAX_STEPS, RUNNING))
 
 
 def _first_state(program: Program, limit: Counts, warm: tuple[Lanes, Lanes, Flags] | None) -> _State:

@@ -70,18 +70,17 @@ class Program(eqx.Module):
     def subgradients(self, y: Lanes) -> tuple[Lanes, Lanes]:
         """The least and the greatest at y."""
         least = most = self.smooth(y)[0]
-        if self.jump is not None:
-            least, most = (
-                least + jnp.where(y > self.kink, self.jump, 0),  # type: ignore
-                most + jnp.where(y >= self.kink, self.jump, 0),  # type: ignore
-            )
+        if self.kink is not None and self.jump is not None:
+            least += jnp.where(y > self.kink, self.jump, 0)
+            most += jnp.where(y >= self.kink, self.jump, 0)
         return jnp.where(y <= self.lower, -jnp.inf, least), jnp.where(y >= self.upper, jnp.inf, most)
 
     def floors(self) -> tuple[PerLane, PerLane]:
         floors = smallest_data([self.lower, self.upper, self.offset], self.slope, self.jump, self.curvature)
         # A side without data, as in a feasibility problem, has a solution of zero there.
         fallback = jnp.where(sum(floors) > 0, jnp.minimum(sum(floors), 1e-2), 1e-2)
-        return tuple(jnp.where(floor > 0, floor, fallback) for floor in floors)  # type: ignore
+        primal, dual = (jnp.where(floor > 0, floor, fallback) for floor in floors)
+        return primal, dual
 
 
 class Scales(NamedTuple):
@@ -91,7 +90,9 @@ class Scales(NamedTuple):
 
 def _lifted(form: StandardForm, dtype: Any) -> tuple[StandardForm, Lifted]:
     form = cast(form, dtype)
-    return form, lift(form, conic_forms(form))  # type: ignore
+    conics = conic_forms(form)
+    assert conics is not None
+    return form, lift(form, conics)
 
 
 def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Scales]:
@@ -144,10 +145,9 @@ def _gauge(
 ) -> PerLane:
     """The power of two that brings a guess of the solution's size and of its gradient's together."""
     demand = jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
-    nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper))
+    nearness = jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper)))
     bounded, near, pulls, bends = statistics(
-        [(nearness > 0).astype(slope.dtype), nearness],  # type: ignore
-        [slope, curvature],  # type: ignore
+        [(nearness > 0).astype(slope.dtype), nearness], [slope, curvature]
     )
     # What keeps y from zero tells its size. Failing that the bounds do, by a mean that ignores far ones.
     (demanded,) = statistics(maxima=[demand])
@@ -171,7 +171,7 @@ def lowered(
         x, own, s, nu = y[:n], gradient[:n], y[first_row:], gradient[first_row:]
         if not is_ray:
             for there, corner in zip(corners, (pieces.lower, pieces.upper, pieces.kink), strict=False):
-                s = jnp.where(there[first_row:], corner[first_row:], s)  # type: ignore
+                s = jnp.where(there[first_row:], jnp.asarray(corner)[first_row:], s)
             own -= form.q + (0 if form.P is None else form.P.diagonal(dtype) * x)
         if lifted.T is None:
             return Point(jnp.concatenate([x, s]), jnp.concatenate([own, nu]))

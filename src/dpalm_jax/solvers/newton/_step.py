@@ -120,8 +120,8 @@ def newton_step(program: Program, at: Interior, trial: Trial, order: Order) -> S
     held = program.fixed | (order.exact & trial.held)
     plain = program.slope + program.curvature * y
     gradient, curvature = select(order.exact, program.smooth(y), (plain, program.curvature))
-    if program.jump is not None:
-        gradient += jnp.where(order.first, 0.5, order.exact & trial.above) * program.jump  # type: ignore
+    if program.jump is not None and trial.above is not None:
+        gradient += jnp.where(order.first, 0.5, order.exact & trial.above) * program.jump
     nu = jnp.where(order.exact, jnp.where(held, trial.nu, gradient), jnp.where(order.first, 0, at.nu))
     coupling = program.kkt.product(program.unknowns(y, nu))
     force, violation = jnp.where(is_variable, -coupling, nu) - gradient, coupling + program.offset - y

@@ -35,13 +35,12 @@ def snapped(program: Program, before: Interior, at: Interior) -> Trial:
 
 def revised(program: Program, trial: Trial, y: Lanes, nu: Lanes, wanted: Lanes) -> Trial:
     """After a step on an active set: hold what has crossed a corner, and release what pulls away from one."""
-    above, corner = trial.above, jnp.clip(y, program.lower, program.upper)
-    if above is not None and program.jump is not None:
-        crossed = (
-            (program.jump > 0) & (corner != program.kink) & ((corner > program.kink) != above) & ~trial.held  # type: ignore
-        )
-        corner = jnp.where(crossed, jnp.clip(program.kink, program.lower, program.upper), corner)
+    above, kink, corner = trial.above, program.kink, jnp.clip(y, program.lower, program.upper)
+    if above is not None and kink is not None and program.jump is not None:
+        crossed = (program.jump > 0) & (corner != kink) & ((corner > kink) != above) & ~trial.held
+        corner = jnp.where(crossed, jnp.clip(kink, program.lower, program.upper), corner)
     least, most = program.subgradients(corner)
     released = (wanted < least) | (wanted > most)
-    above = None if above is None else jnp.where(corner == program.kink, wanted > most, corner > program.kink)  # type: ignore
+    if above is not None and kink is not None:
+        above = jnp.where(corner == kink, wanted > most, corner > kink)
     return Trial(corner, nu, jnp.where(trial.held, ~released, corner != y), above)

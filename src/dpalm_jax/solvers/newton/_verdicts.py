@@ -57,7 +57,8 @@ def judge(
     )
     rounding = 20 * jnp.finfo(y.dtype).eps
     sizes = pooled(terms + own, stacks) + jnp.where(is_variable, floors[1], floors[0])
-    kinks = 0 if program.jump is None else program.jump * jnp.maximum(y - program.kink, 0)  # type: ignore
+    kink, jump = program.kink, program.jump
+    kinks = 0 if kink is None or jump is None else jump * jnp.maximum(y - kink, 0)
     *halves, linear, quadratic, diagonal, noise, entrywise = statistics(
         [
             *(jnp.where(side, z * residual, 0) for side in (is_variable, ~is_variable)),

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from ..._inputs import Check
 from ..._linear._dense import Matrix, safe_cholesky
@@ -35,12 +35,9 @@ class BalancedSolver(FixedSolver):
     def _factorize(self, form: StandardForm) -> Factor:
         sqrt_step, chosen = self._sqrt_step(form), linear_step(form, Options(), adaptive=False)
         if not any(part.sign for part in form.slacks):
-            return unscaled_factor(
-                form,
-                sqrt_step,
-                build_step_solver(form, form.A, sqrt_step, chosen).precise(),  # type: ignore
-                chosen,  # type: ignore
-            )
+            step_solver = build_step_solver(form, form.A, sqrt_step, chosen)
+            assert step_solver is not None
+            return unscaled_factor(form, sqrt_step, step_solver.precise(), chosen)
         if form.m * max(form.m, form.n) * form.dtype.itemsize > MEMORY_LIMIT:
             raise ValueError(
                 f"constraints: {type(self).__name__} needs dense matrices for ≥ and ≤ rows, and "
@@ -86,9 +83,9 @@ def _free_multipliers(
     All wrong rows swap at once while that lowers their number; otherwise only the last does (Murty's
     rule), which ends for any positive definite M.
     """
-    m, State = len(M), tuple[Array, Int[Array, ""], Int[Array, ""], Int[Array, ""], Int[Array, ""]]
+    m = len(M)
 
-    def pivot(state: State) -> State:  # type: ignore
+    def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
         free, _, fewest, tries, count = state
         dual = _solve_on(M, linear, free)
         rounding = 8 * jnp.finfo(M.dtype).eps * (jnp.abs(M) @ jnp.abs(dual) + jnp.abs(linear))
