@@ -151,3 +151,18 @@ def test_no_false_status_and_no_nan_on_badly_scaled_random_problems(quadratic, d
     decided = solutions.status != Status.MAX_STEPS
     np.testing.assert_array_equal(solutions.status[decided], kinds[decided])
     assert decided.mean() >= (0.99 if dtype == "float64" else 0.9)
+
+
+@pytest.mark.lengthy
+def test_what_rounding_left_of_a_zero_proves_no_infeasibility():
+    rng, shape = np.random.default_rng(0), (256, 12, 30)
+    A = rng.standard_normal(shape) * 10 ** rng.uniform(-2, 2, shape) * (rng.random(shape) < 0.4)
+    feasible = 10 ** rng.uniform(-2, 4, (256, 30))
+    A[:, 0], feasible[:, :5] = np.arange(30) < 5, 0
+    b, cost = np.einsum("imn,in->im", A, feasible), 10 ** rng.uniform(-2, 3, (256, 30))
+    b[:, 0] = -1e-16  # for the sum of five variables that are not negative
+
+    def solve(A, b, cost):
+        return dp.solve(dp.Problem(prox.Linear(cost) + prox.NonNegative(), dp.Equal(A, b)), throw=False)
+
+    assert np.all(jax.vmap(solve)(A, b, cost).status == Status.SOLVED)

@@ -140,17 +140,21 @@ def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Sc
     return program, Scales(unit, shift)
 
 
+def demands(lower: Lanes, upper: Lanes, offset: Lanes) -> Lanes:
+    """How far the data keep each unknown from zero. A far bound does not count."""
+    return jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
+
+
 def _gauge(
     lower: Lanes, upper: Lanes, offset: Lanes, slope: Lanes, curvature: Lanes, has_cones: bool
 ) -> PerLane:
     """The power of two that brings a guess of the solution's size and of its gradient's together."""
-    demand = jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
     nearness = jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper)))
     bounded, near, pulls, bends = statistics(
         [(nearness > 0).astype(slope.dtype), nearness], [slope, curvature]
     )
     # What keeps y from zero tells its size. Failing that the bounds do, by a mean that ignores far ones.
-    (demanded,) = statistics(maxima=[demand])
+    (demanded,) = statistics(maxima=[demands(lower, upper, offset)])
     size = jnp.where(demanded > 0, demanded, jnp.where(near > 0, bounded / near, jnp.inf))
     pull, bend = (exp2(mean_log(log2(v), v > 0)) for v in (slope, curvature))
     pull = pulls if has_cones else pull  # a start in a cone must not fall short of the solution

@@ -12,9 +12,11 @@ from ..._model._residuals import excused
 from ..._precision import precision
 from ..._reduce import statistics
 from ._interior import Interior
-from ._program import Program
+from ._program import Program, demands
 from ._step import Flags
 from ._trial import Trial
+
+_ROUNDINGS = 20
 
 
 class Judged(NamedTuple):
@@ -55,7 +57,7 @@ def judge(
     dual, primal = statistics(
         maxima=[jnp.where(side, terms + bent, 0) for side in (is_variable, ~is_variable)]
     )
-    rounding = 20 * jnp.finfo(y.dtype).eps
+    rounding = _ROUNDINGS * jnp.finfo(y.dtype).eps
     sizes = pooled(terms + own, stacks) + jnp.where(is_variable, floors[1], floors[0])
     kink, jump = program.kink, program.jump
     kinks = 0 if kink is None or jump is None else jump * jnp.maximum(y - kink, 0)
@@ -117,5 +119,7 @@ def certify(
     slope = program.slope * d + (0 if program.jump is None else program.jump * jnp.maximum(d, 0))
     bound = jnp.where(d > 0, program.upper, program.lower)
     terms = jnp.where(as_ray, slope, d * (jnp.where(jnp.isfinite(bound), bound, 0) - program.offset))
-    total, spread, worst = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise])
-    return (total < -10 * tolerance * spread) & (worst <= 0), v
+    # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and `judge` would excuse it.
+    data = jnp.where(as_ray, jnp.abs(program.slope), demands(program.lower, program.upper, program.offset))
+    total, spread, worst, size = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise, data])
+    return (total < -10 * tolerance * spread - _ROUNDINGS * jnp.finfo(v.dtype).eps * size) & (worst <= 0), v
