@@ -87,3 +87,15 @@ def test_smoothing_an_exponential_cone():
     cost = mu * (1 / (z * np.log(z)) + 1 / z)
     bend = mu * ((np.log(z) + 1) / (z * np.log(z)) ** 2 + 1 / z**2)
     close(jax.value_and_grad(top)(cost, dp.Smoothed(mu)), [1, -1 / bend], 1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-4), ("float32", 2e-3)])
+def test_a_long_cone_over_free_variables_is_solved_by_a_sparse_factor(dtype, tolerance, set_x64):
+    set_x64(dtype == "float64")
+    rng, x, cost = np.random.default_rng(0), cp.Variable(300), cp.Parameter(300)
+    bend = cp.diff(x, 2) - 1e-3 * rng.standard_normal(298)
+    problem = cp.Problem(cp.Minimize(cost @ x), [cp.norm(bend) <= 0.1, cp.abs(x) <= 1])
+    costs = rng.standard_normal((8, 300)) * np.geomspace(0.1, 10, 8)[:, None]
+    (found,) = CvxpyLayer(problem, [cost], [x])(costs.astype(dtype), solver_args={"max_steps": 400})
+    for cost.value, own in zip(costs, found, strict=True):
+        close(cost.value @ own, problem.solve(cp.CLARABEL), tolerance)

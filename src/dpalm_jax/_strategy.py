@@ -107,7 +107,7 @@ def _list_costs(call: Call) -> Costs:
 
 def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Call | None = None) -> BackEnd:
     layout, costs = Layout(P, A, stacks), _list_costs(call or Call())
-    found = elimination(layout.pattern, layout.size, costs)
+    found = elimination(layout.pattern, layout.size, layout.early, costs)
     cost = found.cost + 6 * costs.update * len(layout.pattern)
     # A derivative repeats the eigenvectors of each of several groups for every column that the group meets.
     pairs = zip(stacks, layout.cones, strict=True)

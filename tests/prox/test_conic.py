@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
 from dpalm_jax.prox import _cone_barriers as barriers
+from dpalm_jax.prox._conic import with_short_cones
 
 from .cases import CASES, LOWER, UPPER, Cubic, c, slow_but, smoothed, w, y
 from .probes import quick_jit
@@ -126,6 +127,21 @@ def test_the_form_has_the_functions_prox(name):
     assert_allclose(solve_form(form, v, 0.7), expected, atol=5e-4)
     if name.startswith("zero"):  # a new variable that could grow at no cost would now do so without end
         solve_form(form, v, 0.7, pull=-1e-3)
+
+
+@pytest.mark.parametrize(
+    ("f", "shape"),
+    [
+        (prox.Shifted(prox.SecondOrderCone(), np.linspace(-1, 1, 24).reshape(2, 12)), (2, 12)),
+        (prox.GroupL2([0.5, 2.0]), (2, 11)),
+        (prox.L2Ball(0.5), (7,)),
+    ],
+)
+def test_a_tree_of_short_cones_has_the_same_prox(f, shape):
+    v = np.random.default_rng(1).normal(size=shape)
+    form = with_short_cones(f._conic(shape, v.dtype), v.size, longest=4, branch=3)
+    assert max(rows.length for rows in form.rows) <= 4
+    assert_allclose(solve_form(form, v, 0.7), f.prox(v, 0.7), atol=5e-4)
 
 
 @pytest.mark.parametrize("name", FORMS)

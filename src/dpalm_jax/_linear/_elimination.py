@@ -36,6 +36,16 @@ def _minimum_degree(graph: scipy.sparse.csc_array) -> Indices:
     return scipy.sparse.linalg.spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c
 
 
+def _order(graph: scipy.sparse.csc_array, early: Pattern) -> Indices:
+    """The place of each node: the `early` ones, then the rest by minimum degree in what those leave."""
+    if not len(early):
+        return _minimum_degree(graph)
+    rest = np.setdiff1d(np.arange(len(graph.indptr) - 1), early.rows)
+    links = graph[:, np.unique(early.columns)][rest]
+    left = scipy.sparse.csc_array(graph[rest][:, rest] + links @ links.T)
+    return np.argsort(np.r_[early.rows, rest[np.argsort(_minimum_degree(left))]])
+
+
 def _columns(graph: scipy.sparse.csc_array, place: Indices, count: int) -> Iterator[tuple[set[int], int]]:
     """The rows below the diagonal in each of L's first columns, as a set that is reused, and the least."""
     order = np.argsort(place)
@@ -95,11 +105,11 @@ class Lists(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def _analysis(pattern: Pattern, size: int) -> tuple[scipy.sparse.csc_array, Indices, Indices]:
+def _analysis(pattern: Pattern, size: int, early: Pattern) -> tuple[scipy.sparse.csc_array, Indices, Indices]:
     """The graph, each node's place in the order of elimination, and the count of each column of L."""
     half = scipy.sparse.csc_array((np.ones(len(pattern)), (pattern.rows, pattern.columns)), (size, size))
     graph = (half + half.T).tocsc()
-    place, counts, widest = _minimum_degree(graph), [], [0] * (size + 1)
+    place, counts, widest = _order(graph, early), [], [0] * (size + 1)
     for column, (entries, parent) in enumerate(_columns(graph, place, size)):
         counts.append(len(entries))
         widest[column] = max(widest[column], len(entries))
@@ -110,11 +120,14 @@ def _analysis(pattern: Pattern, size: int) -> tuple[scipy.sparse.csc_array, Indi
 
 
 class Elimination:
-    """Of a symmetric matrix with a full diagonal, whose entries on one side of it are `pattern`."""
+    """Of a symmetric matrix with a full diagonal, whose entries on one side of it are `pattern`.
 
-    def __init__(self, pattern: Pattern, size: int, costs: Costs) -> None:
+    `early` pairs each node that must go first with one that stands for all that have the same neighbours.
+    """
+
+    def __init__(self, pattern: Pattern, size: int, early: Pattern, costs: Costs) -> None:
         self.pattern, self.costs = pattern, costs
-        self._graph, self._place, counts = _analysis(pattern, size)
+        self._graph, self._place, counts = _analysis(pattern, size, early)
         counts = np.r_[0.0, counts]
         entries, updates = np.cumsum(counts), np.cumsum(counts * (counts + 1) / 2)
         totals = costs.update * (updates + 4 * entries) + tail_cost(np.arange(size, -1, -1))

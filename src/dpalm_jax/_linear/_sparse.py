@@ -18,6 +18,7 @@ from ._elimination import Elimination, Indices
 from ._kkt import KKTSolver, Lanes, RowMap, pivoted, pivoted_solve
 
 _UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_NARROW = 8  # columns for each row of a cone
 
 
 def _take(array: Array, indices: Array | Indices) -> Array:
@@ -66,15 +67,23 @@ class Layout:
         plain = (rows > columns) & (rows < (stacks[0].start if stacks else self.size))
         keys, slots = np.unique((rows * n + columns)[plain], return_inverse=True)
         self.slots, pieces, used = np.full(len(rows), -1, np.int32), [keys], len(keys)
-        self.slots[plain], self.cones = slots, []
-        for _, count, length, start in stacks:
+        self.slots[plain], self.cones, early = slots, [], [nothing]
+        for kind, count, length, start in stacks:
             inside = (rows >= start) & (rows < start + count * length)
             cone, row = np.divmod(rows[inside] - start, length)
             pairs, pair = np.unique(cone * n + columns[inside], return_inverse=True)
             self.slots[inside], used = used + pair * length + row, used + len(pairs) * length
             self.cones.append(pairs // n)
             pieces.append((pairs + (start + pairs // n * (length - 1)) * n)[:, None] + np.arange(length) * n)
+            if kind.startswith("part"):  # a derivative's groups, which are only rotated
+                continue
+            # A scaled cone's columns are huge, and one with a small pivot would swamp all the cone's rows.
+            # So the rows go first, unless they are few and long, which would fill the factor.
+            is_narrow = np.bincount(pairs // n, minlength=count) <= _NARROW * length
+            heads = np.repeat(start + length * np.flatnonzero(is_narrow), length)
+            early.append((heads + np.arange(len(heads)) % length, heads))
         self.pattern = Pattern(*np.divmod(np.concatenate([piece.ravel() for piece in pieces]), max(n, 1)))
+        self.early = Pattern(*map(np.concatenate, zip(*early, strict=True)))
 
 
 class SparseFactor(eqx.Module):

@@ -17,10 +17,11 @@ from jaxtyping import Array, Float
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
 from ..operators._matrices import Dense, join
-from ..prox._conic import Conic, Rows
+from ..prox._conic import Conic, Rows, with_short_cones
 from ..prox._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
+_LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole
 _PIECES = {"zero": Piecewise(0.0, 0.0), "nonnegative": Piecewise(lower=0.0)}
 
 
@@ -56,7 +57,8 @@ def conic_forms(form: StandardForm) -> list[Conic] | None:
         if piece := part.piecewise():
             forms.append(Conic(piece, 0, Piecewise(), ()))
         elif part.function is not None and (conic := part.function._conic(part.shape, form.dtype)):
-            forms.append(conic)
+            is_full = part.is_slack and form.A._is_dense  # so its rows are dense, however short the cones
+            forms.append(conic if is_full else with_short_cones(conic, part.size, _LONGEST_CONE))
         else:
             return None
     return forms

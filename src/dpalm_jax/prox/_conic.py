@@ -119,3 +119,52 @@ def with_barrier(form: Conic, mu: Float[Array, ""]) -> Conic:
     """The form of a set with no new variables, with a barrier on each bound and cone."""
     rows = tuple(rows if rows.kind == "zero" else rows._replace(barrier=mu) for rows in form.rows)
     return form._replace(own=form.own and form.own._replace(barrier=mu), rows=rows)
+
+
+def with_short_cones(form: Conic, size: int, longest: int, branch: int = 8) -> Conic:
+    """The same function, with each long second-order cone as a tree of short ones. y has `size` entries.
+
+    ‖v‖ ≤ t if each run of `branch` entries has a norm of at most a new u, and ‖u‖ ≤ t. A Newton step is dense
+    on the columns of one cone, so this keeps it sparse. A barrier would change, so its cone stays whole.
+    """
+    pending, done, extra = list(form.rows), [], form.extra
+    while pending:
+        rows = pending.pop(0)
+        if rows.kind != "second_order" or rows.length <= longest or rows.barrier is not None:
+            done.append(rows)
+            continue
+        leaves, root = _branched(rows, size + extra, branch)
+        done, pending, extra = [*done, leaves], [root, *pending], extra + leaves.count
+    if extra == form.extra:
+        return form
+
+    def padded(value: Any, default: Any) -> Any:
+        if value is None or value is default:
+            return value
+        return jnp.pad(
+            jnp.broadcast_to(value, form.extra), (0, extra - form.extra), constant_values=default or 0
+        )
+
+    return Conic(form.own, extra, Piecewise._make(map(padded, form.on_extra, Piecewise())), tuple(done))
+
+
+def _branched(rows: Rows, first_new: int, branch: int) -> tuple[Rows, Rows]:
+    """The cones on the runs, and those on their norms, which are the columns from `first_new` on."""
+    count, dtype, runs = rows.count, rows.values.dtype, -(-(rows.length - 1) // branch)
+    (cone, place), u = np.divmod(rows.rows, rows.length), np.arange(count * runs)
+    (run, within), head, tail = np.divmod(place - 1, branch), place == 0, place > 0
+    offset = rows.offset.reshape(count, rows.length)
+    in_runs = jnp.pad(offset[:, 1:], ((0, 0), (0, runs * branch + 1 - rows.length))).reshape(-1, branch)
+    leaves = cones(
+        *("second_order", len(u), branch + 1, dtype),
+        (((cone * runs + run) * (branch + 1) + within + 1)[tail], rows.columns[tail], rows.values[tail]),
+        (u * (branch + 1), first_new + u, 1.0),
+        offset=jnp.pad(in_runs, ((0, 0), (1, 0))),
+    )
+    root = cones(
+        *("second_order", count, runs + 1, dtype),
+        (cone[head] * (runs + 1), rows.columns[head], rows.values[head]),
+        (u + u // runs + 1, first_new + u, 1.0),
+        offset=jnp.pad(offset[:, :1], ((0, 0), (0, runs))),
+    )
+    return leaves, root
