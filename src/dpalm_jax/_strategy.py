@@ -286,8 +286,9 @@ def _may_factor(form: StandardForm, step: LinearStep, options: Options) -> bool:
 
 
 def _first_finish(
-    form: StandardForm, step: LinearStep, back_end: BackEnd | None, call: Call, for_derivative: bool
+    form: StandardForm, step: LinearStep, back_end: BackEnd | None, call: Call, may_lead: bool
 ) -> int:
+    """Newton steps over cones go before the paper's only if they `may_lead`."""
     (m, n), (per_step, factoring) = form.A._sizes, _step_cost(form, step, call)
     # A factor does not make it later, since the last item of a batch keeps a whole group stepping.
     latest = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
@@ -303,7 +304,7 @@ def _first_finish(
         return 1
     # Over cones, Newton steps are as cheap as estimated only in full lanes.
     in_lanes = back_end.name == "sparse" and call.batch >= VECTOR_LANES and not call.factored
-    if in_lanes and not (form.is_piecewise or for_derivative) and 3 * newton <= steps:
+    if may_lead and in_lanes and not form.is_piecewise and 3 * newton <= steps:
         return 0
     return int(np.clip(newton / per_step / 2, 200, latest))
 
@@ -342,7 +343,9 @@ def choose(
     conics = forms_of(form) if _may_factor(form, step, options) else None
     lifted = None if conics is None else lift(form, conics)
     back_end = None if lifted is None else _back_end(form, lifted, options, call, dtype)
-    first_finish = _first_finish(form, step, back_end, call, for_derivative)
+    # A semidefinite cone calls LAPACK for each item, and so gains nothing from lanes.
+    by_item = lifted is not None and any(stack.kind == "semidefinite" for stack in lifted.stacks)
+    first_finish = _first_finish(form, step, back_end, call, may_lead=not (for_derivative or by_item))
     is_dense_qp = form.is_piecewise and form.A._is_dense and options.linear_solver == "auto"
     if lifted is not None and back_end is not None and first_finish != 1 and is_dense_qp:
         # Few items get this far, and LAPACK compiles faster than lists.
