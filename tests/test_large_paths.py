@@ -23,7 +23,7 @@ from .helpers import TIGHT, clarabel, close
 def test_wide_equalities_recover_a_signal_with_its_dual_and_derivative(dtype, tolerance):
     A, (b,), (signal,) = (array.astype(dtype) for array in basis_pursuit(400))
     change = (signal != 0).astype(dtype)
-    assert dp.strategy(dp.problems.basis_pursuit(A, b)).linear_step == "projector"
+    assert dp.factorize(dp.problems.basis_pursuit(A, b)).step.dtype == "float32"
     solution, tangent = jax.jvp(lambda b: dp.solve(dp.problems.basis_pursuit(A, b)), (b,), (A @ change,))
     close(solution.x, signal, tolerance)
     close(tangent.x, change, 10 * tolerance)

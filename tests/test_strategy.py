@@ -64,7 +64,7 @@ TABLE = {
     "wide equalities": (
         lambda: recovery(500),
         {"batch": 256},
-        ("projector", True, "dense", "iterative, then dense"),
+        ("dense", True, "dense", "iterative, then dense"),
     ),
     "transport": (
         lambda: dp.problems.optimal_transport(RNG.uniform(size=(200, 200))),
@@ -188,6 +188,12 @@ def test_a_batch_of_small_cones_starts_with_newton_steps():
     problem = capped_softmax(np.zeros(20))
     assert dp.strategy(problem, batch=32).first_finish == 0
     assert dp.strategy(problem, batch=4).first_finish >= 200
+
+
+def test_a_batch_of_semidefinite_cones_starts_with_the_papers_steps():
+    diagonal = sp.eye(36).tocsr()[::7]
+    problem = dp.Problem(prox.SquaredDistance(np.ones((6, 6))) + prox.PSDCone(), dp.Equal(diagonal, 1))
+    assert dp.strategy(problem, batch=128).first_finish >= 200
 
 
 @pytest.mark.slow

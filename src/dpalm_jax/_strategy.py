@@ -54,7 +54,7 @@ class Call(NamedTuple):
 
 
 class LinearStep(NamedTuple):
-    method: str  # "spectral", "gram", "projector", "sparse", "cg", "rows", "columns" (closed forms) or "none"
+    method: str  # "spectral", "gram", "sparse", "cg", "rows", "columns" (closed forms) or "none"
     store: bool  # whether it keeps a dense scaled copy of A
     dtype: Any
     may_fix_beta: bool = False  # where the items have matrices of their own
@@ -184,11 +184,7 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
     # Joining sharded blocks side by side would move them between devices, and LAPACK would gather them.
     store = (A._is_dense or m * n <= _SMALL_ENTRIES) and not (form.spans_devices and len(form.blocks) > 1)
     narrow = adaptive and store and m <= n and m * n >= _NARROW_ENTRIES[not form.is_piecewise]
-    # A projector's multipliers move only at checks, which on ill-conditioned rows only Newton steps make up
-    # for.
-    projects = narrow and form.is_piecewise and m * n <= _DENSE_ENTRIES and not form.spans_devices
-    projects &= all(slack.function is None for slack in form.slacks)
-    return LinearStep("projector" if projects else "gram", store, jnp.dtype("float32" if narrow else dtype))
+    return LinearStep("gram", store, jnp.dtype("float32" if narrow else dtype))
 
 
 def convexity_back_end(form: StandardForm, memory_limit: int) -> BackEnd | None:
@@ -262,7 +258,7 @@ def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float,
         side = min(moving, n)
         factoring = 2e4 + 0.2 * (n**3 + side**3) + 100 * side**2
         return vectors + product * (2 * moving * side + (m + n) * n / 3), factoring
-    if step.method in ("gram", "projector"):
+    if step.method == "gram":
         entries = m * n if step.store else 10 * (form.A._count or m * n)
         factoring = 0.03 * min(m, n) ** 2 * (m + n)
         return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, factoring

@@ -13,7 +13,6 @@ from .._linear._assemble import SparseStep
 from .._linear._closed_form import ClosedForm
 from .._linear._dense import DenseGram
 from .._linear._iterative import ConjugateGradient
-from .._linear._projector import Projector
 from .._linear._spectral import Spectral
 from .._linear._step import Normalised, Scalar, StepSolver
 from .._model._form import StandardForm, Vector
@@ -123,8 +122,6 @@ def build_step_solver(
         case "cg":
             diagonal = jnp.zeros(n, form.dtype) if form.P is None else form.P.diagonal(form.dtype)
             return ConjugateGradient(scaled, P, diagonal * sqrt_step[:n] ** 2)
-        case "projector":
-            return Projector(scaled)
         case "gram":
             return DenseGram(for_loops(scaled._to_dense(step.dtype)) if step.store else scaled, step.dtype)
     return ClosedForm(scaled, form.A, step.method == "rows")

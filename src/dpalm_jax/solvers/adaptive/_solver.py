@@ -95,7 +95,7 @@ def adaptive_view(task: Task, point: Point, beta: Scalar, iterative: bool) -> tu
     if not factor.scaled or (iterative and step.method == "none"):
         step = linear_step(form, options) if iterative else step_for_run(form, options)
     if step.dtype != form.dtype:  # rounding to float32 would hide which directions are singular
-        step = step._replace(method="gram", dtype=form.dtype)
+        step = step._replace(dtype=form.dtype)
     if not factor.scaled or step != factor.step:
         task = task._replace(factor=scaled_factor(form, step, options.memory_limit))
     return task, linearising_beta(task, point, beta)
