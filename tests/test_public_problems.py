@@ -22,3 +22,17 @@ def test_a_hard_problem_as_given_and_permuted_and_rescaled(name):
         else:
             assert solution.solved
             assert error(problem, np.asarray(solution.x)) < 1e-5
+
+
+@pytest.mark.slow
+@needs_public_problems
+@pytest.mark.parametrize(
+    ("name", "storage"),
+    # The first has bounds that are rounded zeros. The second drifts along its optimal face, and starts again.
+    [("maros_meszaros/QETAMACR", "dense"), ("netlib/BNL2", "sparse")],
+)
+def test_a_problem_at_the_limit_of_rounding(name, storage):
+    problem = load(PUBLIC_PROBLEMS / f"{name}.npz")
+    solution = dp.solve(as_problem(problem, storage), throw=False)
+    assert solution.solved
+    assert error(problem, np.asarray(solution.x)) < 1e-5

@@ -92,7 +92,8 @@ def newton_finish(
         going, exact = state.status == RUNNING, state.exact > 0
         first, now = state.first & ~exact, _without_cost(program, state.has_ray)
         late = jnp.where(going, state.steps, 0).max() - _EASY_STEPS * (not program.stacks) + 1
-        least_size = jnp.where(state.has_ray, 0, _GROWTH * jnp.maximum(*state.sizes))
+        at_path_end = (state.infeasibility < jnp.finfo(dtype).eps) & (not program.stacks)
+        least_size = jnp.where(state.has_ray | at_path_end, 0, _GROWTH * jnp.maximum(*state.sizes))
         order = Order(
             exact,
             first,
@@ -162,8 +163,12 @@ def newton_finish(
         afresh = proved & as_ray
         status = jnp.where(proved & ~as_ray, Status.INFEASIBLE, status)
         crawled = jnp.where(first, 0, state.crawled + (~exact & (length < _SHORT) & (mu > start[1] / 10)))
-        restart = (crawled >= _CRAWL) & (state.restarts < _RESTARTS) & ~exact & ~within
-        restart &= jnp.maximum(primal, dual) < 1e5 * start[0]  # or it is on its way to a certificate
+        # Iterates that have grown far are on their way to a certificate.
+        restart = (crawled >= _CRAWL) & (jnp.maximum(primal, dual) < 1e5 * start[0])
+        # Iterates that drifted along a face without end round too coarsely. A stiffer ridge holds them back.
+        drifted = at_path_end & (stalled >= _LAST_TRIES) & (state.restarts == 0)
+        restart = (restart | drifted) & (state.restarts < _RESTARTS) & ~exact & ~within
+        ridge = jnp.maximum(state.ridge, jnp.where(restart & drifted, 100 * precision(dtype).ridge, 0))
         # On an active set that stays, only the ridge keeps a step from being exact.
         softer = state.softening * jnp.where(changes == 0, _SOFTER, 1)
         return _State(
@@ -185,7 +190,7 @@ def newton_finish(
             sizes=(primal, dual),
             crawled=crawled.astype(jnp.int32),
             restarts=state.restarts + restart,
-            ridge=jnp.where(sound | exact, state.ridge, 100 * state.ridge),
+            ridge=jnp.where(sound | exact, ridge, 100 * ridge),
             softening=jnp.where(exact & (following > 0), softer, 1),
             length=jnp.where(first | ~sound, 1, length),
             infeasibility=jnp.where(first, 1, state.infeasibility * jnp.where(sound, kept, 1)),
