@@ -1,4 +1,4 @@
-"""How a problem is solved. Every threshold of size is here, and is applied before anything is allocated.
+"""How a problem is solved. The thresholds that choose its path apply here, before anything is allocated.
 
 Costs are nanoseconds an item, fitted on a CPU. They need only be right to a factor of two or so.
 """
