@@ -1,12 +1,13 @@
 """Time a training step, the solution and its gradients, on the batches of `applications.py`.
 
-    python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer]
+    python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer] [--cores 2]
     python -m benchmarks.training [NAME ...] --float32 100000
 
 The gradients are those of a weighted sum of x, in every array that each item has of its own. Times are in
 float64, without compilation, and are medians over the seeds. The peer is the faster of Moreau's two methods
 at its defaults. Errors are the worst of a sample of items against an exact solve, in the 2-norm and
 relative to the exact answer. `--no-peer` needs neither Moreau nor PIQP, and without PIQP gives no errors.
+`--cores N` makes N CPU devices, and also times our batch divided among them by `jax.shard_map`.
 
 `--float32 N` instead draws N items with 64-bit mode off and counts the failures. Its errors are against the
 exact solve of the rounded data.
@@ -23,6 +24,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
 import dpalm_jax as dp
 
@@ -55,11 +57,18 @@ def arguments_of(batch, dtype):
     return jax.tree.map(lambda array: jnp.asarray(array, dtype), (own, shared, weights))
 
 
-def _training_step(solve):
+def _training_step(solve, cores=1):
     """`solve` maps one item's arrays to its x and status."""
 
+    layer = jax.vmap(lambda item, shared: solve(**item, **shared), (0, None))
+    if cores > 1:
+        mesh, items = Mesh(jax.devices("cpu")[:cores], ("cores",)), PartitionSpec("cores")
+        layer = jax.shard_map(
+            layer, mesh=mesh, in_specs=(items, PartitionSpec()), out_specs=items, check_vma=False
+        )
+
     def step(own, shared, weights):
-        x, pull_back, status = jax.vjp(jax.vmap(lambda item: solve(**item, **shared)), own, has_aux=True)
+        x, pull_back, status = jax.vjp(lambda own: layer(own, shared), own, has_aux=True)
         return Step(x, pull_back(weights)[0], status)
 
     return jax.jit(step)
@@ -71,7 +80,7 @@ def _operator(pattern, values):
     return dp.operators.Sparse(pattern.rows, pattern.columns, values, pattern.shape)
 
 
-def ours(batch, dtype=np.float64, **options):
+def ours(batch, dtype=np.float64, cores=1, **options):
     """A jitted function that returns a `Step`, and its arguments. `options` go to `solve`."""
 
     def solve(P, q, G, h, A, b, lb, ub):
@@ -86,7 +95,7 @@ def ours(batch, dtype=np.float64, **options):
         solution = dp.solve(problem, throw=False, **options)
         return solution.x, solution.status
 
-    return _training_step(solve), arguments_of(batch, dtype)
+    return _training_step(solve, cores), arguments_of(batch, dtype)
 
 
 def peer(batch, method):
@@ -168,7 +177,7 @@ def _program(make, batch, cache):
     return cache[key]
 
 
-def measure(name, seeds, sample, with_peer, size=()):
+def measure(name, seeds, sample, with_peer, size=(), cores=1):
     """A `Timing` over all the seeds for each side, by its name, and the batch's shape."""
     runs, caches = {}, {}
     for seed in range(seeds):
@@ -177,6 +186,8 @@ def measure(name, seeds, sample, with_peer, size=()):
         weights = np.asarray(arguments[2])
         answers = references(batch, weights, sample)
         makers = {"ours": ours}
+        if cores > 1:
+            makers["on cores"] = functools.partial(ours, cores=cores)
         if with_peer:
             makers["interior point"] = functools.partial(peer, method="ipm")
             if batch.q.shape[1] <= LARGEST_FOR_ACTIVE_SET:
@@ -207,13 +218,14 @@ def _ahead_after(own, other):
     return max(1, math.ceil((own.first_call - other.first_call) / (other.seconds - own.seconds)))
 
 
-def compare(names, seeds, sample, with_peer, size):
+def compare(names, seeds, sample, with_peer, size, cores):
     columns = ["Batch", "Items × variables", "Solved", "First call", "Ours", "Our error: x / gradient"]
-    header(*columns, *(["Moreau", "Its method", "Its error", "Ratio", "Ahead after"] if with_peer else []))
+    columns += ["Moreau", "Its method", "Its error", "Ratio", "Ahead after"] if with_peer else []
+    header(*columns, *([f"Ours on {cores} devices"] if cores > 1 else []))
     ratios = []
     for name in names:
-        sides, (items, n) = measure(name, seeds, sample, with_peer, size)
-        own = sides.pop("ours")
+        sides, (items, n) = measure(name, seeds, sample, with_peer, size, cores)
+        own, divided = sides.pop("ours"), sides.pop("on cores", None)
         cells = [name, f"{items} × {n}", f"{own.solved} of {seeds * items}", duration(own.first_call)]
         cells += [duration(own.seconds), _pair(own.errors)]
         if sides:
@@ -221,6 +233,9 @@ def compare(names, seeds, sample, with_peer, size):
             ratios.append(other.seconds / own.seconds)
             cells += [duration(other.seconds), method, _pair(other.errors), f"{ratios[-1]:.2f}"]
             cells.append(_ahead_after(own, other))
+        if divided is not None:
+            lost = own.solved - divided.solved
+            cells.append(duration(divided.seconds) + (f", {lost} fewer solved" if lost > 0 else ""))
         row(*cells)
     if ratios:
         print(f"\nGeometric mean of Moreau's time over ours: {np.exp(np.mean(np.log(ratios))):.2f}")
@@ -263,16 +278,19 @@ def main():
     parser.add_argument("--sample", type=int, default=8, help="items judged in each batch drawn")
     parser.add_argument("--batch", type=int, help="items in a batch, in place of each application's own")
     parser.add_argument("--no-peer", action="store_true")
+    parser.add_argument("--cores", type=int, default=1, help="it must divide the size of each batch")
     parser.add_argument("--float32", type=int, metavar="N")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(APPLICATIONS):
         parser.error(f"unknown batches {sorted(unknown)}; choose from {', '.join(APPLICATIONS)}")
 
     jax.config.update("jax_enable_x64", arguments.float32 is None)
+    if arguments.cores > 1:
+        jax.config.update("jax_num_cpu_devices", arguments.cores)
     describe_machine()
     names, size = arguments.names or list(APPLICATIONS), (arguments.batch,) if arguments.batch else ()
     if arguments.float32 is None:
-        compare(names, arguments.seeds, arguments.sample, not arguments.no_peer, size)
+        compare(names, arguments.seeds, arguments.sample, not arguments.no_peer, size, arguments.cores)
     else:
         count_failures(names, arguments.float32, arguments.sample, size)
 

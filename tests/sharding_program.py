@@ -22,6 +22,7 @@ else:
 import dpalm_jax as dp  # noqa: E402
 from benchmarks.workloads import basis_pursuit, error, load  # noqa: E402
 from dpalm_jax import prox  # noqa: E402
+from tests.helpers import tensor_shapes  # noqa: E402
 
 mesh = jax.make_mesh((2,), ("devices",), axis_types=(AxisType.Auto,))
 A, B, _ = basis_pursuit(120, 4)
@@ -69,6 +70,28 @@ def batch_loss(A, B):
 
 
 check(batch_loss, (placed(A), placed(B, "devices")), [values.sum(), gradients.sum(axis=0)])
+
+
+def divided(function, *in_specs):
+    return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=Spec("devices"), check_vma=False)
+
+
+def solver_arrays(function, items):
+    """The shapes in a program, for items that have matrices of their own."""
+    return tensor_shapes(jax.jit(function).lower(np.zeros((items, 9, 5))).as_text())
+
+
+losses = divided(jax.vmap(lambda A, b: loss((A,), b), (None, 0)), Spec(), Spec("devices"))
+check(
+    lambda A, B: losses(A, B).sum(), (placed(A), placed(B, "devices")), [values.sum(), gradients.sum(axis=0)]
+)
+
+# Idle devices do not split a batch, and each device in `shard_map` runs what one alone would.
+project = jax.vmap(
+    lambda G: dp.solve(dp.Problem(prox.SquaredDistance(np.ones(5)), dp.AtMost(G, 1)), throw=False).x
+)
+for shapes in solver_arrays(project, 32), solver_arrays(divided(project, Spec("devices")), 64):
+    assert (14, 32) in shapes and not any(16 in shape for shape in shapes if 14 in shape), shapes
 
 if len(sys.argv) == 1:
     # The paper's steps alone do not solve this one, so it needs the finish on a mesh too.

@@ -27,7 +27,7 @@ def by_device(work: Callable[[Batch], State]) -> Callable[[Batch], State]:
     """`work` on one share for each device, so that a batch that is sharded evenly never moves."""
 
     def divided(batch: Batch) -> State:
-        shares = math.gcd(batch.size, jax.device_count())
+        shares = math.gcd(batch.size, batch.devices)
         if shares == 1:
             return work(batch)
         own = jax.tree.map(lambda x: x.reshape(shares, batch.size // shares, *x.shape[1:]), batch.own)

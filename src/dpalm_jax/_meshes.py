@@ -1,6 +1,7 @@
-"""Running on a mesh whose axes are explicit, which `jax.make_mesh` makes by default."""
+"""Running on a mesh, whose axes may be automatic, explicit as `jax.make_mesh` makes them, or manual."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -8,6 +9,11 @@ import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 Result = TypeVar("Result")
+
+
+def automatic_devices(mesh: Any, manual_axes: Collection[Any]) -> int:
+    """How many devices an array may be spread over. Along a manual axis, each runs a program of its own."""
+    return math.prod(size for name, size in mesh.shape.items() if name not in manual_axes)
 
 
 def with_automatic_axes(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -1,8 +1,9 @@
 """Work that is traced only when the program is lowered.
 
-By then three things are known that decide the strategy: the platform, the size of the batch that `vmap` made,
-and which arrays the batch shares. The work is also traced once, not once more for each `vmap` around it, and
-it may compute in float64 whether or not 64-bit mode is on. It is not differentiable.
+By then the things are known that decide the strategy: the platform, the number of devices, the size of the
+batch that `vmap` made, and which arrays the batch shares. The work is also traced once, not once more for
+each `vmap` around it, and it may compute in float64 whether or not 64-bit mode is on. It is not
+differentiable.
 """
 
 import functools
@@ -22,6 +23,8 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 from jaxtyping import Array
 
+from ._meshes import automatic_devices
+
 Result = TypeVar("Result")
 
 
@@ -32,6 +35,7 @@ class Batch(NamedTuple):
     shared: Any  # everything else
     size: int
     platform: str  # "cpu", "gpu", or "other" for one that may lack float64
+    devices: int = 1  # that the compiler may spread the items over
     view: Callable[[Any], Any] | None = None  # what an item's arguments are seen as
 
     def item(self, own: Any) -> Any:
@@ -74,9 +78,9 @@ def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Res
     types = [(result.shape, result.dtype) for result in results]
     holds_matrix = [leaf.ndim > 1 for leaf in leaves]
 
-    def run(mapped: Sequence[bool], size: int, platform: str, *leaves: Array) -> list[Array]:
+    def run(mapped: Sequence[bool], size: int, platform: str, devices: int, *leaves: Array) -> list[Array]:
         own, shared = eqx.partition(structure.unflatten(leaves), structure.unflatten(mapped))
-        outputs = jax.tree.leaves(work(Batch(own, eqx.combine(shared, rest), size, platform)))
+        outputs = jax.tree.leaves(work(Batch(own, eqx.combine(shared, rest), size, platform, devices)))
         return [output.astype(dtype) for output, (_, dtype) in zip(outputs, types, strict=True)]
 
     def call(mapped: Sequence[bool], size: int) -> Callable[..., list[Array]]:
@@ -119,6 +123,12 @@ def wide_types(enabled: bool) -> Any:
     return switch(enabled)
 
 
+def _devices(axes: Any) -> int:
+    if isinstance(axes, mlir.SPMDAxisContext):  # inside `shard_map`
+        return automatic_devices(axes.mesh, axes.manual_axes)
+    return axes.num_devices if isinstance(axes, mlir.ShardingContext) else 1
+
+
 def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any], shapes: Any) -> Any:
     wide = platform != "other" or any(shape.dtype == jnp.float64 for shape in shapes)
     with (
@@ -130,7 +140,8 @@ def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any],
         # `jax.export` passes symbolic sizes and the platform's index to each function as default integers.
         integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if wide else 32))
         sizes = [stablehlo.convert(integer, value) for value in context.dim_var_values]
-        lower = mlir.lower_fun(functools.partial(run, platform), multiple_results=True)
+        devices = _devices(context.module_context.axis_context)
+        lower = mlir.lower_fun(functools.partial(run, platform, devices), multiple_results=True)
         return lower(context.replace(dim_var_values=sizes), *operands)
 
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._meshes import automatic_devices
 from ..operators._base import Shape
 from ..operators._matrices import Grid, join, split
 from ..prox import Prox
@@ -159,7 +160,8 @@ class StandardForm(eqx.Module):
     def spans_devices(self) -> bool:
         """Whether a matrix lives on a mesh of several devices. Tracing does not show its layout there."""
         matrices = [leaf for leaf in jax.tree.leaves(self.A) if eqx.is_array(leaf) and leaf.ndim == 2]
-        return any(jax.typeof(matrix).sharding.mesh.size > 1 for matrix in matrices)
+        meshes = (jax.typeof(matrix).sharding.mesh for matrix in matrices)
+        return any(automatic_devices(mesh, mesh.manual_axes) > 1 for mesh in meshes)
 
     @property
     def is_piecewise(self) -> bool:
