@@ -167,6 +167,25 @@ def test_each_back_end_gives_a_planted_solution_and_its_derivative(rows, columns
     close(jax.jvp(solve, (y,), (change,)), (x, change - np.linalg.pinv(A[active]) @ A[active] @ change))
 
 
+@pytest.mark.lengthy
+def test_a_factor_in_lanes_that_stores_its_quotients_gives_planted_solutions_and_derivatives():
+    rng = np.random.default_rng(0)
+    A, (x, change) = rng.standard_normal((8, 24, 30)), rng.standard_normal((2, 8, 30))
+    active = np.arange(24) < 10
+    y, h = x + (active * rng.uniform(1, 2, 24)) @ A, np.einsum("kij,kj->ki", A, x) + ~active
+
+    def problem(y, A, h):
+        return dp.Problem(prox.SquaredDistance(y), dp.AtMost(A, h))
+
+    solver = dp.AdaptiveALM(linear_solver="sparse")
+    for batch, stores in (1, False), (8, True):
+        strategy = dp.strategy(problem(y[0], A[0], h[0]), solver, batch=batch)
+        assert strategy.first_finish == 1 and strategy._back_end.elimination.lists.quotients == stores
+    solve = jax.vmap(lambda *item: dp.solve(problem(*item), solver).x)
+    along = np.einsum("kij,kj->ki", np.linalg.pinv(A[:, active]) @ A[:, active], change)
+    close(jax.jvp(lambda y: solve(y, A, h), (y,), (change,)), (x, change - along))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_the_papers_steps_on_the_sparse_factor(quadratic):

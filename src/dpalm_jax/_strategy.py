@@ -33,6 +33,7 @@ _LIST_INDICES = 2**26  # the lists are constants of the program, and slow its co
 _CLOSED_FORM_SIZE = 2**14  # beyond which the analysis would take longer than steps that have a closed form
 _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side is much the smaller
 _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
+_QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8
 _SLOWEST_NEWTON_STEP = 2e10
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
@@ -102,7 +103,7 @@ def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> V
 def _list_costs(call: Call) -> Costs:
     if call.platform != "cpu":  # a pass is a launch of some ten microseconds, whatever its size
         return Costs(0.02, 1e4 / min(call.batch, 1024))
-    return Costs(0.4, 3.0) if call.batch >= 4 else Costs(1.3, 20.0)
+    return Costs(0.4, 3.0, _QUOTIENT_TERMS) if call.batch >= 4 else Costs(1.3, 20.0)
 
 
 def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Call | None = None) -> BackEnd:

@@ -22,6 +22,7 @@ class Costs(NamedTuple):
 
     update: float  # one term of a list
     loop: float  # one pass of the loop over a list
+    stores_quotients_from: float = np.inf  # terms for each entry of L, from which it pays to divide only once
 
 
 def tail_cost(size: Indices | int) -> np.ndarray:
@@ -94,7 +95,11 @@ def list_of(
 
 
 class Lists(NamedTuple):
-    """The factor is one array: the diagonal, the columns, the tail as a square, a 0 and a 1."""
+    """The factor is one array: the diagonal, the columns, the tail as a square, a 0 and a 1.
+
+    With `quotients`, the entries of L follow. A pass whose targets lie there sets v[t] = v[a] / v[b], and the
+    other passes read those in place of v[b] / v[d].
+    """
 
     slots: Indices  # of the matrix's entries
     pivots: Indices  # the node of each entry's column
@@ -102,6 +107,7 @@ class Lists(NamedTuple):
     updates: Indices  # v[t] −= v[a] · v[b] / v[d]
     forward: Indices  # z[t] −= z[s] · L[e]
     backward: Indices
+    quotients: bool
 
 
 @functools.lru_cache(maxsize=8)
@@ -164,14 +170,21 @@ class Elimination:
             np.sort([self._place[self.pattern.rows], self._place[self.pattern.columns]], 0),
             self.costs,
         )
-        sources = [size + a, size + b, node[columns[b]]]
+        levels, targets = level[rows[b]], slot(rows[a], rows[b])
+        quotients = len(b) > costs.stores_quotients_from * max(len(entry), 1)
+        if quotients:  # a column is divided after its own level, and before the next
+            levels, targets = np.r_[2 * levels, 2 * level[columns] + 1], np.r_[targets, zero + 2 + entry]
+            sources, spare = [size + np.r_[a, entry], np.r_[zero + 2 + b, node[columns]]], [zero, zero + 1]
+        else:
+            sources, spare = [size + a, size + b, node[columns[b]]], [zero, zero, zero + 1]
         return Lists(
             slot(*given[::-1].astype(np.int64)).astype(np.int32),
             node[columns].astype(np.int32),
             node[head:].astype(np.int32),
-            list_of(level[rows[b]], slot(rows[a], rows[b]), sources, [zero, zero, zero + 1], costs),
+            list_of(levels, targets, sources, spare, costs),
             list_of(level[rows], node[rows], [node[columns], entry], [size, 0], costs),
             list_of(size - level[columns], node[columns], [node[rows], entry], [size, 0], costs),
+            quotients,
         )
 
     @functools.cached_property

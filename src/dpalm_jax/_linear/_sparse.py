@@ -34,23 +34,33 @@ def _sums(row: Callable[[int], Array | Indices], width: int, arrays: Sequence[Ar
     return functools.reduce(operator.add, terms)
 
 
-def _run(passes: Indices, array: Array, operands: Callable[[Array], Sequence[Array]]) -> Array:
-    """Subtract the terms of a list from `array`, pass by pass."""
+def _run(
+    passes: Indices, array: Array, operands: Callable[[Array], Sequence[Array]], quotients: int | None = None
+) -> Array:
+    """Subtract the terms of a list from `array`, pass by pass. From `quotients` on, targets are divided."""
     if not len(passes):
         return array
     table = jnp.asarray(passes)
 
-    def subtract(index: Array, array: Array) -> Array:
+    def run_pass(index: Array, array: Array) -> Array:
         def row(k: int) -> Array:
             start = index, *(jnp.asarray(i, index.dtype) for i in (k, 0))
             return jax.lax.dynamic_slice(table, start, (1, 1, table.shape[2]), allow_negative_indices=False)[
                 0, 0
             ]
 
-        return array.at[row(0)].add(-_sums(row, table.shape[1], operands(array)), **_UNCHECKED)
+        def subtract(array: Array) -> Array:
+            return array.at[row(0)].add(-_sums(row, table.shape[1], operands(array)), **_UNCHECKED)
+
+        def divide(array: Array) -> Array:
+            return array.at[row(0)].set(_take(array, row(1)) / _take(array, row(2)), **_UNCHECKED)
+
+        if quotients is None:
+            return subtract(array)
+        return jax.lax.cond(row(0)[0] >= quotients, divide, subtract, array)
 
     indices = jnp.arange(len(passes), dtype=jnp.int32)  # a scan, so that `Unrolled` can reverse it
-    return jax.lax.scan(lambda array, index: (subtract(index, array), None), array, indices)[0]
+    return jax.lax.scan(lambda array, index: (run_pass(index, array), None), array, indices)[0]
 
 
 def _with_spare(z: Lanes) -> Lanes:
@@ -147,12 +157,19 @@ class SparseKKT(KKTSolver):
         """The pivots, the entries of L, and the dense matrix that is left."""
         lists, lanes = self.elimination.lists, weights.shape[1]
         square, side = self.size + len(lists.pivots), len(lists.tail)
-        rest = jnp.zeros((square + side**2 + 1 - self.size, lanes), weights.dtype)
-        v = jnp.concatenate([weights, rest, jnp.ones_like(weights[:1])])
-        v = _run(lists.updates, v.at[lists.slots].add(self.values, **_UNCHECKED), lambda v: (v, v, v))
-        below = v[square:-2].T.reshape(lanes, side, side)
+        zero = square + side**2
+        rest = jnp.zeros((zero + 1 - self.size, lanes), weights.dtype)
+        ones = jnp.ones((1 + lists.quotients * len(lists.pivots), lanes), weights.dtype)
+        v = jnp.concatenate([weights, rest, ones]).at[lists.slots].add(self.values, **_UNCHECKED)
+        if lists.quotients:
+            v = _run(lists.updates, v, lambda v: (v, v), quotients=zero + 2)
+            L = v[zero + 2 :]
+        else:
+            v = _run(lists.updates, v, lambda v: (v, v, v))
+            L = v[self.size : square] / _take(v, lists.pivots)
+        below = v[square:zero].T.reshape(lanes, side, side)
         tail = below + below.mT + _take(v, lists.tail).T[:, None] * jnp.eye(side, dtype=v.dtype)[None]
-        return v[: self.size], v[self.size : square] / _take(v, lists.pivots), tail
+        return v[: self.size], L, tail
 
     def factor(self, weights: Lanes) -> "SparseFactor":
         pivots, L, tail = self._eliminate(weights)
