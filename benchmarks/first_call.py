@@ -1,4 +1,5 @@
-"""The time of a first call, which traces and compiles, beside qpax's. Each is in a process of its own.
+"""The time of a first call, which traces and compiles, beside qpax's. Each is in a process of its own,
+and is the median of three.
 
 python -m benchmarks.first_call
 """
@@ -62,11 +63,11 @@ def main():
     header("First call", "Ours", "qpax", "Ours over qpax")
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        theirs = None
         for case, make in CASES.items():
-            ours = pool.submit(_seconds, case, "ours").result()
-            if make is not _cone_step:  # qpax has no cones, so its QP stands in
-                theirs = pool.submit(_seconds, case, "qpax").result()
+            # qpax has no cones, so its QP stands in. The sides take turns, since a machine's speed drifts.
+            sides = (case, "ours"), (next(iter(CASES)) if make is _cone_step else case, "qpax")
+            runs = [[pool.submit(_seconds, *side).result() for side in sides] for _ in range(3)]
+            ours, theirs = np.median(runs, axis=0)
             row(case, duration(ours), duration(theirs), f"{ours / theirs:.1f}×")
 
 

@@ -23,7 +23,9 @@ class Compiled(Generic[Result]):
         self._hurried = eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore
 
     def suited_to(self, problem: Problem, arguments: Any) -> Callable[..., Result]:
-        return self._hurried if _is_outermost_on_cpu(arguments) and _size(problem) <= _SMALL else self._optimised
+        return (
+            self._hurried if _is_outermost_on_cpu(arguments) and _size(problem) <= _SMALL else self._optimised
+        )
 
 
 def _is_outermost_on_cpu(arguments: Any) -> bool:

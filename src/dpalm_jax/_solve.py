@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from ._compiling import Compiled
 from ._inputs import screen
 from ._linear._step import Scalar
 from ._meshes import with_automatic_axes
@@ -79,7 +80,9 @@ def solve(
     if not isinstance(progress, int) or progress < 0:
         raise ValueError(f"progress must be True, False or a number of steps; got {progress!r}.")
     checked = checked._replace(report_every=100 if progress is True else int(progress))
-    return with_automatic_axes(_solve, checked, derivative, bool(throw))
+    return with_automatic_axes(
+        _solve.suited_to(checked.problem, (checked, derivative)), checked, derivative, bool(throw)
+    )
 
 
 def factorize(problem: Problem, solver: Solver = AdaptiveALM()) -> Factor:  # noqa: B008
@@ -96,7 +99,7 @@ def _factorize(request: Request) -> Factor:
     return set_up(request).task.factor
 
 
-@eqx.filter_jit
+@Compiled
 @jax.default_matmul_precision("highest")
 def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
     setup = set_up(request, for_one_run=not isinstance(derivative, Unrolled))
