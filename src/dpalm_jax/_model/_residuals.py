@@ -135,7 +135,9 @@ def _entrywise_error(
     rounding, tiny = 4 * jnp.finfo(form.dtype).eps, jnp.finfo(form.dtype).tiny
     excess = jnp.abs(r) * weight - rounding * jnp.where(is_variable, dual, primal)
     allowed = form.pooled((terms + own) * weight) + jnp.where(is_variable, floors[1], floors[0]) + tiny
-    (entrywise,) = statistics(maxima=[excess / allowed])
+    # In two halves: XLA's CPU back end gives a lone maximum to a library kernel, which is slower.
+    sides = [jnp.where(side, excess / allowed, 0) for side in (is_variable, ~is_variable)]
+    entrywise = jnp.maximum(*statistics(maxima=sides))
     return jnp.maximum(
         entrywise, (gap - excused(rounding * noise, cost)) / (cost + floors[0] * floors[1] + tiny)
     )
