@@ -51,8 +51,13 @@ def implicit_point(form: StandardForm, optimum: Optimum) -> Point:
     return optimum.point
 
 
+def _stored(vector: Vector) -> Vector:
+    """A matrix's gradient is an outer product. XLA would compute its factors anew for every entry."""
+    return jax.lax.optimization_barrier(vector)
+
+
 def conditions(optimum: Optimum, form: StandardForm, p: Vector) -> tuple[Point, Vector]:
-    point = optimum.corners.point(form.parts, p, optimum.steps)
+    point = Point(*map(_stored, optimum.corners.point(form.parts, p, optimum.steps)))
     return point, residual(form, point)
 
 
@@ -68,7 +73,7 @@ def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
             # A cotangent that is NaN already is the caller's, and passes through.
             finite = jnp.isfinite(rhs).all()
             answer = tangent_solve(optimum, jnp.where(optimum.usable & finite, rhs, 0), transposed)
-            x = jnp.where(optimum.usable, jnp.where(answer.settled & finite, answer.x, jnp.nan), 0)
+            x = _stored(jnp.where(optimum.usable, jnp.where(answer.settled & finite, answer.x, jnp.nan), 0))
             return eqx.error_if(x, optimum.usable & ~answer.settled, _FAILED) if optimum.throw else x
 
         return solve
@@ -93,8 +98,8 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sca
 
     def lagrangian(form: StandardForm) -> Scalar:
         # Through p, so that y follows a bound or a radius that moves.
-        y = optimum.corners.point(form.parts, p, optimum.steps).y
+        y = _stored(optimum.corners.point(form.parts, p, optimum.steps).y)
         violation = form.A.apply(y[:n]) - form.b - y[n:]
-        return form.value(y) + jnp.sum(point.gradient[n:] * violation)
+        return form.value(y) + jnp.sum(_stored(point.gradient[n:]) * violation)
 
     return optimal_value(form, point, optimum), along(lagrangian, form, tangents[0])
