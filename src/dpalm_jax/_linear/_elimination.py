@@ -98,7 +98,7 @@ class Lists(NamedTuple):
     """The factor is one array: the diagonal, the columns, the tail as a square, a 0 and a 1.
 
     With `quotients`, the entries of L follow. A pass whose targets lie there sets v[t] = v[a] / v[b], and the
-    other passes read those in place of v[b] / v[d].
+    other passes read those in place of v[b] / v[d]. The solves read them there too, which spares a copy.
     """
 
     slots: Indices  # of the matrix's entries
@@ -177,13 +177,14 @@ class Elimination:
             sources, spare = [size + np.r_[a, entry], np.r_[zero + 2 + b, node[columns]]], [zero, zero + 1]
         else:
             sources, spare = [size + a, size + b, node[columns[b]]], [zero, zero, zero + 1]
+        first = zero + 2 if quotients else 0  # of L's entries, in the array that the solves read
         return Lists(
             slot(*given[::-1].astype(np.int64)).astype(np.int32),
             node[columns].astype(np.int32),
             node[head:].astype(np.int32),
             list_of(levels, targets, sources, spare, costs),
-            list_of(level[rows], node[rows], [node[columns], entry], [size, 0], costs),
-            list_of(size - level[columns], node[columns], [node[rows], entry], [size, 0], costs),
+            list_of(level[rows], node[rows], [node[columns], first + entry], [size, first], costs),
+            list_of(size - level[columns], node[columns], [node[rows], first + entry], [size, first], costs),
             quotients,
         )
 

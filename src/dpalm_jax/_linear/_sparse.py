@@ -154,7 +154,7 @@ class SparseKKT(KKTSolver):
         return self._with(jnp.concatenate([rest, *blocks[::-1]]))
 
     def _eliminate(self, weights: Lanes) -> tuple[Lanes, Array, Float[Array, "lanes tail tail"]]:
-        """The pivots, the entries of L, and the dense matrix that is left."""
+        """The pivots, an array that holds L, and the dense matrix that is left."""
         lists, lanes = self.elimination.lists, weights.shape[1]
         square, side = self.size + len(lists.pivots), len(lists.tail)
         zero = square + side**2
@@ -162,8 +162,7 @@ class SparseKKT(KKTSolver):
         ones = jnp.ones((1 + lists.quotients * len(lists.pivots), lanes), weights.dtype)
         v = jnp.concatenate([weights, rest, ones]).at[lists.slots].add(self.values, **_UNCHECKED)
         if lists.quotients:
-            v = _run(lists.updates, v, lambda v: (v, v), quotients=zero + 2)
-            L = v[zero + 2 :]
+            L = v = _run(lists.updates, v, lambda v: (v, v), quotients=zero + 2)
         else:
             v = _run(lists.updates, v, lambda v: (v, v, v))
             L = v[self.size : square] / _take(v, lists.pivots)
