@@ -12,7 +12,8 @@ import numpy as np
 
 from ._linear._assemble import BackEnd
 from ._linear._closed_form import closed_form_side, is_lone_marginals
-from ._linear._elimination import Costs, elimination, tail_cost
+from ._linear._costs import list_costs, suitable_lanes
+from ._linear._elimination import elimination, tail_cost
 from ._linear._sparse import Layout
 from ._model._form import StandardForm
 from ._model._lifting import Lifted, conic_forms, grouped_forms, lift, with_pattern
@@ -32,8 +33,6 @@ _FULL_PATTERN = 2**15
 _LIST_INDICES = 2**26  # the lists are constants of the program, and slow its compilation
 _CLOSED_FORM_SIZE = 2**14  # beyond which the analysis would take longer than steps that have a closed form
 _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side is much the smaller
-_CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
-_QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8
 _SLOWEST_NEWTON_STEP = 2e10
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
@@ -100,14 +99,9 @@ def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> V
     )
 
 
-def _list_costs(call: Call) -> Costs:
-    if call.platform != "cpu":  # a pass is a launch of some ten microseconds, whatever its size
-        return Costs(0.02, 1e4 / min(call.batch, 1024))
-    return Costs(0.4, 3.0, _QUOTIENT_TERMS) if call.batch >= 4 else Costs(1.3, 20.0)
-
-
 def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Call | None = None) -> BackEnd:
-    layout, costs = Layout(P, A, stacks), _list_costs(call or Call())
+    call = call or Call()
+    layout, costs = Layout(P, A, stacks), list_costs(call.platform, call.batch)
     found = elimination(layout.pattern, layout.size, layout.early, costs)
     cost = found.cost + 6 * costs.update * len(layout.pattern)
     # A derivative repeats the eigenvectors of each of several groups for every column that the group meets.
@@ -327,7 +321,7 @@ def _newton_group(back_end: BackEnd | None, room: int, call: Call, for_all: bool
     elif not for_all:  # lanes share the reading of the lists, but wait for each other
         lanes = 4
     else:
-        lanes = VECTOR_LANES if call.batch >= VECTOR_LANES and back_end.numbers <= _CACHED_FACTOR else 8
+        lanes = suitable_lanes(call.platform, call.batch, back_end.numbers)
     return min(lanes, room, call.batch)
 
 

@@ -13,16 +13,9 @@ import scipy.sparse.linalg
 from jaxtyping import Int
 
 from .._patterns import Pattern
+from ._costs import Costs
 
 Indices = Int[np.ndarray, "..."]
-
-
-class Costs(NamedTuple):
-    """Nanoseconds an item, which decide where the tail starts and how the lists are cut."""
-
-    update: float  # one term of a list
-    loop: float  # one pass of the loop over a list
-    stores_quotients_from: float = np.inf  # terms for each entry of L, from which it pays to divide only once
 
 
 def tail_cost(size: Indices | int) -> np.ndarray:
