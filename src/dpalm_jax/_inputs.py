@@ -29,6 +29,7 @@ class Rule(NamedTuple):
 
 
 FINITE = Rule(lambda a: abs(a) < np.inf, "be finite; remove its NaN and infinite entries")
+ANYTHING = Rule(lambda a: True, "")
 NOT_NAN = Rule(lambda a: a == a, "not contain NaN")
 NON_NEGATIVE = Rule(lambda a: (a >= 0) & (a < np.inf), "be finite and not negative")
 POSITIVE = Rule(lambda a: (a > 0) & (a < np.inf), "be finite and positive")

@@ -12,18 +12,17 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
-import jax.experimental
 import jax.export
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
-from jax.interpreters import mlir
+from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from ._meshes import automatic_devices
+from ._tracing import effects_in, wide_types
 
 Result = TypeVar("Result")
 
@@ -70,45 +69,60 @@ def each(function: Callable[..., Result], size: int, *arguments: Any) -> Result:
 def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Result:
     """One item's share of `work(batch)`, whose results are like `like`, behind a leading batch axis.
 
-    `work` must close over no traced value. Called under `jit`.
+    `work` must close over no traced value, and run a user's code only as a `Traced` among the arguments.
+    Called under `jit`.
     """
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     results, result_structure = jax.tree.flatten(like)
     types = [(result.shape, result.dtype) for result in results]
-    holds_matrix = [leaf.ndim > 1 for leaf in leaves]
 
     def run(mapped: Sequence[bool], size: int, platform: str, devices: int, *leaves: Array) -> list[Array]:
         own, shared = eqx.partition(structure.unflatten(leaves), structure.unflatten(mapped))
         outputs = jax.tree.leaves(work(Batch(own, eqx.combine(shared, rest), size, platform, devices)))
         return [output.astype(dtype) for output, (_, dtype) in zip(outputs, types, strict=True)]
 
-    def call(mapped: Sequence[bool], size: int) -> Callable[..., list[Array]]:
-        @custom_vmap
-        def bound(*leaves: Array) -> list[Array]:
-            shapes = tuple(ShapedArray((size, *shape), dtype) for shape, dtype in types)
-            if not size:
-                return [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
-            return _staged.bind(*leaves, run=functools.partial(run, mapped, size), shapes=shapes)
+    shapes = tuple(ShapedArray((1, *shape), dtype) for shape, dtype in types)
+    outputs = _staged.bind(
+        *leaves,
+        run=run,
+        mapped=(False,) * len(leaves),
+        size=1,
+        shapes=shapes,
+        side_effects=effects_in(arguments),
+    )
+    return result_structure.unflatten([output[0] for output in outputs])
 
-        @bound.def_vmap
-        def rule(outer: int, batched: Sequence[bool], *leaves: Array) -> tuple[list[Array], list[bool]]:
-            axes = list(zip(leaves, batched, mapped, strict=True))
-            copies = any(b != m and matrix for (_, b, m), matrix in zip(axes, holds_matrix, strict=True))
-            # One flat batch would repeat a matrix for each item, and a symbolic size allows no plan.
-            if jax.export.is_symbolic_dim(outer) or (copies and min(outer, size) > 1):
-                outputs = jax.lax.map(
-                    lambda i: bound(*(leaf[i] if b else leaf for leaf, b, _ in axes)), jnp.arange(outer)
-                )
-            else:
-                flat = [_merged(leaf, outer, size, b, m) if b or m else leaf for leaf, b, m in axes]
-                outputs = call([b or m for _, b, m in axes], outer * size)(*flat)
-                outputs = [output.reshape(outer, size, *output.shape[1:]) for output in outputs]
-            return outputs, [True] * len(outputs)
 
-        return bound
+def _batch(
+    leaves: Sequence[Array], axes: Any, *, mapped: tuple[bool, ...], size: int, shapes: Any, **rest: Any
+) -> tuple[list[Array], list[int]]:
+    """The items of a `vmap` join those that the call has already. `mapped` leaves have an axis for these."""
+    batched = [axis is not None for axis in axes]
+    leaves = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)]
+    operands = list(zip(leaves, batched, mapped, strict=True))
+    outer = next(leaf.shape[0] for leaf, b, _ in operands if b)
+    copies = any(b != m and leaf.ndim - b - m > 1 for leaf, b, m in operands)
 
-    return result_structure.unflatten([output[0] for output in call([False] * len(leaves), 1)(*leaves)])
+    def one(i: Array) -> list[Array]:
+        items = (leaf[i] if b else leaf for leaf, b, _ in operands)
+        return _staged.bind(*items, mapped=mapped, size=size, shapes=shapes, **rest)
+
+    # One flat batch would repeat a matrix for each item, and a symbolic size allows no plan.
+    if jax.export.is_symbolic_dim(outer) or (copies and min(outer, size) > 1):
+        outputs = jax.lax.map(one, jnp.arange(outer))
+    elif not outer:
+        outputs = [jnp.zeros((0, *shape.shape), shape.dtype) for shape in shapes]
+    else:
+        outputs = _staged.bind(
+            *(_merged(leaf, outer, size, b, m) if b or m else leaf for leaf, b, m in operands),
+            mapped=tuple(b or m for _, b, m in operands),
+            size=outer * size,
+            shapes=tuple(ShapedArray((outer * size, *shape.shape[1:]), shape.dtype) for shape in shapes),
+            **rest,
+        )
+        outputs = [output.reshape(outer, size, *output.shape[1:]) for output in outputs]
+    return outputs, [0] * len(outputs)
 
 
 def _merged(leaf: Array, outer: int, inner: int, has_outer: bool, has_inner: bool) -> Array:
@@ -117,19 +131,22 @@ def _merged(leaf: Array, outer: int, inner: int, has_outer: bool, has_inner: boo
     return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
 
 
-def wide_types(enabled: bool) -> Any:
-    """A context in which 64-bit mode is on or off."""
-    switch = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore
-    return switch(enabled)
-
-
 def _devices(axes: Any) -> int:
     if isinstance(axes, mlir.SPMDAxisContext):  # inside `shard_map`
         return automatic_devices(axes.mesh, axes.manual_axes)
     return axes.num_devices if isinstance(axes, mlir.ShardingContext) else 1
 
 
-def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any], shapes: Any) -> Any:
+def _lower(
+    platform: str,
+    context: Any,
+    *operands: Any,
+    run: Any,
+    mapped: Any,
+    size: int,
+    shapes: Any,
+    side_effects: Any,
+) -> Any:
     wide = platform != "other" or any(shape.dtype == jnp.float64 for shape in shapes)
     with (
         wide_types(wide),
@@ -141,13 +158,17 @@ def _lower(platform: str, context: Any, *operands: Any, run: Callable[..., Any],
         integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if wide else 32))
         sizes = [stablehlo.convert(integer, value) for value in context.dim_var_values]
         devices = _devices(context.module_context.axis_context)
-        lower = mlir.lower_fun(functools.partial(run, platform, devices), multiple_results=True)
-        return lower(context.replace(dim_var_values=sizes), *operands)
+        lower = mlir.lower_fun(functools.partial(run, mapped, size, platform, devices), multiple_results=True)
+        inner = context.replace(dim_var_values=sizes)
+        results = lower(inner, *operands)
+    context.set_tokens_out(inner.tokens_out)  # which keep ordered prints in their order
+    return results
 
 
 _staged = Primitive("dpalm_jax_staged")
 _staged.multiple_results = True
-_staged.def_abstract_eval(lambda *_, run, shapes: shapes)
+_staged.def_effectful_abstract_eval(lambda *_, shapes, side_effects, **__: (shapes, side_effects))
+batching.primitive_batchers[_staged] = _batch
 mlir.register_lowering(_staged, functools.partial(_lower, "other"))
 for _name, _platform in (("cpu", "cpu"), ("cuda", "gpu"), ("rocm", "gpu")):
     mlir.register_lowering(_staged, functools.partial(_lower, _platform), platform=_name)

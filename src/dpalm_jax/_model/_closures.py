@@ -1,27 +1,22 @@
-"""The user's own functions, made fit for the derivative rules, which see only leaves and work forwards."""
+"""The user's own functions and operators, each replaced by its trace."""
 
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
 
-from .._staging import wide_types
-from ..operators import Function
+from .._tracing import Traced, is_traced, trace
+from ..operators import Operator
 from ..operators._base import Shape
 from ..prox import Prox
 
 Tree = TypeVar("Tree")
 
 
-class _WrappedProx(Prox):
-    """A user's function, with its two methods wrapped."""
-
-    value: Callable[..., Array]
-    operator: Callable[..., Array]
+class _TracedProx(Prox):
+    value: Traced
+    operator: Traced
 
     def __call__(self, x: Float[Array, "*shape"]) -> Float[Array, ""]:
         return self.value(x)
@@ -30,87 +25,67 @@ class _WrappedProx(Prox):
         return self.operator(v, step)
 
 
-class Hoisted(eqx.Module):
-    """A traced function, with what it closed over as leaves. Those and its arguments keep their types."""
+class _TracedOperator(Operator):
+    product: Traced
+    transposed: Traced | None
+    in_shape: Shape = eqx.field(static=True)
+    out_shape: Shape = eqx.field(static=True)
 
-    function: Callable[..., Array]
-    dtype: Any = eqx.field(static=True)
-    wide: bool = eqx.field(static=True)  # the 64-bit mode of the trace, which types its Python scalars
+    def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.product(x).astype(x.dtype)
 
-    def __call__(self, *arguments: ArrayLike) -> Array:
-        arrays = [jnp.array(argument, self.dtype) for argument in arguments]
-        with wide_types(self.wide):
-            return self.function(*arrays)
-
-
-class _Forwards(eqx.Module):
-    """A function that has only a reverse derivative, given a forward one."""
-
-    function: Callable[..., Array]
-    symmetric: bool = eqx.field(static=True)  # whether its Jacobian in its first argument is
-
-    def __call__(self, *arguments: ArrayLike) -> Array:
-        return _call(self.function, *map(jnp.asarray, arguments), symmetric=self.symmetric)
+    def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
+        return super().transpose_apply(y) if self.transposed is None else self.transposed(y).astype(y.dtype)
 
 
-@eqx.filter_custom_jvp
-def _call(function: Callable[..., Array], *arguments: Array, symmetric: bool) -> Array:
-    return function(*arguments)
+class _Method(eqx.Module):
+    """A bound method that is a pytree and can be pickled."""
+
+    owner: Any
+    name: str = eqx.field(static=True)
+
+    def __call__(self, *arguments: Array) -> Array:
+        return getattr(self.owner, self.name)(*arguments)
 
 
-@_call.def_jvp
-def _call_jvp(primals: Any, tangents: Any, *, symmetric: bool) -> tuple[Array, Array]:
-    moves = jax.tree.map(lambda _, tangent: tangent is not None, primals, tangents)
-    moving, still = eqx.partition(primals, moves)
-
-    def call(moving: Any) -> Array:
-        function, *arguments = eqx.combine(moving, still)
-        return function(*arguments)
-
-    result, pull_back = jax.vjp(call, moving)
-    if symmetric and tangents[1] is not None and len(jax.tree.leaves(tangents)) == 1:
-        # All that a solve needs, and it serves even a rule that JAX cannot transpose.
-        return result, pull_back(tangents[1].astype(result.dtype))[0][1]
-    # The reverse rule is linear, and its transpose is the forward one.
-    _, push_forward = jax.vjp(pull_back, jnp.zeros_like(result))
-    return result, push_forward((tangents,))[0]
+def _is_users(node: Any, *methods: str) -> bool:
+    """Whether one of these methods was written outside this library."""
+    owners = (next(base for base in type(node).__mro__ if name in vars(base)) for name in methods)
+    return not all(owner.__module__.startswith("dpalm_jax.") for owner in owners)
 
 
-def _inspect(owner: Any, call: Callable[..., Any], *arguments: Array) -> tuple[bool, bool]:
-    """Whether the call closes over a tracer, and whether it has a rule for reverse mode alone."""
-    arrays, rest = eqx.partition(owner, eqx.is_array)
-    traced = jax.make_jaxpr(lambda arrays, *a: call(eqx.combine(arrays, rest), *a))(arrays, *arguments)
-    return any(isinstance(constant, Tracer) for constant in traced.consts), "custom_vjp" in str(traced)
+def _is_users_prox(node: Any) -> bool:
+    return isinstance(node, Prox) and _is_users(node, "__call__", "prox")
 
 
-def _wrap(function: Any, needs: tuple[bool, bool], *arguments: Array, symmetric: bool = False) -> Any:
-    hoist, reverse_only = needs
-    # The lambda hides the function's own leaves, so that they are hoisted with the rest.
-    converted = eqx.filter_closure_convert(lambda *a: function(*a), *arguments) if hoist else None
-    wide = jnp.result_type(float) == jnp.float64
-    wrapped = function if converted is None else Hoisted(converted, arguments[0].dtype, wide)
-    return _Forwards(wrapped, symmetric) if reverse_only else wrapped
+def _is_users_operator(node: Any) -> bool:
+    return isinstance(node, Operator) and _is_users(node, "apply", "transpose_apply")
 
 
 def is_opaque(node: Any) -> bool:
-    """Whether the node runs the user's code."""
-    is_users_prox = isinstance(node, Prox) and not type(node).__module__.startswith("dpalm_jax.")
-    return is_users_prox or isinstance(node, (Function, _WrappedProx))
+    """Whether the node runs the user's code. A class of ours that holds some has a method `_traced`."""
+    holds_code = isinstance(node, (Prox, Operator)) and hasattr(node, "_traced")
+    return holds_code or is_traced(node) or _is_users_prox(node) or _is_users_operator(node)
 
 
-def wrap_functions(tree: Tree, shape: Shape, dtype: Any) -> Tree:
-    """A value left in a closure would get a silent zero or an error. `shape` is that of a prox's point."""
+def trace_functions(tree: Tree, shape: Shape, dtype: Any) -> Tree:
+    """With the user's code traced now, on `dtype`. `shape` is that of a prox's point."""
 
-    # Only what needs it is wrapped: a converted function is new to `jit` each time.
+    def like(shape: Shape) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    def linear(operator: Operator, method: str, shape: Shape) -> Traced:
+        return trace(_Method(operator, method), like(shape), jacobian="constant")
+
     def convert(node: Any) -> Any:
-        if isinstance(node, Function):
-            x = jnp.zeros(node.in_shape, node._takes or dtype)
-            if any(needs := _inspect(node, Function.apply, x)):
-                return eqx.tree_at(lambda A: A.matvec, node, _wrap(node.matvec, needs, x))
-        elif is_opaque(node):
-            x, step = jnp.zeros(shape, dtype), jnp.ones((), dtype)
-            if any(needs := _inspect(node, lambda f, x, step: (f(x), f.prox(x, step)), x, step)):
-                return _WrappedProx(_wrap(node, needs, x), _wrap(node.prox, needs, x, step, symmetric=True))
-        return node
+        if _is_users_prox(node):
+            operator = trace(_Method(node, "prox"), like(shape), like(()), jacobian="symmetric")
+            return _TracedProx(trace(node, like(shape)), operator)
+        if _is_users_operator(node):
+            product = linear(node, "apply", node.in_shape)
+            is_derived = type(node).transpose_apply is Operator.transpose_apply
+            transposed = None if is_derived else linear(node, "transpose_apply", node.out_shape)
+            return _TracedOperator(product, transposed, tuple(node.in_shape), tuple(node.out_shape))
+        return node._traced(shape, dtype) if is_opaque(node) and not is_traced(node) else node
 
     return jax.tree.map(convert, tree, is_leaf=is_opaque)

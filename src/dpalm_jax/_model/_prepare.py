@@ -10,10 +10,11 @@ from jax.experimental.sparse import BCOO
 
 from .._inputs import widest
 from .._patterns import PatternedBCOO
+from .._tracing import Traced, is_traced
 from ..operators import Function, Selection
 from ..operators._sparse import from_bcoo, thinned
 from ..prox import LeastSquares, Quadratic
-from ._closures import Hoisted, is_opaque, wrap_functions
+from ._closures import is_opaque, trace_functions
 from ._problem import Problem
 from ._terms import Term
 
@@ -21,7 +22,7 @@ Tree = TypeVar("Tree")
 
 
 def _keeps_its_types(node: Any) -> bool:
-    return isinstance(node, (Function, Hoisted))
+    return isinstance(node, (Function, Traced))
 
 
 def _is_real(leaf: Any) -> bool:
@@ -36,7 +37,8 @@ def data_dtype(problem: Problem) -> Any:
     nodes = jax.tree.leaves(problem, is_leaf=_keeps_its_types)
     functions = [node for node in nodes if isinstance(node, Function)]
     arrays = filter(_is_real, nodes + [function.gram for function in functions])
-    return widest(*arrays, *(function._width for function in functions if function._width is not None))
+    widths = [function._width for function in functions if function._width is not None]
+    return widest(*arrays, *widths, *(node.dtype for node in nodes if is_traced(node)))
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
@@ -91,18 +93,17 @@ def without_bcoo(problem: Problem) -> Problem:
     return _map_instances(from_bcoo, problem, BCOO)
 
 
-def _wrap_functions(problem: Problem) -> Problem:
+def _trace_functions(problem: Problem) -> Problem:
     if not any(map(is_opaque, jax.tree.leaves(problem, is_leaf=is_opaque))):
         return problem
     dtype = data_dtype(problem)
     problem = cast(problem, dtype)
-    with jax.default_matmul_precision("highest"):
-        pairs = zip(problem._functions, problem._shapes, strict=True)
-        functions = [wrap_functions(function, shape, dtype) for function, shape in pairs]
-        terms = [wrap_functions(term, term._row_shape(), dtype) for term in problem._terms]
+    pairs = zip(problem._functions, problem._shapes, strict=True)
+    functions = [trace_functions(function, shape, dtype) for function, shape in pairs]
+    terms = [trace_functions(term, term._row_shape(), dtype) for term in problem._terms]
     return Problem(problem._like_objective(functions), problem._like_constraints(terms), problem.shape)
 
 
 def prepare(problem: Problem) -> Problem:
     """What must happen outside `jit`, while closures and known values can still be told from the rest."""
-    return _wrap_functions(_find_patterns(problem))
+    return _trace_functions(_find_patterns(problem))

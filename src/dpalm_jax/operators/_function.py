@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import NON_NEGATIVE, NOT_NAN, Rule
+from .._tracing import is_traced, trace
 from ._base import Operator, Shape, as_shape
 from ._base import probe as probe
 
@@ -81,6 +82,12 @@ class Function(Operator):
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.matvec(x.astype(self._takes or x.dtype)).astype(x.dtype)
+
+    def _traced(self, _: Shape, dtype: Any) -> "Function":
+        if is_traced(self.matvec):
+            return self
+        x = jax.ShapeDtypeStruct(self.in_shape, self._takes or dtype)
+        return eqx.tree_at(lambda A: A.matvec, self, trace(self.matvec, x, jacobian="constant"))
 
     def _gram(self) -> ArrayLike | None:
         return self.gram if self.gram is None or not self.gram.ndim else self.gram.reshape(self.out_shape)

@@ -1,0 +1,165 @@
+"""A jaxpr that compares by value, so that `jit` knows a function again when it is traced anew."""
+
+import enum
+import hashlib
+import numbers
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.experimental
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jax.extend.core import Literal
+from jaxtyping import Array
+
+_CALLS_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_PLAIN = (numbers.Number, str, type(None), np.dtype, enum.Enum, jax.sharding.Sharding)
+
+
+def wide_types(enabled: bool) -> Any:
+    """A context in which 64-bit mode is on or off."""
+    switch = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64  # type: ignore
+    return switch(enabled)
+
+
+class Program:
+    """The equations of `function(*arguments)`. Its inputs are closed-over arrays, then those of both.
+
+    Attributes:
+        source: The function without its arrays. None if it closes over a tracer, which must not be kept.
+        types: The shape and type of each argument.
+        wide: Whether 64-bit mode was on.
+        has_rules: Whether it calls a `custom_jvp` or `custom_vjp`, whose rules are still Python code.
+    """
+
+    def __init__(self, closed: Any, results: Any, source: Any, types: Any) -> None:
+        variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        self.jaxpr, self.types = closed.jaxpr.replace(constvars=[], invars=variables), types
+        self._closed_over = len(closed.consts)
+        self.wide = jnp.result_type(float) == jnp.float64
+        self._results = jax.tree.structure(results)
+        is_kept = not any(isinstance(constant, Tracer) for constant in closed.consts)
+        self.source = source if is_kept else None
+        calls = [each for each in _equations(self.jaxpr) if each.primitive.name in _CALLS_WITH_RULES]
+        self.has_rules = bool(calls)
+        self.is_reverse_only = any(call.primitive.name == "custom_vjp_call" for call in calls)
+        self.rules_have_closures = any(call.params["num_consts"] for call in calls)
+        code: list[Any] = []
+        self._key = self.wide, self._results, _description(self.jaxpr, code)
+        self._hash = hash(self._key)
+        # Equations do not show what a callback or a custom rule does. Like `jit`, trust the same function.
+        self._origin = None if not code else jax.tree.flatten(source) if is_kept else object()
+
+    @classmethod
+    def of(cls, source: Any, held: Any, types: Any) -> tuple["Program", list[Array]]:
+        """The program of the function whose arrays are `held`, and the arrays that it closes over."""
+
+        def call(held: Any, arguments: Any) -> Any:
+            return eqx.combine(held, source)[0](*arguments)
+
+        with jax.default_matmul_precision("highest"):
+            closed, results = jax.make_jaxpr(call, return_shape=True)(held, types)
+        with jax.ensure_compile_time_eval():  # a copy, since a NumPy array may change
+            constants = [each if isinstance(each, jax.Array) else jnp.array(each) for each in closed.consts]
+        return cls(closed, results, source, types), constants
+
+    def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
+        pairs = zip([*constants, *jax.tree.leaves(inputs)], self.jaxpr.invars, strict=True)
+        arrays = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]
+        with wide_types(self.wide):
+            results = jax.core.eval_jaxpr(self.jaxpr, [], *arrays)
+            return self._results.unflatten(map(jnp.asarray, results))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (
+            isinstance(other, Program) and (self._key, self._origin) == (other._key, other._origin)
+        )
+
+    def __repr__(self) -> str:
+        return f"<{len(self.jaxpr.eqns)} equations>"
+
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self
+
+    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[Any, ...]]:
+        if self.source is None:
+            raise TypeError("A function that closed over a traced value cannot be pickled. Make it a field.")
+        held = [
+            (v.aval.shape, v.aval.dtype, v.aval.weak_type) for v in self.jaxpr.invars[self._closed_over :]
+        ]
+        return _traced_again, (self.source, held, self.types, self.wide)
+
+
+def _traced_again(source: Any, inputs: list[Any], types: Any, wide: bool) -> Program:
+    """A jaxpr cannot be pickled, but the function that gave it can."""
+    supply = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in inputs)
+    held = jax.tree.map(lambda leaf: next(supply) if leaf is ARRAY else None, source)
+    with wide_types(wide):
+        return Program.of(source, held, types)[0]
+
+
+class _Place(enum.Enum):
+    ARRAY = enum.auto()
+
+
+ARRAY = _Place.ARRAY  # stands for an array in a function's `source`
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in filter(_is_jaxpr, jax.tree.leaves(equation.params, is_leaf=_is_jaxpr)):
+            yield from _equations(inner)
+
+
+def _description(jaxpr: Any, code: list[Any]) -> Hashable:
+    """Equal for equal jaxprs. What has no value to compare, such as a callback, is put in `code`."""
+    numbering: dict[Any, int] = {}
+
+    def atoms(atoms: Sequence[Any]) -> Hashable:
+        return tuple(
+            (a.aval, _digest(a.val) if isinstance(a, Literal) else numbering.setdefault(a, len(numbering)))
+            for a in atoms
+        )
+
+    def describe(value: Any) -> Hashable:
+        if _is_jaxpr(value):
+            return _description(getattr(value, "jaxpr", value), code), describe(getattr(value, "consts", ()))
+        if isinstance(value, (tuple, list)):
+            return tuple(map(describe, value))
+        if isinstance(value, _PLAIN):
+            return value
+        if hasattr(value, "__array__") and getattr(value, "is_fully_addressable", True):
+            return _digest(value)
+        code.append(value)
+        return None
+
+    def parameters(equation: Any) -> Hashable:
+        is_jit = equation.primitive.name == "jit"  # its placeholders for layouts have only names
+        return tuple(
+            (name, repr(value) if is_jit and not _is_jaxpr(value) else describe(value))
+            for name, value in equation.params.items()
+        )
+
+    return (
+        atoms([*jaxpr.constvars, *jaxpr.invars]),
+        tuple((e.primitive, atoms(e.invars), parameters(e), atoms(e.outvars)) for e in jaxpr.eqns),
+        atoms(jaxpr.outvars),
+    )
+
+
+def _digest(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    return hashlib.sha256(np.asarray(value).tobytes()).digest()
