@@ -85,7 +85,7 @@ LINE = nearest_on_line([0.0, 0.0], 1)
 MISTAKES = {
     r"b has shape \(8, 2\), but A has 2 rows.*vmap": lambda: dp.Equal(A, np.ones((8, 2))),
     r"A has shape \(4, 2, 3\).*vmap": lambda: dp.Equal(np.ones((4, 2, 3)), B),
-    "A is complex": lambda: dp.Equal(A * 1j, B),
+    "b is complex": lambda: dp.AtMost(A, B * 1j),
     "b must be finite": lambda: dp.Equal(A, [1, np.nan]),
     "b is None": lambda: dp.AtMost(A, None),
     "A must be a rectangular array": lambda: dp.Equal([[1, 2], [3]], B),

@@ -26,10 +26,12 @@ class Rule(NamedTuple):
     holds: Callable[[Any], Any]
     demand: str
     stand_in: float = 1.0  # replaces a bad traced entry, so that no NaN reaches a shared gradient
+    allows_complex: bool = False
 
 
 FINITE = Rule(lambda a: abs(a) < np.inf, "be finite; remove its NaN and infinite entries")
 ANYTHING = Rule(lambda a: True, "")
+FINITE_COMPLEX = FINITE._replace(allows_complex=True)
 NOT_NAN = Rule(lambda a: a == a, "not contain NaN")
 NON_NEGATIVE = Rule(lambda a: (a >= 0) & (a < np.inf), "be finite and not negative")
 POSITIVE = Rule(lambda a: (a > 0) & (a < np.inf), "be finite and positive")
@@ -93,18 +95,18 @@ def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]
         if concrete is not None and _needs_floats(concrete):
             concrete = concrete.astype(float)
             value = concrete if concrete.ndim else float(concrete)
-        keeps_its_type = concrete is None or isinstance(value, (jax.Array, int, float))
+        keeps_its_type = concrete is None or isinstance(value, (jax.Array, int, float, complex))
         array = jnp.asarray(value if keeps_its_type else narrowed(concrete))  # type: ignore
     except (TypeError, ValueError) as error:
         raise TypeError(f"{label} must be a rectangular array of numbers ({error}).") from None
-    if jnp.iscomplexobj(array):
+    if jnp.iscomplexobj(array) and not rule.allows_complex:
         raise TypeError(
-            f"{label} is complex, with shape {array.shape}. Only real data is supported: "
-            "stack the real and imaginary parts."
+            f"{label} is complex, with shape {array.shape}, but has a meaning only for real numbers. "
+            "Pass its real part or its modulus."
         )
     if concrete is not None and not np.all(rule.holds(concrete)):
         raise ValueError(f"{label} must {rule.demand}.")
-    if jnp.issubdtype(array.dtype, jnp.floating):
+    if jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     with jax.numpy_dtype_promotion("standard"):  # the only way to a weakly typed array
         return array + 0.0

@@ -80,7 +80,8 @@ def _history(request: Request, measure: Callable[[Solution], Any] | None) -> His
     solver, task, form = setup.solver, setup.task, setup.task.form
 
     def solution(state: Any) -> Solution:
-        return solution_of(setup.problem, form, state.result, form.value(state.result.point.y))
+        objective = form.value(state.result.point.y)
+        return request.border.outward(solution_of(setup.problem, form, state.result, objective))
 
     def record(state: Any, _: None) -> tuple[Any, tuple[Any, ...]]:
         state = select(running(state), solver._advance(task, state), state)
@@ -176,7 +177,7 @@ def diagnose(
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoothed) -> Diagnosis:
-    request, solution = without_gradient((request, solution))
+    request, solution = without_gradient((request, request.border.inward(solution)))
     setup = set_up(request, for_one_run=True)
     point, beta = start_from(solution, setup.problem, setup.task.form, "solution")
     if isinstance(derivative, Smoothed):

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
 from ._linear._step import Scalar
+from ._model._complex import Border, real_problem
 from ._model._form import StandardForm, Vector
 from ._model._lower import lower
 from ._model._prepare import cast, data_dtype, prepare
@@ -37,6 +38,7 @@ class Request(NamedTuple):
     init: Solution | None
     factor: Factor | None
     report_every: int = 0
+    border: Border = Border()
 
 
 def _require(value: Any, kind: type, name: str, remedy: str) -> None:
@@ -71,7 +73,9 @@ def request(
         raise ValueError(
             "rtol and atol must be scalars. To give each item its own, map over them with jax.vmap."
         )
-    return Request(prepare(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor)
+    problem, border = real_problem(problem)
+    init = None if init is None else border.inward(init)
+    return Request(prepare(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor, 0, border)
 
 
 class Setup(NamedTuple):

@@ -116,7 +116,7 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
     point, objective = select(
         _differentiable(result), (result.point, objective), without_gradient((result.point, objective))
     )
-    return solution_of(setup.problem, form, result._replace(point=point), objective)
+    return request.border.outward(solution_of(setup.problem, form, result._replace(point=point), objective))
 
 
 def _differentiable(result: Result) -> Bool[Array, ""]:

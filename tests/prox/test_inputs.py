@@ -83,7 +83,7 @@ def test_shapes_that_do_not_fit(f, shape, message):
         (lambda: prox.L1() + 1, TypeError, "prox.Prox"),
         (lambda: prox.L1() * prox.L1(), TypeError, "product"),
         (lambda: prox.Conjugate(prox.L1), TypeError, "instance"),
-        (lambda: prox.L1()([1j]), TypeError, "complex"),
+        (lambda: prox.Hinge()([1j]), TypeError, "complex"),
         (lambda: prox.Box([0, 0], [1, 1, 1]), ValueError, r"\(2,\).*\(3,\)"),
         (lambda: prox.L2Ball().prox([1, 2], [1, 2]), ValueError, "step.*scalar"),
     ],

@@ -1,17 +1,21 @@
 """The linear step where the operators' structure gives it without a factorisation."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.fft import dctn, idctn
 from jaxtyping import Array, ArrayLike, Float
 
-from ..operators import FiniteDifference, Marginals, Operator
-from ..operators._base import Scaled, Shape
+from ..operators import Marginals, Operator
+from ..operators._algebra import common_basis
+from ..operators._base import Basis, Scaled, Shape
 from ..operators._matrices import Grid, join, split
+from ..operators._pairs import from_pairs, to_pairs
 from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
+
+Line = list[tuple[int, Operator]]  # the operators of a block row or block column, with their places along it
 
 
 def _core(operator: Operator) -> tuple[Operator, ArrayLike]:
@@ -26,23 +30,20 @@ def _is_empty(operator: Operator | None) -> bool:
     return operator is None or 0 in operator._sizes
 
 
-def _lines(A: Grid, by_rows: bool) -> list[list[tuple[int, Operator]]]:
-    """The operators of each block row or block column, with their places along it."""
+def _lines(A: Grid, by_rows: bool) -> list[Line]:
     lines = A.cells if by_rows else [[row[j] for row in A.cells] for j in range(len(A.widths))]
     return [[(k, cell) for k, cell in enumerate(line) if cell and not _is_empty(cell)] for line in lines]
 
 
-def _solvable_by_rows(line: list[tuple[int, Operator]]) -> bool:
+def _solvable_by_rows(line: Line) -> bool:
     others = [_core(cell)[0] for _, cell in line if cell._gram() is None]
     return len(others) <= 1 and all(isinstance(core, Marginals) for core in others)
 
 
-def _solvable_by_columns(line: list[tuple[int, Operator]]) -> bool:
+def _solvable_by_columns(line: Line) -> bool:
     normals = [cell._normal() for _, cell in line]
-    others = [_core(cell)[0] for (_, cell), normal in zip(line, normals, strict=True) if normal is None]
-    return not others or (
-        all(isinstance(core, FiniteDifference) and core.in_shape == others[0].in_shape for core in others)
-        and all(normal is None or jnp.ndim(normal) == 0 for normal in normals)
+    return (
+        all(normal is not None for normal in normals) or common_basis([cell for _, cell in line]) is not None
     )
 
 
@@ -62,23 +63,36 @@ def is_lone_marginals(A: Grid) -> bool:
     return len(cells) == 1 and isinstance(cells[0], Marginals)
 
 
-class _Block(eqx.Module):
-    """diag(diagonal) + weight · K, for the K of one `Marginals` or `FiniteDifference`, or for none."""
+class _Diagonal(eqx.Module):
+    """A matrix that is diagonal in `basis`, or else as it stands."""
+
+    diagonal: Float[Array, "..."]
+    basis: Basis | None = eqx.field(static=True)
+
+    def solve(self, v: Vector) -> Vector:
+        if self.basis is None:
+            return v / self.diagonal
+        kind, shape, axes, on_pairs = self.basis
+        if kind == "cosine":
+            v, diagonal = v.reshape(*shape, -1), self.diagonal[..., None]
+            return idctn(dctn(v, axes=axes, norm="ortho") / diagonal, axes=axes, norm="ortho").ravel()
+        if on_pairs:
+            spectrum = jnp.fft.fftn(from_pairs(v.reshape(*shape, 2)), axes=axes)
+            return to_pairs(jnp.fft.ifftn(spectrum * (1 / self.diagonal), axes=axes)).ravel()
+        half = jax.lax.slice_in_dim(self.diagonal, 0, shape[axes[-1]] // 2 + 1, axis=axes[-1])
+        spectrum = jnp.fft.rfftn(v.reshape(shape), axes=axes)
+        return jnp.fft.irfftn(spectrum * (1 / half), [shape[axis] for axis in axes], axes).ravel()
+
+
+class _WithMarginals(eqx.Module):
+    """diag(diagonal) + weight · K, for the Gram matrix K of the `Marginals` of a matrix of `shape`."""
 
     diagonal: Vector
     weight: Scalar
-    core: Operator | None
+    shape: Shape = eqx.field(static=True)
 
     def solve(self, v: Vector) -> Vector:
-        if isinstance(self.core, Marginals):
-            return self._solve_marginals(v, *self.core.in_shape)
-        if isinstance(self.core, FiniteDifference):
-            shape = self.core.in_shape
-            eigenvalues = self.diagonal[0] + self.weight * _laplacian_eigenvalues(shape, v.dtype)
-            return idctn(dctn(v.reshape(shape), norm="ortho") / eigenvalues, norm="ortho").ravel()
-        return v / self.diagonal
-
-    def _solve_marginals(self, v: Vector, rows: int, columns: int) -> Vector:
+        rows, columns = self.shape
         # K = [[columns · I, 11ᵀ], [11ᵀ, rows · I]]: each half sees only the sum of the other half.
         top = 1 / (self.diagonal[:rows] + self.weight * columns)
         bottom = 1 / (self.diagonal[rows:] + self.weight * rows)
@@ -92,41 +106,52 @@ class _Block(eqx.Module):
         )
 
 
-def _laplacian_eigenvalues(shape: Shape, dtype: Any) -> Float[Array, "..."]:
-    """DᵀD for forward differences is diagonal in the type-II cosine basis."""
-    axes = [4 * jnp.sin(jnp.pi / 2 * jnp.arange(size, dtype=dtype) / size) ** 2 for size in shape]
-    return sum(jnp.meshgrid(*axes, indexing="ij", sparse=True), jnp.zeros(shape, dtype))
+def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal | _WithMarginals:
+    """diag(diagonal) + Σ weights[k] AₖAₖᵀ."""
+    marginals = None
+    for k, cell in line:
+        if (gram := cell._gram()) is None:
+            core, factor = _core(cell)
+            marginals = factor * weights[k], core.in_shape
+        else:
+            diagonal += jnp.ravel(gram) * weights[k]
+    return _Diagonal(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)
+
+
+def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal:
+    """diag(diagonal) + Σ weights[k] AₖᵀAₖ. In a basis, `diagonal` must be constant."""
+    basis = common_basis([cell for _, cell in line])
+    total = diagonal if basis is None else diagonal[0]
+    for k, cell in line:
+        normal = cell._normal()
+        if normal is None:
+            total += weights[k] * cell._eigenvalues(diagonal.dtype)
+        else:
+            total += weights[k] * (jnp.ravel(normal) if basis is None else normal)
+    return _Diagonal(total, basis)
 
 
 class ClosedForm(StepSolver):
-    """Needs one scale a part on the side that is summed over, and under a `FiniteDifference`."""
+    """Needs one scale a part on the side that is summed over, and on a block that has a basis."""
 
     A: Normalised
-    blocks: tuple[_Block, ...]
+    blocks: tuple[_Diagonal | _WithMarginals, ...]
     by_rows: bool = eqx.field(static=True)
+    sizes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, A: Normalised, grid: Grid, by_rows: bool) -> None:
-        self.A, self.by_rows = A, by_rows
+        self.A, self.by_rows, self.sizes = A, by_rows, grid.heights if by_rows else grid.widths
         rows, columns = split(A.left**2, grid.heights), split(A.right**2, grid.widths)
-        own, summed = (rows, columns) if by_rows else (columns, rows)
-        blocks = []
-        for line, scale in zip(_lines(grid, by_rows), own, strict=True):
-            diagonal, weight, structured = 1 / scale, jnp.zeros((), scale.dtype), None
-            for k, cell in line:
-                entries = cell._gram() if by_rows else cell._normal()
-                if entries is None:
-                    structured, factor = _core(cell)
-                    weight += factor * summed[k][0]
-                else:
-                    diagonal += jnp.ravel(entries) * summed[k][0]
-            blocks.append(_Block(diagonal, weight, structured))
-        self.blocks = tuple(blocks)
+        own, summed, block = (rows, columns, _row_block) if by_rows else (columns, rows, _column_block)
+        weights = [scale[:1].sum() for scale in summed]
+        pairs = zip(_lines(grid, by_rows), own, strict=True)
+        self.blocks = tuple(block(line, 1 / scale, weights) for line, scale in pairs)
 
     def factor(self, beta: Scalar) -> StepSolve:
         scale = self.A.left if self.by_rows else self.A.right
 
         def inverse(v: Vector) -> Vector:
-            pieces = split(v / scale, tuple(len(block.diagonal) for block in self.blocks))
+            pieces = split(v / scale, self.sizes)
             return (
                 join([block.solve(piece) for block, piece in zip(self.blocks, pieces, strict=True)], v.dtype)
                 / scale

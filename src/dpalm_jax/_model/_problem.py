@@ -20,14 +20,21 @@ class Problem(eqx.Module):
             for a block that the term leaves out.
         shape: The shape of x, or a tuple of shapes for blocks. It is needed only where no operator or
             parameter tells it. A matrix acts on the row-major flattening.
+        real: Where any of the data is complex, so is x, unless this is true. For blocks it may be a tuple.
     """
 
     objective: Prox | tuple[Prox, ...]
     constraints: Term | list[Term] | tuple[Term, ...]
     _shapes: tuple[Shape, ...] = eqx.field(static=True)
+    _real: tuple[bool, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, objective: Prox | Sequence[Prox], constraints: Term | Sequence[Term] = (), shape: Any = None
+        self,
+        objective: Prox | Sequence[Prox],
+        constraints: Term | Sequence[Term] = (),
+        shape: Any = None,
+        *,
+        real: bool | Sequence[bool] = False,
     ) -> None:
         self.objective = tuple(objective) if isinstance(objective, (tuple, list)) else objective  # type: ignore
         self.constraints = () if constraints is None else constraints  # type: ignore
@@ -38,6 +45,12 @@ class Problem(eqx.Module):
         for term in self._terms:
             self._check_term(term)
         self._shapes = tuple(self._block_shape(i, given) for i, given in enumerate(self._given_shapes(shape)))
+        flags = real if isinstance(real, Sequence) else [real] * len(self._functions)
+        if len(flags) != len(self._functions) or not all(isinstance(flag, bool) for flag in flags):
+            raise ValueError(
+                f"Problem: real is {real!r}; pass True, False or a tuple with one of them a block."
+            )
+        self._real = tuple(flags)
 
     @property
     def shape(self) -> Shape | tuple[Shape, ...]:

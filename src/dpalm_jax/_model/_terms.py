@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import prox
-from .._inputs import FINITE, LOWER_BOUND, UPPER_BOUND, Check, Checked, Rule, is_sparse, known
+from .._inputs import FINITE_COMPLEX, LOWER_BOUND, UPPER_BOUND, Check, Checked, Rule, is_sparse, known
 from ..operators._base import Operator, Shape
 from ..operators._matrices import as_operand, as_operator
 
@@ -28,7 +28,7 @@ class Term(Checked):
     """A condition or a cost on Ax − b."""
 
     A: eqx.AbstractVar[Any]
-    _default_rule: ClassVar[Rule] = FINITE
+    _default_rule: ClassVar[Rule] = FINITE_COMPLEX
 
     @abc.abstractmethod
     def _offset(self) -> Float[Array, "..."] | None:

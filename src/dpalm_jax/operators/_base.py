@@ -1,18 +1,20 @@
 """The base class of linear maps, and what the linear solvers may ask of one."""
 
 import abc
+import contextlib
+import functools
 import math
 import operator
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
-from .._inputs import FINITE, Checked, Rule
+from .._inputs import FINITE_COMPLEX, Checked, Rule
 
 Shape = tuple[int, ...]
 Indices = tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]  # the row and the column of each entry
@@ -38,8 +40,39 @@ def probe(shape: Shape, dtype: Any) -> Float[Array, "..."]:
     return (((bits >> 8).astype(dtype) / 2**23 - 1) * 3**0.5).reshape(shape)
 
 
+def squared_moduli(values: Inexact[Array, "..."], dtype: Any = None) -> Float[Array, "..."]:
+    parts = (values.real, values.imag) if jnp.iscomplexobj(values) else (values,)
+    return functools.reduce(jnp.add, [(part if dtype is None else part.astype(dtype)) ** 2 for part in parts])
+
+
+def as_complex(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+    return jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.complex64))
+
+
+class Basis(NamedTuple):
+    """The orthonormal transform along `axes` of an array of `shape`."""
+
+    kind: Literal["fourier", "cosine"]
+    shape: Shape
+    axes: tuple[int, ...]
+    on_pairs: bool = False  # whether the array is complex, and stored with a further axis for its two parts
+
+
+# Sums and products are themselves subclasses of `Operator`, so `_algebra.py` registers these two.
+@functools.singledispatch
+def add(A: Any, B: Any) -> "Operator":
+    raise NotImplementedError
+
+
+@functools.singledispatch
+def compose(A: Any, B: Any) -> "Operator":
+    raise NotImplementedError
+
+
 class Operator(Checked):
-    """A linear map from arrays of `in_shape` to arrays of `out_shape`. `-A` and `c * A` are operators.
+    """A linear map from arrays of `in_shape` to arrays of `out_shape`.
+
+    `A @ B`, `A + B`, `A - B`, `-A`, `c * A` and `A / c` are operators. A or B may be a matrix.
 
     A subclass needs those two shapes, as static fields or properties, and `apply`. Its arrays must be fields.
     """
@@ -51,14 +84,15 @@ class Operator(Checked):
         in_shape: eqx.AbstractVar[Shape]
         out_shape: eqx.AbstractVar[Shape]
 
-    _default_rule: ClassVar[Rule] = FINITE
+    _default_rule: ClassVar[Rule] = FINITE_COMPLEX
 
     @abc.abstractmethod
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         """Ax."""
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
-        """Aᵀy."""
+        """Aᵀy. As in JAX, a complex A is not conjugated: `operators.adjoint` does that."""
+        y = as_complex(y) if self._is_complex else y
         _, transpose = jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))
         return transpose(y)[0]
 
@@ -70,6 +104,55 @@ class Operator(Checked):
 
     def __neg__(self) -> "Operator":
         return Scaled(self, -1.0)
+
+    def __truediv__(self, divisor: Any) -> "Operator":
+        return Scaled(self, 1 / divisor)
+
+    def __add__(self, other: Any) -> "Operator":
+        return add(self, other)
+
+    __radd__ = __add__  # `sum` starts from 0
+
+    def __sub__(self, other: Any) -> "Operator":
+        return add(self, -other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return add(-self, other)
+
+    def __matmul__(self, other: Any) -> "Operator":
+        return compose(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        return compose(other, self)
+
+    @property
+    def _is_builtin(self) -> bool:
+        return type(self).__module__.startswith("dpalm_jax.")
+
+    @property
+    def _is_complex(self) -> bool:
+        """Whether a real x may have a complex image."""
+        if not self._is_builtin:  # it may use complex arrays for a real result
+            with contextlib.suppress(TypeError, ValueError):  # from one that insists on a narrower float type
+                return jnp.iscomplexobj(jax.eval_shape(lambda: self.apply(jnp.zeros(self.in_shape))))
+            return False
+        held = jax.tree.leaves(self, is_leaf=lambda node: node is not self and isinstance(node, Operator))
+        return any(
+            node._is_complex if isinstance(node, Operator) else jnp.iscomplexobj(node) for node in held
+        )
+
+    def _times(self, x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """Ax, for a real or complex x of any shape with the right size."""
+        return self._extended(self.apply, x.reshape(self.in_shape))
+
+    def _transpose_times(self, y: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        """Aᵀy, likewise."""
+        return self._extended(self.transpose_apply, y.reshape(self.out_shape))
+
+    def _extended(self, product: Callable[[Array], Array], v: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
+        if self._is_complex or not jnp.iscomplexobj(v):
+            return product(v)
+        return jax.lax.complex(product(v.real), product(v.imag))
 
     @property
     def _sizes(self) -> tuple[int, int]:
@@ -103,10 +186,10 @@ class Operator(Checked):
         raise NotImplementedError
 
     def _squared(self, dtype: Any) -> "Operator":
-        """The map whose entries are the squares of these, or an estimate: scaling needs nothing else."""
+        """The map of these entries' squared moduli, or an estimate: scaling needs nothing else."""
         norms = self._gram()
         if norms is None:
-            norms = jnp.mean(self.apply(probe(self.in_shape, dtype)) ** 2)
+            norms = jnp.mean(squared_moduli(self.apply(probe(self.in_shape, dtype))))
         return _EvenRows(totals=jnp.broadcast_to(norms, self.out_shape), in_shape=self.in_shape)
 
     def _gram(self) -> ArrayLike | None:
@@ -115,6 +198,25 @@ class Operator(Checked):
 
     def _normal(self) -> ArrayLike | None:
         """The diagonal of AᵀA, as a scalar or in `in_shape`, if AᵀA is known to be diagonal."""
+        return None
+
+    @property
+    def _basis(self) -> Basis | None:
+        """Otherwise, a basis in which AᵀA is known to be diagonal. For a complex A, read Aᴴ in all three."""
+        return None
+
+    def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:
+        """That diagonal, in the shape of `_basis`."""
+        raise NotImplementedError
+
+    @property
+    def _transform(self) -> Basis | None:
+        """The basis to which A itself, up to a factor, is the transform."""
+        return None
+
+    @property
+    def _eigenbasis(self) -> Basis | None:
+        """A basis in which A itself is diagonal."""
         return None
 
 
@@ -156,10 +258,10 @@ class Scaled(Operator):
         return self.operator.out_shape
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.factor * self.operator.apply(x)
+        return self.factor * self.operator._times(x)
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.factor * self.operator.transpose_apply(y)
+        return self.factor * self.operator._transpose_times(y)
 
     @property
     def _count(self) -> int | None:
@@ -172,12 +274,27 @@ class Scaled(Operator):
         return self.factor.astype(dtype) * self.operator._values(dtype)
 
     def _squared(self, dtype: Any) -> Operator:
-        return Scaled(self.operator._squared(dtype), self.factor**2)
+        return Scaled(self.operator._squared(dtype), squared_moduli(self.factor))
 
     def _gram(self) -> ArrayLike | None:
         gram = self.operator._gram()
-        return None if gram is None else self.factor**2 * gram
+        return None if gram is None else squared_moduli(self.factor) * gram
 
     def _normal(self) -> ArrayLike | None:
         normal = self.operator._normal()
-        return None if normal is None else self.factor**2 * normal
+        return None if normal is None else squared_moduli(self.factor) * normal
+
+    @property
+    def _basis(self) -> Basis | None:
+        return self.operator._basis
+
+    def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:
+        return squared_moduli(self.factor, dtype) * self.operator._eigenvalues(dtype)
+
+    @property
+    def _transform(self) -> Basis | None:
+        return self.operator._transform
+
+    @property
+    def _eigenbasis(self) -> Basis | None:
+        return self.operator._eigenbasis

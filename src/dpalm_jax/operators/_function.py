@@ -54,6 +54,7 @@ class Function(Operator):
     out_shape: Shape = eqx.field(static=True)
     _takes: str | None = eqx.field(static=True, repr=False)  # the type of x, if `matvec` insists on one
     _width: str | None = eqx.field(static=True, repr=False)  # the type that it counts as in a problem's data
+    _returns_complex: bool = eqx.field(static=True, repr=False)
     _rules: ClassVar[dict[str, Rule]] = {"gram": NON_NEGATIVE, "matvec": NOT_NAN}
 
     def __init__(
@@ -64,12 +65,12 @@ class Function(Operator):
         self.matvec = matvec
         self.in_shape = as_shape(in_shape, "Function: in_shape")
         self._takes, result = _try_types(matvec, self.in_shape)
-        if not isinstance(result, jax.ShapeDtypeStruct) or not jnp.issubdtype(result.dtype, jnp.floating):
+        if not isinstance(result, jax.ShapeDtypeStruct) or not jnp.issubdtype(result.dtype, jnp.inexact):
             raise TypeError(
-                f"Function: matvec must return one real array, but returns {result}. "
-                "Concatenate several results, or the real and imaginary parts."
+                f"Function: matvec must return one array, but returns {result}. Concatenate several results."
             )
         self.out_shape = result.shape
+        self._returns_complex = jnp.issubdtype(result.dtype, jnp.complexfloating)
         # A solve in a wider type than the function's would ask for more digits than it gives.
         is_narrow = result.dtype != jnp.result_type(float)
         self._width = result.dtype.name if is_narrow or isinstance(matvec, LineaxProduct) else None
@@ -81,6 +82,8 @@ class Function(Operator):
             )
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        if self._returns_complex:  # a solve sees it only as a real function of pairs: see `_pairs.py`
+            return self.matvec(x)
         return self.matvec(x.astype(self._takes or x.dtype)).astype(x.dtype)
 
     def _traced(self, _: Shape, dtype: Any) -> "Function":
@@ -88,6 +91,10 @@ class Function(Operator):
             return self
         x = jax.ShapeDtypeStruct(self.in_shape, self._takes or dtype)
         return eqx.tree_at(lambda A: A.matvec, self, trace(self.matvec, x, jacobian="constant"))
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._returns_complex
 
     def _gram(self) -> ArrayLike | None:
         return self.gram if self.gram is None or not self.gram.ndim else self.gram.reshape(self.out_shape)

@@ -10,8 +10,8 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from .._inputs import as_matrix
-from ._base import Indices, Operator, Shape
+from .._inputs import FINITE_COMPLEX, as_matrix
+from ._base import Indices, Operator, Shape, squared_moduli
 from ._function import Function, LineaxProduct
 from ._sparse import Coordinates, from_bcoo
 
@@ -55,7 +55,7 @@ class Dense(Operator):
         return self.matrix.astype(dtype).ravel()
 
     def _squared(self, dtype: Any) -> Operator:
-        return Dense(self.matrix.astype(dtype) ** 2)
+        return Dense(squared_moduli(self.matrix, dtype))
 
     def diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.matrix)
@@ -97,7 +97,7 @@ def as_operand(value: Any, label: str) -> Operator | Float[Array, "m n"] | BCOO:
         value = value.matrix
     if callable(value) and not hasattr(value, "__jax_array__"):
         raise TypeError(f"{label} is a function; wrap it as operators.Function(matvec, in_shape).")
-    matrix = as_matrix(value, label)
+    matrix = as_matrix(value, label, FINITE_COMPLEX)
     if matrix.ndim > 2:
         raise ValueError(
             f"{label} has shape {matrix.shape}, but must be a matrix. "

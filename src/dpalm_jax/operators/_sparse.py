@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import known
 from .._patterns import Pattern, PatternedBCOO
-from ._base import Indices, Operator, Shape, as_shape
+from ._base import Indices, Operator, Shape, as_shape, squared_moduli
 
 
 class Coordinates(Operator):
@@ -52,7 +52,8 @@ class Coordinates(Operator):
                 f"Sparse: the vector has shape {vector.shape}, but must have {sizes[:1]}. "
                 "For several vectors, use jax.vmap."
             )
-        dtype = vector.dtype if jnp.issubdtype(vector.dtype, jnp.floating) else self.dtype
+        dtype = vector.dtype if jnp.issubdtype(vector.dtype, jnp.inexact) else self.dtype
+        dtype = jnp.promote_types(dtype, jnp.complex64) if self._is_complex else dtype
         if not self.values.size or 0 in sizes:
             return jnp.zeros(sizes[1], dtype)
         read = vector.astype(dtype).at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -74,7 +75,7 @@ class Coordinates(Operator):
 
     def _squared(self, dtype: Any) -> Operator:
         merged = self._merged()
-        return merged._with(merged.values.astype(dtype) ** 2)
+        return merged._with(squared_moduli(merged.values, dtype))
 
     def _merged(self) -> "Coordinates":
         """The same matrix with no index repeated, if the indices are known."""

@@ -1,6 +1,7 @@
 """Maps whose Gram matrix has a closed form."""
 
 import copy
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import Check, known, narrowed
 from .._patterns import Pattern
-from ._base import Indices, Operator, Shape, as_shape
+from ._base import Basis, Indices, Operator, Shape, as_shape, squared_moduli
 
 
 class _Square(Operator):
@@ -78,10 +79,10 @@ class Diagonal(_Square):
         return self.diagonal.astype(dtype).ravel()
 
     def _squared(self, dtype: Any) -> Operator:
-        return Diagonal(self.diagonal**2)
+        return Diagonal(squared_moduli(self.diagonal))
 
     def _gram(self) -> ArrayLike:
-        return self.diagonal**2
+        return squared_moduli(self.diagonal)
 
 
 class Selection(Operator):
@@ -168,12 +169,14 @@ class FiniteDifference(Operator):
 
     A vector of n entries gives its n − 1 differences. With more axes the result has the shape
     `(*shape, len(shape))`: each entry's gradient is on the last axis, and is zero across the far edge.
+    `periodic` differences wrap around instead, and a vector then has n of them.
     """
 
     in_shape: Shape = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
 
-    def __init__(self, shape: int | Sequence[int]) -> None:
-        self.in_shape = as_shape(shape, "FiniteDifference: shape")
+    def __init__(self, shape: int | Sequence[int], *, periodic: bool = False) -> None:
+        self.in_shape, self.periodic = as_shape(shape, "FiniteDifference: shape"), bool(periodic)
         if not self.in_shape or 0 in self.in_shape:
             raise ValueError(
                 f"FiniteDifference: shape is {self.in_shape}, but needs axes that are not empty."
@@ -182,18 +185,38 @@ class FiniteDifference(Operator):
     @property
     def out_shape(self) -> Shape:
         axes = len(self.in_shape)
-        return (self.in_shape[0] - 1,) if axes == 1 else (*self.in_shape, axes)
+        return (self.in_shape[0] - (not self.periodic),) if axes == 1 else (*self.in_shape, axes)
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _neighbours(x, -1)
+        return _neighbours(x, -1, self.periodic)
+
+    def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
+        if not self.periodic:
+            return super().transpose_apply(y)
+        differences = jnp.unstack(y, axis=-1) if y.ndim > 1 else (y,)
+        return functools.reduce(jnp.add, [jnp.roll(d, 1, axis) - d for axis, d in enumerate(differences)])
+
+    @property
+    def _basis(self) -> Basis:
+        return Basis(
+            "fourier" if self.periodic else "cosine", self.in_shape, tuple(range(len(self.in_shape)))
+        )
+
+    def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:
+        half_turn = np.pi if self.periodic else np.pi / 2
+        axes = [jnp.asarray(4 * np.sin(half_turn * np.arange(n) / n) ** 2, dtype) for n in self.in_shape]
+        return functools.reduce(jnp.add, jnp.meshgrid(*axes, indexing="ij", sparse=True))
 
     @property
     def _count(self) -> int:
-        return 2 * sum(self._sizes[1] // size * (size - 1) for size in self.in_shape)
+        return 2 * sum(self._sizes[1] // size * (size - (not self.periodic)) for size in self.in_shape)
 
     def _pattern(self) -> Indices:
         position, axes = np.arange(self._sizes[1]).reshape(self.in_shape), range(len(self.in_shape))
-        here, ahead = ([np.delete(position, edge, axis).ravel() for axis in axes] for edge in (-1, 0))
+        if self.periodic:
+            here, ahead = ([np.roll(position, shift, axis).ravel() for axis in axes] for shift in (0, -1))
+        else:
+            here, ahead = ([np.delete(position, edge, axis).ravel() for axis in axes] for edge in (-1, 0))
         rows = [here[axis] * len(axes) + axis for axis in axes]
         return np.concatenate(rows + rows), np.concatenate(here + ahead)
 
@@ -201,7 +224,7 @@ class FiniteDifference(Operator):
         return jnp.repeat(jnp.array([-1, 1], dtype), self._count // 2)
 
     def _squared(self, dtype: Any) -> Operator:
-        return _NeighbourSums(self.in_shape, self.out_shape)
+        return _NeighbourSums(self.in_shape, self.out_shape, self.periodic)
 
 
 class _NeighbourSums(Operator):
@@ -209,16 +232,20 @@ class _NeighbourSums(Operator):
 
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _neighbours(x, 1)
+        return _neighbours(x, 1, self.periodic)
 
     def _squared(self, dtype: Any) -> Operator:
         return self
 
 
-def _neighbours(x: Float[Array, "..."], sign: int) -> Float[Array, "..."]:
+def _neighbours(x: Float[Array, "..."], sign: int, periodic: bool) -> Float[Array, "..."]:
     """x[i + 1] + sign · x[i] along each axis."""
+    if periodic:
+        pairs = [jnp.roll(x, -1, axis) + sign * x for axis in range(x.ndim)]
+        return pairs[0] if x.ndim == 1 else jnp.stack(pairs, axis=-1)
     pairs = [
         lax.slice_in_dim(x, 1, None, axis=axis) + sign * lax.slice_in_dim(x, 0, size - 1, axis=axis)
         for axis, size in enumerate(x.shape)

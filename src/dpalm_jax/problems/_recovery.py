@@ -1,13 +1,13 @@
-"""Recovery of sparse, low-rank and piecewise-constant signals."""
+"""Recovery of sparse, low-rank and piecewise-constant signals, real or complex."""
 
 from typing import Any
 
 import jax.numpy as jnp
 
 from .. import Equal, InSet, Penalty, Problem, operators, prox
-from .._inputs import NON_NEGATIVE, NOT_NAN, Rule, as_array
+from .._inputs import FINITE_COMPLEX, NON_NEGATIVE, NOT_NAN, Rule, as_array
 
-_ANYTHING = Rule(lambda a: (a == a) | (a != a), "be numbers")
+_ANYTHING = Rule(lambda a: (a == a) | (a != a), "be numbers", allows_complex=True)
 
 
 def basis_pursuit(A: Any, b: Any, noise: Any = None) -> Problem:
@@ -41,7 +41,7 @@ def matrix_completion(M: Any, mask: Any, noise: Any = None) -> Problem:
         )
     A, b = (
         operators.Diagonal(observed),
-        as_array(jnp.where(observed, M, 0), "matrix_completion: M, where mask is true,"),
+        as_array(jnp.where(observed, M, 0), "matrix_completion: M, where mask is true,", FINITE_COMPLEX),
     )
     if noise is None:
         return Problem(prox.Nuclear(), Equal(A, b))
@@ -55,7 +55,7 @@ def robust_pca(M: Any, weight: Any = None) -> Problem:
 
     `weight` defaults to 1 / √(the longer side of M).
     """
-    M = require_matrix(M, "robust_pca: M")
+    M = require_matrix(M, "robust_pca: M", rule=FINITE_COMPLEX)
     weight = as_array(max(M.shape) ** -0.5 if weight is None else weight, "robust_pca: weight", NON_NEGATIVE)
     identity = operators.Identity(M.shape)
     return Problem((prox.Nuclear(), prox.L1(weight)), Equal((identity, identity), M))
@@ -66,6 +66,7 @@ def total_variation(y: Any, weight: Any = 1.0, *, isotropic: bool = True) -> Pro
 
     ∇x is the vector of forward differences at each entry. Its norm is ‖·‖₂, or ‖·‖₁ if not `isotropic`.
     """
-    y, weight = as_array(y, "total_variation: y"), as_array(weight, "total_variation: weight", NON_NEGATIVE)
+    y = as_array(y, "total_variation: y", FINITE_COMPLEX)
+    weight = as_array(weight, "total_variation: weight", NON_NEGATIVE)
     norm = prox.GroupL2(weight) if isotropic and y.ndim > 1 else prox.L1(weight)
     return Problem(prox.SquaredDistance(y), Penalty(operators.FiniteDifference(y.shape), 0.0, norm))

@@ -1,6 +1,6 @@
 """Convex functions and sets, each with a value `f(x)` and a proximal operator `f.prox(v, step)`."""
 
-from . import _sum  # noqa: F401  (it implements `f + g`)
+from . import _complex, _sum  # noqa: F401  (they implement complex arguments, and `f + g`)
 from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._boxes import Box, NonNegative

@@ -19,9 +19,7 @@ Matrix = Float[Array, "rows columns"] | BCOO | Coordinates
 
 def as_argument(x: Any) -> Argument:
     array = jnp.asarray(x)
-    if jnp.iscomplexobj(array):
-        raise TypeError("The point is complex. Only real data is supported: stack its two parts.")
-    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
 def widened(x: Array) -> Array:

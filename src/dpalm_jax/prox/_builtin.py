@@ -1,13 +1,16 @@
 """What the library's own functions share: conversion of the point, and checks of shape."""
 
 import abc
+import functools
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE, Rule, known
+from ..operators._pairs import from_pairs, to_pairs
 from ._arrays import (
     Argument,
     Flag,
@@ -26,6 +29,23 @@ from ._base import Prox
 BATCH_HINT = "To solve a batch, map over its leading axis with jax.vmap."
 
 Interval = tuple[Float[Array, "..."], Float[Array, "..."]]
+
+
+@functools.singledispatch
+def on_pairs(f: Prox, shape: Shape) -> Prox:
+    """f of a complex x of `shape`, as a function of real pairs. `_complex.py` registers those that exist."""
+    raise TypeError(
+        f"{type(f).__name__} is defined only for real numbers, but its argument is complex. If x is meant "
+        "to be real, pass real=True to Problem."
+    )
+
+
+def holds_complex(f: Prox) -> bool:
+    """Whether a parameter is complex. What a user's own function holds is its own affair."""
+    if not isinstance(f, Builtin):
+        return False
+    held = jax.tree.leaves(f, is_leaf=lambda node: node is not f and isinstance(node, Prox))
+    return any(holds_complex(node) if isinstance(node, Prox) else jnp.iscomplexobj(node) for node in held)
 
 
 class Builtin(Prox):
@@ -49,12 +69,17 @@ class Builtin(Prox):
         """The value f(x), which is `inf` outside the domain."""
         x = as_argument(x)
         self._check_shape(x.shape)
+        if jnp.iscomplexobj(x) or holds_complex(self):
+            return on_pairs(self, x.shape)(to_pairs(x))
         return jnp.where(self._contains(x), self._cost(x), jnp.inf)
 
     def prox(self, v: Any, step: Any) -> Argument:
         """The minimiser of f(x) + ‖x − v‖² / (2 step), for a positive `step`."""
         v = as_argument(v)
         self._check_shape(v.shape)
+        if jnp.iscomplexobj(v) or holds_complex(self):
+            steps = jnp.expand_dims(jnp.asarray(step), -1)
+            return from_pairs(on_pairs(self, v.shape).prox(to_pairs(v), steps))
         array = jnp.asarray(step, v.dtype)
         if array.size == 1:
             return self._prox(v, array.reshape(()))

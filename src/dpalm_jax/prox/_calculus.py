@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._inputs import NON_NEGATIVE, Rule, as_array
+from .._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule, as_array
 from ._arrays import Argument, Flag, Scalar, Shape, fit, plus, scalar
 from ._base import Prox, multiply
 from ._builtin import (
@@ -138,6 +138,7 @@ class Shifted(Builtin):
     f: Prox
     offset: Float[Array, "..."]
 
+    _default_rule: ClassVar[Rule] = FINITE_COMPLEX
     _entrywise: ClassVar[tuple[str, ...]] = ("offset",)
 
     def __init__(self, f: Prox, offset: Any) -> None:

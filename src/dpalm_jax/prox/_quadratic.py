@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import FINITE, NON_NEGATIVE, Check, Rule, as_array, as_matrix
+from .._inputs import FINITE, FINITE_COMPLEX, NON_NEGATIVE, Check, Rule, as_array, as_matrix
 from ..operators import Operator, Sparse
 from ._arrays import (
     Argument,
@@ -27,15 +27,17 @@ from ._piecewise import Piecewise
 from ._semidefinite import INDEFINITE, diagonal_check, is_indefinite, spectrum_check
 
 
-def _as_matrix(value: Any, label: str) -> Matrix:
+def _as_matrix(value: Any, label: str, rule: Rule = FINITE) -> Matrix:
     if isinstance(value, Sparse):
+        if value._is_complex and not rule.allows_complex:
+            raise TypeError(f"{label} is complex, but must be real. For ½‖Fx − y‖², use LeastSquares(F, y).")
         return value
     if isinstance(value, Operator):
         raise TypeError(
             f"{label} is the operator {type(value).__name__}, but must be an array, a sparse matrix or an "
             "operators.Sparse. For ½‖Ax − b‖² with any operator, use Penalty(A, b, prox.SquaredDistance(0))."
         )
-    return as_matrix(value, label)
+    return as_matrix(value, label, rule)
 
 
 class Quadratic(Builtin):
@@ -118,8 +120,10 @@ class LeastSquares(Builtin):
     F: Matrix
     y: Float[Array, "..."]
 
+    _default_rule: ClassVar[Rule] = FINITE_COMPLEX
+
     def __init__(self, F: Any, y: Any) -> None:
-        matrix = _as_matrix(F, self._label("F"))
+        matrix = _as_matrix(F, self._label("F"), FINITE_COMPLEX)
         self.F = dense(matrix).reshape(1, -1) if matrix.ndim == 1 else matrix
         self.y = self._array("y", y)
 

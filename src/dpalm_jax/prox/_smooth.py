@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._inputs import NON_NEGATIVE, Rule
+from .._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule
 from ._arrays import Argument, Scalar, fit, times, unflatten, zero
 from ._builtin import Separable, Sublinear
 from ._piecewise import Piecewise
@@ -29,10 +29,11 @@ class Zero(Separable, Sublinear):
 
 
 class Linear(Separable, Sublinear):
-    """f(x) = ⟨c, x⟩."""
+    """f(x) = ⟨c, x⟩, or Re Σ c̄ x for complex numbers."""
 
     c: Float[Array, "..."]
 
+    _default_rule: ClassVar[Rule] = FINITE_COMPLEX
     _flat: ClassVar[tuple[str, ...]] = ("c",)
 
     def __init__(self, c: Any) -> None:
@@ -49,12 +50,12 @@ class Linear(Separable, Sublinear):
 
 
 class SquaredDistance(Separable):
-    """f(x) = ½ Σ weight (x − target)²."""
+    """f(x) = ½ Σ weight |x − target|²."""
 
     target: Float[Array, "..."]
     weight: Float[Array, "..."]
 
-    _rules: ClassVar[dict[str, Rule]] = {"weight": NON_NEGATIVE}
+    _rules: ClassVar[dict[str, Rule]] = {"target": FINITE_COMPLEX, "weight": NON_NEGATIVE}
     _entrywise: ClassVar[tuple[str, ...]] = ("target", "weight")
 
     def __init__(self, target: Any = 0.0, weight: Any = 1.0) -> None:
