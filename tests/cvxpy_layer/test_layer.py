@@ -25,9 +25,9 @@ def projection():
     return CvxpyLayer(problem, [y, a, b], [x, plane.dual_variables[0]], solver="SCS")
 
 
-def canonical(model, values=None):
+def canonical(model, values=None, atoms=False):
     values = [jnp.asarray(value) for value in (model.values if values is None else values)]
-    return CvxpyLayer(*model[:3])._model.problem(values, jnp.float64)
+    return CvxpyLayer(*model[:3], atoms=atoms)._model.problem(values, jnp.float64)
 
 
 @pytest.mark.lengthy
@@ -87,9 +87,8 @@ def test_a_large_model_is_sparse():
     x, y, d = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(d, x) - y) + cp.sum_squares(cp.diff(x))))
     values = np.sin(np.arange(n) / 9), np.linspace(1, 2, n)
-    assert isinstance(
-        canonical(models.Model(problem, [y, d], [x], values)).constraints[0].A, dp.operators.Sparse
-    )
+    (term,) = canonical(models.Model(problem, [y, d], [x], values), atoms=True).constraints
+    assert isinstance(term.A, dp.operators.Sparse)
     D = np.diff(np.eye(n), axis=0)
     expected = np.linalg.solve(np.diag(values[1] ** 2) + D.T @ D, values[0] * values[1])
     np.testing.assert_allclose(CvxpyLayer(problem, [y, d], [x])(*values)[0], expected, atol=1e-5)
@@ -149,6 +148,11 @@ def test_mistakes_in_a_model_are_named():
     fine = cp.Problem(cp.Minimize(cp.square(x - p)))
     mistakes = {
         r"not DPP, because of: p [@*] p [@*] x": (cp.Problem(fine.objective, [p * p * x <= 1]), [p], [x]),
+        r"not DPP, because of: .*the bounds \[p [@*] p, .*\] of y": (
+            cp.Problem(cp.Minimize(cp.Variable(name="y", bounds=[p * p, None]))),
+            [p],
+            [],
+        ),
         "not DCP": (cp.Problem(cp.Maximize(cp.square(x - p))), [p], [x]),
         "pass gp=True": (cp.Problem(cp.Minimize(z * z * z + 1 / z)), [], [z]),
         "mixed-integer": (cp.Problem(fine.objective, [x == cp.Variable(integer=True)]), [p], [x]),

@@ -13,6 +13,7 @@ from .._patterns import Pattern
 from ..operators import Sparse
 
 CONSTANT = -1
+NO_BOUND = 1e20
 
 
 def as_index(positions: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
@@ -32,6 +33,41 @@ class Entries(NamedTuple):
     def where(self, chosen: np.ndarray) -> "Entries":
         return Entries(*(field[chosen] for field in self))
 
+    def in_rows(self, rows: Int[np.ndarray, "..."]) -> "Entries":
+        """The entries in these distinct rows, each with its place among them as its row."""
+        place = places(rows, self.row)
+        return self._replace(row=place).where(place >= 0)
+
+    def in_columns(self, columns: Int[np.ndarray, " _"]) -> "Entries":
+        return self.transposed().in_rows(columns).transposed()
+
+    def transposed(self) -> "Entries":
+        return self._replace(row=self.column, column=self.row)
+
+    def scaled(self, factors: Any) -> "Entries":
+        """Times a number, or one for each row."""
+        return self._replace(weight=self.weight * (factors[self.row] if np.ndim(factors) else factors))
+
+    def joined(self, *others: "Entries") -> "Entries":
+        return Entries(*map(np.concatenate, zip(self, *others, strict=True)))
+
+    def vector(self, *shape: int) -> "Affine":
+        """The sum of each row."""
+        return Affine(shape, self.row, self)
+
+
+def constants(rows: Int[np.ndarray, " k"], values: Float[np.ndarray, " k"]) -> Entries:
+    zeros = np.zeros_like(rows)
+    return Entries(rows, zeros, zeros + CONSTANT, zeros, values)
+
+
+def places(chosen: Int[np.ndarray, "..."], indices: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    """Where each index is in the flattened `chosen`, or −1."""
+    # The extra slot takes the entries of `chosen` that are −1.
+    place = np.full(max(chosen.max(initial=0), indices.max(initial=0)) + 2, -1)
+    place[chosen.ravel()] = np.arange(chosen.size)
+    return place[indices]
+
 
 class Affine:
     """A dense array. It reads only the vectors that it depends on, so the others cannot batch it."""
@@ -39,7 +75,7 @@ class Affine:
     def __init__(self, shape: tuple[int, ...], position: Int[np.ndarray, " k"], entries: Entries) -> None:
         self._shape = shape
         size, fixed = math.prod(shape), entries.source == CONSTANT
-        self._constant = np.bincount(position[fixed], entries.weight[fixed], size)
+        self._constant = np.bincount(position[fixed], entries.weight[fixed], size).astype(float)
         self._maps: dict[int, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
         for source in np.unique(entries.source[~fixed]):
             own = entries.source == source

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import Solution
+from .. import Smoothed, Solution
 from .._inputs import NOT_NAN, as_array, widest
 from ._model import Model
 from ._options import checked, translated
@@ -35,6 +35,8 @@ class CvxpyLayer:
         canon_backend: CVXPY's back end for the canonicalisation.
         solver_args: Keywords of `dpalm_jax.solve` for every call. The settings of cvxpylayers' back ends,
             such as `eps`, are translated or ignored.
+        atoms: Whether atoms and bounds become functions from `prox`. With `False`, the problem is solved in
+            CVXPY's cone form, which is larger.
 
     Raises:
         ValueError: If the problem is not DPP, is mixed-integer or complex, or does not match the lists.
@@ -51,11 +53,15 @@ class CvxpyLayer:
         verbose: bool = False,
         canon_backend: str | None = None,
         solver_args: Mapping[str, Any] | None = None,
+        *,
+        atoms: bool = True,
     ) -> None:
         canonicalize = _canonicalizer()
         chosen = checked({"solver": solver})
         self._solver_args = chosen | checked(solver_args)
-        self._model = canonicalize(problem, parameters, variables, gp, verbose, canon_backend)
+        self._model, self._cone_model = canonicalize(
+            problem, parameters, variables, gp, verbose, canon_backend, atoms
+        )
 
     def __call__(
         self, *params: ArrayLike, solver_args: Mapping[str, Any] | None = None, warm_start: bool = False
@@ -76,13 +82,28 @@ class CvxpyLayer:
         """What a call returns, and the `Solution` behind it.
 
         The solution has each item's `status`, and the problem's optimal value as `objective`. It serves as
-        the `init` of a later call. Its `x` and `dual` are those of CVXPY's canonical form.
+        the `init` of a later call. Its `x` and `dual` are those of the problem that `routes` describes.
         """
         values, axes = _as_values(self._model, params)
         dtype = widest(*values)
         options = translated(self._solver_args, dtype) | translated(checked(solver_args), dtype)
-        init = options.pop("init", None)
-        return _solve(self._model, values, axes, dtype, init, options)
+        model, init = self._route(options.get("derivative"), options.pop("init", None))
+        return _solve(model, values, axes, dtype, init, options)
+
+    def routes(self) -> str:
+        """A table to print: what each atom and constraint became, and the size of the result."""
+        return self._model.routes
+
+    def _route(self, derivative: Any, init: Any) -> tuple[Model, Any]:
+        """The model for a call, and the start that it can use."""
+        own, cones = (
+            isinstance(init, Solution) and model.program.is_solved_by(init)
+            for model in (self._model, self._cone_model)
+        )
+        # A barrier smooths inequalities. In cone form, those include the kinks of abs, pos and the norms.
+        if isinstance(derivative, Smoothed):
+            return self._cone_model, None if own and not cones else init
+        return self._cone_model if cones and not own else self._model, init
 
     def __repr__(self) -> str:
         parameters = ", ".join(f"{name}{list(shape)}" for name, shape in self._model.parameters)
@@ -90,7 +111,7 @@ class CvxpyLayer:
         return f"CvxpyLayer(({parameters}) -> ({outputs}))"
 
 
-def _canonicalizer() -> Callable[..., Model]:
+def _canonicalizer() -> Callable[..., tuple[Model, Model]]:
     remedy = 'pip install "cvxpy>=1.9,<1.10"'
     try:
         import cvxpy
@@ -145,7 +166,7 @@ def _solve(
     model: Model, values: Values, axes: tuple[int | None, ...], dtype: Any, init: Any, options: dict[str, Any]
 ) -> tuple[Values, Solution]:
     def one(values: Values, init: Any) -> tuple[Values, Solution]:
-        return model.solve(values, dtype, options | {"init": init})
+        return model.solve(values, dtype, init, options)
 
     if 0 not in axes:
         return one(values, init)

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import Problem, Solution, solve
-from ._program import ConeProgram
+from ._affine import as_index
+from ._program import Program
 
 ABSENT = -1
 
@@ -29,40 +31,58 @@ class Output(NamedTuple):
     positions: Int[np.ndarray, "..."]
     is_dual: bool
 
+    def renumbered(self, program: Program) -> "Output":
+        """From the rows and columns of CVXPY's form to those of the program."""
+        place = program.place_of_row if self.is_dual else program.place_of_column
+        return self._replace(
+            positions=as_index(np.where(self.positions == ABSENT, ABSENT, place[self.positions]))
+        )
+
 
 # Compared by identity, so that it can be a static argument of `jit`.
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    program: ConeProgram
+    program: Program
     parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each
     sources: tuple[Source, ...]
     outputs: tuple[Output, ...]
     maximize: bool
     gp: bool
+    routes: str
 
     def problem(self, values: Sequence[Float[Array, "..."]], dtype: Any) -> Problem:
         return self.program.problem(self._vectors(values, dtype), dtype)
 
     def solve(
-        self, values: Sequence[Float[Array, "..."]], dtype: Any, options: dict[str, Any]
+        self, values: Sequence[Float[Array, "..."]], dtype: Any, init: Any, options: dict[str, Any]
     ) -> tuple[tuple[Float[Array, "..."], ...], Solution]:
-        """One item's outputs, and the cone program's solution with the objective in the user's terms."""
-        solution = solve(self.problem(values, dtype), **options)
-        objective = solution.objective + self.program.offset(self._vectors(values, dtype), dtype)
+        """One item's outputs, and the program's solution, with a flat x and the user's objective."""
+        program, vectors = self.program, self._vectors(values, dtype)
+        if isinstance(init, Solution) and program.is_solved_by(init):
+            init = eqx.tree_at(lambda s: s.x, init, program.blocks_of(init.x))
+        solution = solve(program.problem(vectors, dtype), init=init, **options)
+        objective = solution.objective + program.offset(vectors, dtype)
         objective = -objective if self.maximize else objective
-        solution = eqx.tree_at(lambda s: s.objective, solution, jnp.exp(objective) if self.gp else objective)
-        return tuple(self._read(output, solution) for output in self.outputs), solution
+        flat = (jnp.concatenate(jax.tree.leaves(x)) for x in (solution.x, solution.certificate.x))
+        solution = eqx.tree_at(
+            lambda s: (s.objective, s.x, s.certificate.x),
+            solution,
+            (jnp.exp(objective) if self.gp else objective, *flat),
+        )
+        return tuple(self._read(output, solution, vectors) for output in self.outputs), solution
 
     def _vectors(self, values: Sequence[Float[Array, "..."]], dtype: Any) -> list[Float[Array, " _"]]:
         vectors = []
         for source in self.sources:
             vector = values[source.parameter].astype(dtype).ravel()[source.entries]
             vectors.append(_logarithm(vector) if source.logarithm else vector)
+        for derive in self.program.derived:
+            vectors.append(derive(vectors, dtype))
         return vectors
 
-    def _read(self, output: Output, solution: Solution) -> Float[Array, "..."]:
+    def _read(self, output: Output, solution: Solution, vectors: list[Array]) -> Float[Array, "..."]:
         if output.is_dual:
-            return self.program.multipliers(solution.dual)[output.positions]
+            return self.program.multipliers(solution.dual, vectors)[output.positions]
         value = jnp.where(output.positions == ABSENT, 0, solution.x[output.positions])
         return jnp.exp(value) if self.gp else value
 

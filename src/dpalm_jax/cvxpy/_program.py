@@ -1,28 +1,24 @@
-"""A cone program in CVXPY's layout, as a function from its parameters to a `Problem`."""
+"""A canonicalised model's data, as a function from its parameters to a `Problem`."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .. import AtLeast, Equal, InSet, Problem, prox
-from ._affine import Affine, AffineMatrix, Entries, as_index
+from .. import AtLeast, Equal, InSet, Penalty, Problem, Solution, prox
+from ..prox._arrays import nonzero
+from ..prox._triangle import OnTriangles, unpacked
+from ._affine import Affine, AffineMatrix, Entries, as_index, places
+from ._blocks import Folded
+from ._form import ConeForm, Cones
+from ._terms import Function, Term, Vectors
 
 _PADDING = -1
-
-
-class Cones(NamedTuple):
-    """The cones, in the order of their rows."""
-
-    zero: int
-    nonneg: int
-    second_order: list[int]  # the length of each
-    semidefinite: list[tuple[int, int]]  # the number and side of each stack's matrices, with a row an entry
-    exponential: int
-    power: list[float]  # the exponent of each
 
 
 class _Group(NamedTuple):
@@ -32,13 +28,14 @@ class _Group(NamedTuple):
     rows: Int[np.ndarray, "..."]  # the program's row for each entry of the term, or `_PADDING`
 
 
-def _groups(cones: Cones) -> list[_Group]:
+def _groups(cones: Cones, is_kept: Bool[np.ndarray, " m"]) -> list[_Group]:
     counter = itertools.count()
 
     def take(*shape: int) -> Int[np.ndarray, "..."]:
         return np.fromiter(counter, np.int64, int(np.prod(shape))).reshape(shape)
 
-    groups = [_Group("zero", take(cones.zero)), _Group("nonneg", take(cones.nonneg))]
+    zero, nonneg = take(cones.zero), take(cones.nonneg)
+    groups = [_Group("zero", zero), _Group("nonneg", nonneg[is_kept[nonneg]])]
     groups += [_Group("second_order", rows) for rows in _padded([take(n) for n in cones.second_order])]
     # CVXPY flattens a stack by columns, which interleaves its matrices.
     stacks = [take(side, side, count).transpose(2, 0, 1) for count, side in cones.semidefinite]
@@ -61,59 +58,99 @@ def _padded(cones: list[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, "cones l
     return [np.stack(stack) for stack in stacks]
 
 
-def _renumbered(entries: Entries, rows: Int[np.ndarray, "..."], count: int) -> Entries:
-    """The entries in `rows`, each with its place there as its row."""
-    place = np.full(count + 1, -1)  # the extra slot takes the padding
-    place[rows.ravel()] = np.arange(rows.size)
-    return entries._replace(row=place[entries.row]).where(place[entries.row] >= 0)
+class _Rows:
+    """Ax + b on some of the form's rows, with a matrix for each block that they meet."""
+
+    def __init__(
+        self,
+        form: ConeForm,
+        folded: Folded,
+        rows: Int[np.ndarray, "..."],
+        symmetric: bool = False,
+        packed: bool = False,
+    ) -> None:
+        """CVXPY sees only the `symmetric` part of a stack of matrices. It may be `packed` as triangles."""
+        A, b, self.shape = form.A.in_rows(rows), form.b.in_rows(rows), rows.shape
+        if symmetric:
+            A, b = (_symmetric_part(entries, rows.shape, packed) for entries in (A, b))
+            self.shape = (len(rows), math.comb(rows.shape[-1] + 1, 2)) if packed else rows.shape
+        cells = [(A.in_columns(block.columns), len(block.columns)) for block in folded.blocks]
+        self._A = [
+            AffineMatrix((math.prod(self.shape), width), entries)
+            if len(entries.row) or (i == 0 and not len(A.row))
+            else None
+            for i, (entries, width) in enumerate(cells)
+        ]
+        self._b = b.scaled(-1).vector(*self.shape)
+
+    def __call__(self, vectors: Vectors, dtype: Any) -> tuple[Any, Any]:
+        """The first two arguments of a term."""
+        A = tuple(cell and cell(vectors, dtype) for cell in self._A)
+        return A if len(A) > 1 else A[0], self._b(vectors, dtype)
 
 
-class ConeProgram:
-    """Minimise ½xᵀPx + qᵀx + r subject to Ax + b in `cones`.
+def _symmetric_part(entries: Entries, shape: tuple[int, ...], packed: bool) -> Entries:
+    matrix, i, j = np.unravel_index(entries.row, shape)
+    if not packed:
+        return entries.joined(entries._replace(row=np.ravel_multi_index((matrix, j, i), shape))).scaled(0.5)
+    side, low, high = shape[-1], np.minimum(i, j), np.maximum(i, j)
+    row = matrix * math.comb(side + 1, 2) + low * side - low * (low + 1) // 2 + high
+    return entries._replace(row=row, weight=entries.weight * np.where(i == j, 1, math.sqrt(0.5)))
+
+
+class Program:
+    """The blocks' functions, the cones on rows, and the functions of rows.
 
     Args:
-        n: The length of x.
-        P: The entries of P.
-        cost: The entries of the row [qᵀ r].
-        rows: The entries of [A b].
-        cones: What the rows lie in.
+        form: The data.
+        folded: What of it has moved to the blocks.
+        duals: The rows whose multipliers are read.
+        packed: Whether a symmetric matrix has rows for one triangle only.
     """
 
-    def __init__(self, n: int, P: Entries, cost: Entries, rows: Entries, cones: Cones) -> None:
-        self._n, self._exponents, self._groups = n, np.array(cones.power, float), _groups(cones)
-        m = sum(int(np.sum(group.rows != _PADDING)) for group in self._groups)
-        slope, offset = cost.where(cost.column < n), cost.where(cost.column == n)
-        self._q, self.offset = Affine((n,), slope.column, slope), Affine((), offset.row, offset)
-        self._P: Affine | AffineMatrix | None = None
-        if len(P.row):
-            self._P = Affine((n,), P.row, P) if np.all(P.row == P.column) else AffineMatrix((n, n), P)
-
-        self._data: list[tuple[AffineMatrix, Affine]] = []
-        for group in self._groups:
-            own = _renumbered(rows, group.rows, m)
-            if group.kind == "semidefinite":
-                # CVXPY constrains only the symmetric part of a matrix.
-                mirrored = _renumbered(rows, group.rows.swapaxes(1, 2), m)
-                own = Entries(*map(np.concatenate, zip(own, mirrored, strict=True)))
-                own = own._replace(weight=own.weight / 2)
-            b = own.where(own.column == n)
-            A = AffineMatrix((group.rows.size, n), own.where(own.column < n))
-            self._data.append((A, Affine(group.rows.shape, b.row, b)))
-        order = np.concatenate([np.zeros(0, int), *(group.rows.ravel() for group in self._groups)])
-        self._place_of_row = as_index(np.argsort(order)[len(order) - m :])
-
-    def problem(self, vectors: Sequence[Float[Array, " _"]], dtype: Any) -> Problem:
-        """The problem for these values of the parameters."""
-        q = self._q(vectors, dtype)
-        objective = prox.Linear(q) if self._P is None else prox.Quadratic(self._P(vectors, dtype), q)
-        terms = [
-            self._term(group.kind, A(vectors, dtype), -b(vectors, dtype), dtype)
-            for group, (A, b) in zip(self._groups, self._data, strict=True)
+    def __init__(self, form: ConeForm, folded: Folded, duals: Int[np.ndarray, " _"], packed: bool) -> None:
+        n, m = len(form.is_variable), len(form.is_constraint)
+        self.derived, self._blocks, self._packed = form.derived, folded.blocks, packed
+        self.offset = form.cost.in_rows(np.array([n])).vector()
+        self._exponents = np.array(form.cones.power, float)
+        self._groups = _groups(form.cones, form.is_constraint & ~folded.on_variables)
+        self._cones = [
+            _Rows(form, folded, rows, kind == "semidefinite", packed) for kind, rows in self._groups
         ]
-        return Problem(objective, terms, (self._n,))
+        self._penalties = [_penalty(form, folded, term) for term in folded.terms]
 
-    def _term(self, kind: str, A: Any, b: Any, dtype: Any) -> Equal | AtLeast | InSet:
-        match kind:
+        self._widths = [len(block.columns) for block in folded.blocks]
+        self._heights = [
+            math.prod(rows.shape) for rows in (*self._cones, *(rows for rows, _ in self._penalties))
+        ]
+        self.sizes = sum(self._widths), sum(self._heights)
+        self.place_of_column = places(
+            np.concatenate([block.columns for block in folded.blocks]), np.arange(n)
+        )
+        order = np.concatenate([np.zeros(0, int), *(group.rows.ravel() for group in self._groups)])
+        self.place_of_row = places(order, np.arange(m))
+        roots = np.intersect1d(form.roots, duals)
+        self._roots: tuple[np.ndarray, Affine] = (
+            as_index(self.place_of_row[roots]),
+            form.b.in_rows(roots).vector(len(roots)),
+        )
+
+    def problem(self, vectors: Vectors, dtype: Any) -> Problem:
+        """The problem for these values of the parameters."""
+        terms: list[Any] = [
+            self._constraint(group, *rows(vectors, dtype), dtype)
+            for group, rows in zip(self._groups, self._cones, strict=True)
+        ]
+        terms += [
+            Penalty(*rows(vectors, dtype), function(vectors, dtype)) for rows, function in self._penalties
+        ]
+        functions = [block.function(vectors, dtype) for block in self._blocks]
+        if len(functions) == 1:
+            return Problem(functions[0], terms, (self._widths[0],))
+        return Problem(functions, terms, [(width,) for width in self._widths])
+
+    def _constraint(self, group: _Group, A: Any, b: Any, dtype: Any) -> Equal | AtLeast | InSet:
+        match group.kind:
             case "zero":
                 return Equal(A, b)
             case "nonneg":
@@ -121,17 +158,37 @@ class ConeProgram:
             case "second_order":
                 cone = prox.SecondOrderCone()
             case "semidefinite":
-                cone = prox.PSDCone()
+                cone = OnTriangles(prox.PSDCone(), group.rows.shape[-1]) if self._packed else prox.PSDCone()
             case "exponential":
                 cone = prox.ExponentialCone()
             case _:
                 cone = prox.PowerCone(self._exponents.astype(dtype).squeeze())
         return InSet(A, b, cone)
 
-    def multipliers(self, duals: Sequence[Float[Array, "..."]]) -> Float[Array, " m"]:
-        """The terms' duals, in the order of the program's rows."""
+    def is_solved_by(self, solution: Solution) -> bool:
+        """Whether the solution, or each in a batch, has this program's sizes."""
+        arrays = jax.tree.leaves((solution.x, solution.dual))
+        sizes = [math.prod(array.shape[solution.status.ndim :]) for array in arrays]
+        return sizes == [self.sizes[0], *self._heights]
+
+    def blocks_of(self, x: Float[Array, " n"]) -> tuple[Float[Array, " _"], ...]:
+        return tuple(jnp.split(x, np.cumsum(self._widths[:-1], dtype=int)))
+
+    def multipliers(self, duals: Sequence[Float[Array, "..."]], vectors: Vectors) -> Float[Array, " m"]:
+        """The duals of the cones, laid end to end."""
         pieces = []
-        for group, dual in zip(self._groups, duals, strict=True):
-            dual = dual.reshape(group.rows.shape)
-            pieces.append((dual + dual.swapaxes(1, 2)) / 2 if group.kind == "semidefinite" else dual)
-        return jnp.concatenate([piece.ravel() for piece in pieces])[self._place_of_row]
+        for (kind, rows), dual in zip(self._groups, duals, strict=False):
+            if kind == "semidefinite":
+                dual = unpacked(dual, rows.shape[-1]) if self._packed else dual.reshape(rows.shape)
+                dual = (dual + dual.swapaxes(1, 2)) / 2
+            pieces.append(dual.ravel())
+        flat, (at, radius) = jnp.concatenate(pieces), self._roots
+        if len(at):  # from the derivative in a radius to that in its square
+            flat = flat.at[at].set(flat[at] / nonzero(2 * radius(vectors, flat.dtype)))
+        return flat
+
+
+def _penalty(form: ConeForm, folded: Folded, term: Term) -> tuple[_Rows, Function]:
+    is_matrix = term.kind.name == "NegLogDet"
+    rows = _Rows(form, folded, term.rows[None] if is_matrix else term.rows, is_matrix, is_matrix)
+    return rows, Function.of(term, form.cost, form.b)
