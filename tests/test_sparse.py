@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
+from dpalm_jax._inputs import screen
 from dpalm_jax._model._lower import lower
 from dpalm_jax._model._prepare import prepare
 from dpalm_jax.operators import Sparse
@@ -21,6 +22,7 @@ from dpalm_jax.operators._matrices import Dense, Grid, stored
 M = np.array([[1.0, 0, 2, 0], [0, 3, 0, -1]])
 OTHER = np.array([[0, 1.0, 0, 2], [4, 0, 1, 0]])
 B = np.array([1.0, 2.0])
+WIDE, OTHER_WIDE = (np.pad(A, ((0, 0), (0, 61))) for A in (M, OTHER))  # just large enough to be static
 KINDS = {
     "scipy": scipy.sparse.csr_array,
     "bcoo": BCOO.fromdense,
@@ -100,10 +102,28 @@ def test_traced_indices_are_refused():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_pattern_is_known_under_jit(kind):
-    A, seen = KINDS[kind](M), []
-    jax.jit(lambda problem: seen.append(inside_solve(problem).A._pattern()))(least_norm(A))
-    jax.jit(lambda b: seen.append(inside_solve(least_norm(A, b)).A._pattern()))(B)
-    assert [entries(pattern) for pattern in seen] == [entries(np.nonzero(M))] * 2
+    def patterns(matrix):
+        A, seen = KINDS[kind](matrix), []
+        jax.jit(lambda problem: seen.append(inside_solve(problem).A._pattern()))(least_norm(A))
+        jax.jit(lambda b: seen.append(inside_solve(least_norm(A, b)).A._pattern()))(B)
+        return [entries(pattern) for pattern in seen]
+
+    own, full = entries(np.nonzero(M)), entries(np.nonzero(M + 9))
+    assert patterns(WIDE) == [own, own]
+    assert patterns(M) == [own if kind == "sparse" else full, own]
+
+
+def test_a_small_term_does_not_hide_the_pattern_of_a_problem():
+    P, A = scipy.sparse.eye_array(500), scipy.sparse.csr_array(M)
+    problem = dp.Problem((prox.Quadratic(P), prox.L1()), dp.Equal((None, A), B))
+
+    @jax.jit
+    def stored_matrix(problem):
+        assert dp.strategy(problem, dp.AdaptiveALM(linear_solver="sparse")).finish == "sparse"
+        A = lower(problem, jnp.float64, extract=True).A
+        return jnp.zeros(A._sizes).at[A._pattern()].add(A._values(float))
+
+    assert_array_equal(stored_matrix(problem)[:, 500:], M)
 
 
 @pytest.mark.parametrize("extract", [True, False])
@@ -113,18 +133,15 @@ def test_no_bcoo_is_left_in_the_standard_form(extract):
     assert not any(isinstance(n, BCOO) for n in jax.tree.leaves(form, is_leaf=lambda n: isinstance(n, BCOO)))
 
 
-def test_a_known_dense_matrix_that_is_mostly_zero_is_thinned():
-    eye, counts = np.eye(32), []
+def test_dense_matrices_of_one_shape_share_a_program():
+    rng = np.random.default_rng(0)
+    matrices = rng.standard_normal((2, 200, 600)) * (rng.random((2, 200, 600)) < 0.02)
+    first, second = (jax.tree.flatten(prepare(least_norm(A, 1))) for A in matrices)
+    assert first[1] == second[1] and list(map(np.shape, first[0])) == list(map(np.shape, second[0]))
 
-    def count(A, b):
-        objective = prox.Quadratic(A) + prox.SquaredDistance(b, np.arange(32)) + prox.LeastSquares(A, b)
-        form = inside_solve(dp.Problem(objective + prox.L2Ball(), dp.AtMost(A, b)))
-        counts.append((form.n, form.m, form.P._count, form.A._count))
 
-    jax.jit(lambda b: count(eye, b))(np.ones(32))
-    jax.jit(count)(eye, np.ones(32))
-    count(eye + 1, np.ones(32))
-    assert counts == [(32, 64, 32, 64), (32, 64, 1024, 2048), (32, 64, 1024, 2048)]
+def test_a_huge_dense_matrix_that_is_mostly_zero_is_thinned():
+    assert inside_solve(least_norm(np.eye(2049), 1)).A._count == 2049
 
 
 def test_a_selection_has_a_pattern_unless_it_is_traced():
@@ -147,7 +164,8 @@ def test_padding_is_ignored_and_negative_indices_wrap(traced):
     assert_array_equal(Aty, [1, 2, 3])
 
 
-def test_a_term_keeps_a_bcoo():
+@pytest.mark.parametrize("M", [M, WIDE])
+def test_a_term_keeps_a_bcoo(M):
     A = dp.Equal(scipy.sparse.csr_array(M), B).A
     assert isinstance(A, BCOO)
     assert_array_equal(A.data, [1, 2, 3, -1])
@@ -197,50 +215,62 @@ def test_different_patterns_stack(kind):
         assert stacked.constraints.A.pattern is None
         assert_array_equal(jax.lax.map(dense_matrix, stacked), [M, OTHER, M])
     assert jax.eval_shape(lambda p: jax.lax.map(lambda p: dp.solve(p).x, p), stacked).shape == (3, 4)
-    assert stack(first, first).constraints.A.pattern == first.constraints.A.pattern
 
 
-def test_a_choice_between_patterns_has_none_and_leaves_its_sources_alone():
-    @jax.jit
-    def choose(flag, first, second):
-        chosen = jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second)
-        assert chosen.constraints.A.pattern is None
-        assert None not in (first.constraints.A.pattern, second.constraints.A.pattern)
-        return dense_matrix(chosen)
-
+@pytest.mark.parametrize(
+    "choose",
+    [
+        lambda flag, first, second: jax.tree.map(lambda a, b: jnp.where(flag, a, b), first, second),
+        lambda flag, first, second: jax.lax.cond(flag, lambda: first, lambda: second),
+    ],
+)
+def test_a_choice_between_small_patterns(choose):
     problems = [least_norm(scipy.sparse.csr_array(A)) for A in (M, OTHER)]
-    assert_array_equal([choose(flag, *problems) for flag in (True, False)], [M, OTHER])
+    chosen = jax.jit(lambda *arguments: dense_matrix(choose(*arguments)))
+    assert_array_equal([chosen(flag, *problems) for flag in (True, False)], [M, OTHER])
 
 
 @pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
-def test_jit_tells_patterns_apart_after_they_were_combined(jit):
-    problems, traces = [least_norm(scipy.sparse.csr_array(A)) for A in (M, OTHER)], []
+def test_static_patterns_compare_by_value(jit):
+    problems, traces = [least_norm(scipy.sparse.csr_array(A)) for A in (WIDE, OTHER_WIDE, 2 * WIDE)], []
     dense = jit(lambda problem: traces.append(None) or dense_matrix(problem))
-    for _ in range(2):
-        assert_array_equal([dense(problem) for problem in problems], [M, OTHER])
-        jax.tree.map(lambda a, b: a, *problems)
-    for chosen, expected in enumerate([M, OTHER]):
-        problem = jax.tree.map(lambda *leaves, chosen=chosen: leaves[chosen], *problems)
-        assert_array_equal(dense(problem), expected)
+    assert_array_equal([dense(problem) for problem in problems], [WIDE, OTHER_WIDE, 2 * WIDE])
     assert len(traces) == 2
-    with pytest.raises(TypeError, match="pytree"):
-        jax.jit(dense_matrix).lower(problems[0]).compile()(problems[1])
-    assert jax.tree.structure(problems[0]) != jax.tree.structure(problems[1])
+    with pytest.raises(ValueError, match="sparse pattern"):
+        jax.tree.map(jnp.add, *problems[:2])
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *problems[::2])
+    assert_array_equal(jax.vmap(dense_matrix)(stacked), [WIDE, 2 * WIDE])
+    replaced = eqx.tree_at(lambda p: p.constraints.A.indices, problems[0], jnp.argwhere(OTHER_WIDE))
+    assert jax.tree.structure(replaced) == jax.tree.structure(problems[1])
 
 
-def test_traced_indices_of_another_pattern_are_noticed():
-    A = dp.Equal(scipy.sparse.csr_array(M), B).A
-    holds = jax.jit(lambda indices: eqx.tree_at(lambda A: A.indices, A, indices).has_its_pattern())
-    assert holds(np.argwhere(M)) and not holds(np.argwhere(OTHER))
+@pytest.mark.parametrize("matrix", [M, WIDE])
+def test_a_scan_rebuilds_a_term_on_the_same_pattern(matrix):
+    def double(term, _):
+        return dp.Equal(BCOO((2 * term.A.data, term.A.indices), shape=term.A.shape), term.b), None
+
+    term = dp.Equal(scipy.sparse.csr_array(matrix), B)
+    for run in (lambda f: f, jax.jit):
+        assert_array_equal(run(lambda t: jax.lax.scan(double, t, length=2)[0])(term).A.todense(), 4 * matrix)
 
 
-@pytest.mark.slow
+def passes_the_checks(problem):
+    return jnp.stack([check.passed for check in screen(prepare(problem))[1]]).all()
+
+
 def test_indices_replaced_under_jit_are_never_misread():
-    @jax.jit
-    def status(indices):
-        problem = eqx.tree_at(lambda p: p.constraints.A.indices, least_norm(A), indices)
-        return dp.solve(problem, throw=False).status
+    problem = least_norm(scipy.sparse.csr_array(WIDE))
+    passes = jax.jit(
+        lambda new: passes_the_checks(eqx.tree_at(lambda p: p.constraints.A.indices, problem, new))
+    )
+    assert passes(np.argwhere(M)) and not passes(np.argwhere(OTHER))
 
-    A = scipy.sparse.csr_array(M)
-    assert status(np.argwhere(M)) == dp.Status.SOLVED
-    assert status(np.argwhere(OTHER)) == dp.Status.INVALID_DATA
+
+@pytest.mark.parametrize("matrix", [M, WIDE])
+def test_an_average_keeps_its_indices_and_a_multiple_is_noticed(matrix):
+    problem = least_norm(scipy.sparse.csr_array(matrix))
+    average = jax.tree.map(lambda leaf: 0.7 * leaf + 0.3 * leaf, problem)
+    for run in (lambda f: f, jax.jit):
+        assert_allclose(run(dense_matrix)(average), matrix)
+        assert run(passes_the_checks)(average)
+        assert not run(passes_the_checks)(jax.tree.map(lambda leaf: 0.5 * leaf, problem))

@@ -167,7 +167,7 @@ def _as_bcoo(value: Any, label: str, rule: Rule) -> BCOO:
         data, indices = entries.data, np.stack([entries.row, entries.col], axis=1).astype(np.int32)
     data = as_array(data, label, rule)
     if isinstance(value, PatternedBCOO):  # its indices may be traced by now
-        return PatternedBCOO.of(value).with_data(data)
+        return PatternedBCOO.of(value, data)
     return PatternedBCOO.of(BCOO((data, jnp.asarray(indices)), shape=value.shape))
 
 
@@ -181,8 +181,8 @@ def screen(tree: Tree) -> tuple[Tree, list[Check]]:
             checks.append(Check(jnp.all(holds), f"{label} must {rule.demand}."))
             return jnp.where(holds, node, rule.stand_in)
         if isinstance(node, PatternedBCOO):
-            message = f"{label} had its indices replaced by traced ones. Replace the whole BCOO instead."
-            checks.append(Check(node.has_its_pattern(), message))
+            message = f"{label} had its indices altered. Change only its data, or replace the whole BCOO."
+            checks.append(Check(node.is_intact(), message))
         if not isinstance(node, Checked) or node._is_argument:
             if jax.tree_util.all_leaves([node]):
                 return node

@@ -1,8 +1,6 @@
 """Where a sparse matrix has its entries, as static data, and a BCOO that keeps this under `jit`."""
 
-import dataclasses
 import hashlib
-from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -11,6 +9,8 @@ import numpy as np
 from jax.core import Tracer
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Int
+
+_SMALL_SIDE = 64
 
 
 def is_known(leaf: Any) -> bool:
@@ -39,12 +39,7 @@ class Pattern:
         return len(self.rows)
 
     def __repr__(self) -> str:
-        return f"<{len(self)} entries>"
-
-    @property
-    def tag(self) -> int:
-        """A number that stands for the pattern, and fits in an int32."""
-        return int.from_bytes(self._digest[:4], "little") >> 1
+        return f"<sparse pattern {self._digest[:4].hex()} of {len(self)} entries>"
 
     @property
     def indices(self) -> Int[np.ndarray, "k 2"]:
@@ -56,108 +51,79 @@ class Pattern:
         return (indices == self.indices.astype(indices.dtype)).all()
 
 
-@dataclasses.dataclass(eq=False)
-class Layout:
-    """The static part of a `PatternedBCOO`, made anew each time that it is flattened.
-
-    `jit` must tell patterns apart and `jax.tree.map` must not, yet both ask `==`, and neither asks for a
-    hash. But `jit` compares finished structures, whereas `map` compares a node of a later tree before it
-    reads that node's leaves. So only a layout whose leaves are unread matches another pattern.
-    """
-
-    shape: tuple[int, ...]
-    pattern: Pattern | None
-    has_tag: bool | None = None  # whether the second leaf is a tag or the indices; None if it is neither
-    matches_any_pattern: bool = False
-    is_unread: bool = False
-    others: frozenset[Pattern | None] = frozenset()  # the patterns that it has been combined with
-
-    def __hash__(self) -> int:
-        return hash(self.shape)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Layout) or self.shape != other.shape:
-            return False
-        if self.pattern == other.pattern:
-            return True
-        if (self.is_unread or other.is_unread) and {self.has_tag, other.has_tag} != {True, False}:
-            first, later = (self, other) if other.is_unread else (other, self)
-            first.others |= {later.pattern}  # the result is built from the first tree's structure
-            return True
-        return self.matches_any_pattern or other.matches_any_pattern
-
-    def watch(self, leaves: tuple[Any, ...]) -> Iterator[Any]:
-        """The leaves, which cannot be had without this layout noting it."""
-
-        def read() -> Iterator[Any]:
-            self.is_unread = False
-            yield from leaves
-
-        self.is_unread = True
-        return read()
+def is_small(shape: tuple[int, ...]) -> bool:
+    """Whether a matrix is so small that, if its pattern is hidden, a solver can take it for a full block."""
+    return max(shape) <= _SMALL_SIDE
 
 
-@jax.tree_util.register_pytree_with_keys_class
+@jax.tree_util.register_pytree_node_class
 class PatternedBCOO(BCOO):
-    """A two-dimensional BCOO whose indices, once known, are also static.
+    """A two-dimensional BCOO. Unless it is small, its pattern is also part of its pytree structure.
 
-    Its leaves are a BCOO's, since checkpoints hold them. `vmap` maps them like those of any pytree, whereas
-    it maps an object of the exact type BCOO as a whole.
+    `jit` needs that to show the pattern to the solver, and then `jax.tree.map` refuses two patterns, as it
+    does for `operators.Sparse`. The leaves are a BCOO's, since checkpoints hold them. `vmap` maps them like
+    those of any pytree, whereas it maps an object of the exact type BCOO as a whole.
     """
 
-    _last: Pattern | None
+    indices_sorted = unique_indices = False
+    _index_leaf: Any
+    _static: Pattern | None  # that of the structure that it was unflattened with
 
     @classmethod
-    def of(cls, matrix: BCOO) -> Self:
-        last = matrix._last if isinstance(matrix, PatternedBCOO) else None
-        layout = Layout(matrix.shape, _pattern_of(matrix.indices, last))
-        return cls.tree_unflatten(layout, (matrix.data, matrix.indices))
+    def of(cls, matrix: BCOO, data: Any = None) -> Self:
+        """The matrix, or the one with other `data`."""
+        is_ours = isinstance(matrix, PatternedBCOO)
+        indices, static = (matrix._index_leaf, matrix._static) if is_ours else (matrix.indices, None)
+        pattern = None if is_small(matrix.shape) else _pattern_of(indices, static)
+        return cls.tree_unflatten((matrix.shape, pattern), (matrix.data if data is None else data, indices))
 
-    def with_data(self, data: Array) -> Self:
-        return self.tree_unflatten(Layout(self.shape, self._last), (data, self.indices))
+    @property
+    def indices(self) -> Any:  # type: ignore
+        """Known even under `jit` if the pattern is static, so that a matrix built from them has it too."""
+        leaf = self._index_leaf
+        if isinstance(leaf, Tracer) and leaf.ndim == 2 and self._static is not None:
+            with jax.ensure_compile_time_eval():
+                return jnp.asarray(self._static.indices, leaf.dtype if _holds(leaf, jnp.integer) else None)
+        # An average of two models has averaged their indices.
+        return jnp.round(leaf).astype(jnp.int32) if _holds(leaf, jnp.floating) else leaf
 
     @property
     def pattern(self) -> Pattern | None:
-        """That of the indices where they can be read, or else the one that they had when last they could."""
-        return _pattern_of(self.indices, self._last)
+        """That of the indices where they can be read, or else the static one."""
+        with jax.ensure_compile_time_eval():
+            return _pattern_of(self.indices, self._static)
 
-    def has_its_pattern(self) -> Bool[Array, ""]:
-        """False if traced indices have been put in place of those that gave the pattern."""
-        pattern = self.pattern
-        return jnp.asarray(pattern is None or pattern.matches(self.indices))
-
-    def _parts(self) -> tuple[tuple[Any, Any], Layout]:
-        return (self.data, self.indices), Layout(self.shape, self.pattern)
+    def is_intact(self) -> Bool[Array, ""]:
+        """False if the indices are no whole numbers, or traced ones have replaced a static pattern's."""
+        leaf = self._index_leaf
+        return jnp.all(jnp.abs(leaf - self.indices.astype(leaf.dtype)).astype(jnp.float32) < 0.1)
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        leaves, layout = self._parts()
-        return layout.watch(leaves), layout
-
-    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Any]:
-        # Equinox compares what it loaded with the skeleton by this method, and the loaded indices may differ.
-        # `jit` tells its programs apart by the other one.
-        leaves, layout = self._parts()
-        layout.matches_any_pattern = layout.pattern != self._last
-        return [(jax.tree_util.FlattenedIndexKey(i), leaf) for i, leaf in enumerate(leaves)], layout
+        pattern = None if self._static is None else _pattern_of(self._index_leaf, self._static)
+        return (self.data, self._index_leaf), (self.shape, pattern)
 
     @classmethod
     def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
         matrix = object.__new__(cls)
-        matrix.data, matrix.indices = children
-        matrix.shape, matrix._last = aux_data.shape, None if aux_data.others else aux_data.pattern
-        matrix.indices_sorted = matrix.unique_indices = False
+        (matrix.shape, matrix._static), (matrix.data, matrix._index_leaf) = aux_data, children
         return matrix
+
+
+def _holds(leaf: Any, kind: Any) -> bool:
+    return isinstance(leaf, (jax.Array, np.ndarray)) and jnp.issubdtype(leaf.dtype, kind)
+
+
+def is_blank(indices: Any) -> bool:
+    """Whether these are the indices in a tree of zeros, such as an optimiser's state."""
+    is_readable = _holds(indices, jnp.integer) and is_known(indices) and indices.ndim >= 2
+    return is_readable and indices.shape[-2] > 1 and not np.asarray(indices).any()
 
 
 def _pattern_of(indices: Any, last: Pattern | None) -> Pattern | None:
     # A filter, a gradient or a tree of axes has something else in place of the indices.
-    if not isinstance(indices, (jax.Array, np.ndarray)) or not is_known(indices):
-        return last
-    if not jnp.issubdtype(indices.dtype, jnp.integer) or indices.ndim < 2 or indices.shape[-1] != 2:
+    if not (_holds(indices, jnp.integer) and is_known(indices)) or indices.ndim < 2 or indices.shape[-1] != 2:
         return last
     indices = np.asarray(indices)
-    # A tree of zeros, such as an accumulator, must keep the structure of the tree that it was made like.
-    is_blank = indices.shape[-2] > 1 and not indices.any()
-    if last is not None and len(last) == indices.shape[-2] and (is_blank or last.matches(indices)):
+    if last is not None and len(last) == indices.shape[-2] and (last.matches(indices) or is_blank(indices)):
         return last
     return Pattern(*indices.T) if indices.ndim == 2 else None

@@ -25,6 +25,7 @@ from .examples import affine_projection
 
 STORED = np.array([[0, 1.0, 0, 2], [4, 0, 1, 0]], np.float32)
 OTHER = np.array([[1.0, 0, 2, 0], [0, 3, 0, -1]], np.float32)
+WIDE, OTHER_WIDE = (np.pad(A, ((0, 0), (0, 61))) for A in (STORED, OTHER))  # whose patterns are static
 B, Y = np.float32([1, 2]), np.float32([0.9, -1.4, 0.2, 2.0])
 
 
@@ -67,7 +68,7 @@ def sparse_layer(matrix):
 
 
 def matrix_of(layer):
-    return stored(layer.problem(Y).constraints[0].A).todense()
+    return stored(layer.problem(0.0).constraints[0].A).todense()
 
 
 @pytest.mark.parametrize("x64", [False, True])
@@ -80,10 +81,10 @@ def test_sparse_parameters_pass_through_plain_jit(x64, set_x64):
         traces.append(layer.params["A"].pattern)
         return eqx.tree_at(lambda layer: layer.params["A"].data, layer, replace_fn=lambda data: 2 * data)
 
-    for matrix in (STORED, OTHER):
+    for matrix in (WIDE, OTHER_WIDE, STORED, OTHER):
         layer = double(double(sparse_layer(matrix)))
         assert_array_equal(layer.params["A"].todense(), 4 * matrix)
-    assert len(traces) == 2 and None not in traces
+    assert [pattern is None for pattern in traces] == [False, False, True]
     assert_array_equal(jax.jit(matrix_of).lower(layer).compile()(layer), 4 * OTHER)
     assert jax.eval_shape(lambda layer: layer(Y), layer).shape == (4,)
     gradient = jax.grad(lambda layer: matrix_of(layer).sum(), allow_int=True)(layer)
@@ -91,19 +92,22 @@ def test_sparse_parameters_pass_through_plain_jit(x64, set_x64):
 
 
 @pytest.mark.parametrize("jit", [jax.jit, eqx.filter_jit])
-def test_the_optax_loop_keeps_its_structure(jit):
-    layer, optimiser = sparse_layer(STORED), optax.adamw(0.01)
+@pytest.mark.parametrize(
+    ("matrix", "selected"), [(STORED, eqx.is_array), (WIDE, eqx.is_array), (WIDE, eqx.is_inexact_array)]
+)
+def test_the_optax_loop_keeps_its_structure(jit, matrix, selected):
+    layer, optimiser = sparse_layer(matrix), optax.adamw(0.01)
 
     def step(carry, _):
         layer, state = carry
         gradient = eqx.filter_grad(lambda layer: matrix_of(layer).sum())(layer)
-        updates, state = optimiser.update(gradient, state, eqx.filter(layer, eqx.is_array))
+        updates, state = optimiser.update(gradient, state, eqx.filter(layer, selected))
         new = eqx.apply_updates(layer, updates)
         return (jax.tree.map(lambda a, b: jnp.where(state[0].count > 0, a, b), new, layer), state), None
 
-    start = layer, optimiser.init(eqx.filter(layer, eqx.is_array))
+    start = layer, optimiser.init(eqx.filter(layer, selected))
     layer, _ = jit(lambda carry: jax.lax.scan(step, carry, length=2)[0])(start)
-    assert_allclose(layer.params["A"].todense(), STORED - 0.02 * (STORED != 0), atol=1e-4)
+    assert_allclose(layer.params["A"].todense(), matrix - 0.02 * (matrix != 0), atol=1e-4)
 
 
 @pytest.mark.parametrize("second", [STORED, OTHER])
@@ -132,10 +136,29 @@ def test_a_copy_of_a_layer_keeps_its_indices(duplicate):
     assert_array_equal(duplicate(sparse_layer(STORED)).params["A"].indices, np.argwhere(STORED))
 
 
-def test_a_term_among_the_parameters_shows_only_floats():
+def test_a_term_among_the_parameters_has_a_gradient_like_its_tree_of_zeros():
     layer = ProblemLayer(build, {"term": dp.Equal(BCOO.fromdense(STORED), B)})
-    assert [leaf.shape for leaf in jax.tree.leaves(eqx.filter(layer, eqx.is_array))] == [(4,), (2,)]
+    gradient = eqx.filter_grad(lambda layer: layer.params["term"].A.todense().sum())(layer)
+    total = jax.tree.map(jnp.add, jax.tree.map(jnp.zeros_like, eqx.filter(layer, eqx.is_array)), gradient)
+    assert_array_equal(total.params["term"].A.data, np.ones(4))
     assert "BCOO" in repr(layer)
+
+
+def reloaded(tree, skeleton):
+    eqx.tree_serialise_leaves(file := io.BytesIO(), tree)
+    file.seek(0)
+    return eqx.tree_deserialise_leaves(file, skeleton)
+
+
+def test_a_checkpoint_with_another_static_pattern_is_restored_or_refused():
+    (general, projection), (other_general, other_projection) = contents(WIDE), contents(OTHER_WIDE)
+    assert_array_equal(jax.jit(matrix_of)(reloaded(sparse_layer(WIDE), sparse_layer(2 * WIDE))), WIDE)
+    with pytest.raises(ValueError, match="sparse pattern"):
+        reloaded(general, other_general)
+    loaded = reloaded(projection, other_projection)
+    assert_array_equal(eqx.filter_jit(lambda: loaded.problem(WIDE[0]).constraints.A.todense())(), WIDE)
+    skeleton = eqx.filter_eval_shape(lambda A: ProblemLayer(build, {"A": A}), BCOO.fromdense(OTHER_WIDE))
+    assert_array_equal(jax.jit(matrix_of)(reloaded(sparse_layer(WIDE), skeleton)), WIDE)
 
 
 @pytest.mark.x64_off

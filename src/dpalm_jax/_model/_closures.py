@@ -31,6 +31,10 @@ class _TracedOperator(Operator):
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
 
+    @property
+    def _is_complex(self) -> bool:
+        return False  # whatever it holds: a complex map has become a `Function` of pairs
+
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.product(x).astype(x.dtype)
 

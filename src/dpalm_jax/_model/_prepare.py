@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 
-from .._inputs import widest
+from .._inputs import known, widest
 from .._patterns import PatternedBCOO
 from .._tracing import Traced, is_traced
 from ..operators import Function, Selection
@@ -78,10 +78,17 @@ def _find_patterns(problem: Problem) -> Problem:
         problem,
         is_leaf=lambda node: isinstance(node, BCOO),
     )
+    problem = _map_instances(_as_sparse_if_known, problem, PatternedBCOO)
     problem = _map_instances(Selection._pin, problem, Selection)
     thin = _map_instances(_thin, problem, (Term, Quadratic, LeastSquares))
     # The entries of a matrix of integers have lost their weak type.
     return thin if data_dtype(thin) == data_dtype(problem) else cast(thin, data_dtype(problem))
+
+
+def _as_sparse_if_known(matrix: PatternedBCOO) -> Any:
+    """Other indices stay a leaf, for `screen` to check."""
+    indices = known(matrix._index_leaf)
+    return from_bcoo(matrix) if indices is not None and indices.dtype.kind in "iu" else matrix
 
 
 def _is_plain_matrix(node: Any) -> bool:

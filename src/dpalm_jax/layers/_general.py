@@ -14,6 +14,15 @@ from ._base import Layer, as_options
 from ._storage import Constant, Frozen, TrainableBCOO
 
 
+class _Static(eqx.Module):
+    """A bare function would be a leaf, which `jax.jit` and Orbax refuse."""
+
+    func: Callable[..., Problem] = eqx.field(static=True)
+
+    def __call__(self, *inputs: Any, **named: Any) -> Problem:
+        return self.func(*inputs, **named)
+
+
 class ProblemLayer(Layer):
     """Solves `build(*inputs, **params, **fixed)`.
 
@@ -49,8 +58,7 @@ class ProblemLayer(Layer):
         params, fixed = _by_name(params, "params"), _by_name(fixed, "fixed")
         if both := sorted(params.keys() & fixed.keys()):
             raise ValueError(f"ProblemLayer: {both} are in both params and fixed. Keep each name in one.")
-        # A bare function would be a leaf, which jax.jit refuses.
-        self.build = jax.tree_util.Partial(build) if jax.tree_util.all_leaves([build]) else build
+        self.build = _Static(build) if jax.tree_util.all_leaves([build]) else build
         self.params = {name: _trainable(value, f"params[{name!r}]") for name, value in sorted(params.items())}
         self._fixed = Frozen({name: _storable(value, f"fixed[{name!r}]") for name, value in fixed.items()})
         self._options = as_options(self, options)
@@ -88,15 +96,15 @@ def _trainable(value: Any, name: str) -> Any:
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, eqx.Module):
-            return jax.tree.map(hide_indices, leaf, is_leaf=is_sparse)
+            return jax.tree.map(as_trainable, leaf, is_leaf=is_sparse)
         if is_sparse(leaf):
-            matrix = TrainableBCOO.of(as_matrix(leaf, label))  # type: ignore
-            return matrix.with_data(convert(matrix.data))
+            matrix: Any = as_matrix(leaf, label)
+            return TrainableBCOO.of(matrix, convert(matrix.data))
         array = as_array(leaf, label, NOT_NAN)
         # A weak type would turn strong at the first update, and the step would be compiled again.
         return jnp.array(array, array.dtype)
 
-    def hide_indices(node: Any) -> Any:
+    def as_trainable(node: Any) -> Any:
         return TrainableBCOO.of(node) if isinstance(node, PatternedBCOO) else node
 
     return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, eqx.Module) or is_sparse(node))

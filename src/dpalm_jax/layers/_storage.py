@@ -1,20 +1,19 @@
 """Ways for a module to hold arrays that no optimiser may touch.
 
-None has such an array as a leaf. Weight decay changes a float leaf even if its gradient is zero, and an
-integer leaf breaks an optimiser that was initialised on `eqx.filter(model, eqx.is_array)`.
+Weight decay changes a float leaf even if its gradient is zero, so none has such an array as a leaf.
 """
 
 import hashlib
 import io
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._patterns import Layout, Pattern, PatternedBCOO, is_known
+from .._patterns import PatternedBCOO, is_blank, is_known
 
 Result = TypeVar("Result")
 
@@ -57,6 +56,9 @@ class Packed:
     def __repr__(self) -> str:
         return f"<{len(self._content)} bytes>"
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Packed, (self._content,)
+
 
 class _Type(NamedTuple):
     """What the stored numbers do not tell of an array."""
@@ -91,11 +93,11 @@ class Frozen(eqx.Module):
 
     packed: Packed | None
     others: tuple[Any, ...]  # the leaves that are not arrays, with None in place of those that are
-    structure: Any = eqx.field(static=True, repr=False)
+    structure: "Constant" = eqx.field(static=True, repr=False)  # the pytree, with a zero for each leaf
     types: tuple[_Type, ...] = eqx.field(static=True, repr=False)
 
     def __init__(self, tree: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(tree)
+        leaves, self.structure = jax.tree.leaves(tree), Constant(jax.tree.map(lambda _: 0, tree))
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         self.types = tuple(map(_Type.of, arrays))
@@ -104,9 +106,8 @@ class Frozen(eqx.Module):
     def thaw(self) -> Any:
         """The pytree that was frozen, or the one that a checkpoint has put in its place."""
         arrays = iter(self.once(self.types, self._unpack))
-        return jax.tree.unflatten(
-            self.structure, [next(arrays) if leaf is None else leaf for leaf in self.others]
-        )
+        leaves = [next(arrays) if leaf is None else leaf for leaf in self.others]
+        return jax.tree.unflatten(jax.tree.structure(self.structure.value), leaves)
 
     def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """What `compute` returns, kept with the arrays. It runs at once, even while `jit` is tracing."""
@@ -150,102 +151,16 @@ def _pack(arrays: list[Any]) -> bytes:
     return file.getvalue()
 
 
-class _Indices(int):
-    """A sparse matrix's indices as a leaf that is no array, but that Equinox saves and loads as one.
+@jax.tree_util.register_pytree_node_class
+class TrainableBCOO(PatternedBCOO):
+    """A BCOO whose tree of zeros has no indices, like its gradient.
 
-    Python's numbers are the only other leaves that `jax.jit` takes. So to JAX this is the pattern's tag,
-    from which `TrainableBCOO` finds the indices again.
+    So the state of an optimiser that was initialised on `eqx.filter(model, eqx.is_array)` matches both.
     """
 
-    indices: Any
-    pattern: Pattern | None
-
-    def __new__(cls, indices: Any, pattern: Pattern | None) -> Self:
-        leaf = super().__new__(cls, 0 if pattern is None else pattern.tag)
-        leaf.indices, leaf.pattern = indices, pattern
-        return leaf
-
-    @property
-    def __class__(self) -> type:  # type: ignore
-        # This makes Equinox load an array in its place. No class can inherit from both.
-        return jax.ShapeDtypeStruct
-
-    def __getattr__(self, name: str) -> Any:
-        # For code that treats every leaf as an array.
-        if name in ("astype", "block_until_ready", "copy", "nbytes", "reshape"):
-            return getattr(jnp.asarray(int(self)), name)
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return getattr(jax.ShapeDtypeStruct((), jnp.result_type(int), weak_type=True), name)
-
-    def __getitem__(self, key: Any) -> jax.Array:
-        return jnp.asarray(int(self))[key]
-
-    __iter__ = None  # or else Python would iterate by `__getitem__`
-
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        # Equinox saves by `np.save`, and a checkpoint must hold the indices themselves.
-        def convert(leaf: Any) -> Any:
-            if not isinstance(leaf, _Indices):
-                return leaf
-            return np.asarray(leaf.indices) if function in (np.save, np.savez) else int(leaf)
-
-        args, kwargs = jax.tree.map(convert, (args, kwargs))
-        return function(*args, **kwargs)
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _as_leaf, (self.indices, self.pattern)
-
-
-def _as_leaf(indices: Any, pattern: Pattern | None) -> _Indices:
-    """Pickle refuses to call a class that its instances do not name as theirs."""
-    return _Indices(indices, pattern)
-
-
-@jax.tree_util.register_pytree_with_keys_class
-class TrainableBCOO(PatternedBCOO):
-    """A BCOO whose only array leaf is its data."""
-
-    def _parts(self) -> tuple[tuple[Any, Any], Layout]:
-        (data, indices), layout = super()._parts()
-        if _is_integer(indices):
-            is_abstract = isinstance(indices, jax.ShapeDtypeStruct)
-            can_hide = is_abstract or (layout.pattern is not None and is_known(indices))
-            layout.has_tag = can_hide and indices.ndim == 2
-        return (data, _Indices(indices, layout.pattern) if layout.has_tag else indices), layout
-
-    @classmethod
-    def tree_unflatten(cls, aux_data: Any, children: Any) -> Self:
-        data, indices = children
-        patterns = [pattern for pattern in (aux_data.pattern, *aux_data.others) if pattern is not None]
-        if isinstance(indices, _Indices):
-            indices = indices.indices
-        elif _is_integer(indices):
-            indices = _untagged(indices, patterns)
-        elif isinstance(indices, int) and any(indices == pattern.tag for pattern in patterns):
-            indices = _untagged(np.int32(indices), patterns)  # any other number is an axis or a flag
-        return super().tree_unflatten(aux_data, (data, indices))
-
-
-def _is_integer(leaf: Any) -> bool:
-    is_array = eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
-    return is_array and jnp.issubdtype(leaf.dtype, jnp.integer)
-
-
-def _untagged(leaf: Any, patterns: list[Pattern]) -> Any:
-    """The indices of the pattern that each tag names, or the leaf itself if it holds no tags."""
-    if not patterns or (leaf.ndim >= 2 and leaf.shape[-1] == 2 and leaf.shape[-2] in map(len, patterns)):
-        return leaf
-    tags = np.array([pattern.tag for pattern in patterns], np.int32)
-    # Tags from a file may be of another pattern. Those on a device are not read, since that would wait.
-    if isinstance(leaf, (np.ndarray, np.generic)) and not np.isin(leaf, tags).all():
-        return leaf
-    table = np.stack([pattern.indices for pattern in patterns])
-    with jax.ensure_compile_time_eval():
-        if len(patterns) == 1 or isinstance(leaf, jax.ShapeDtypeStruct):
-            return jnp.asarray(np.broadcast_to(table[0], leaf.shape + table.shape[1:]))
-        matches = jnp.asarray(leaf)[..., None] == tags.reshape((1,) * leaf.ndim + (-1,))
-        return jnp.asarray(table)[jnp.argmax(matches, -1)]
+    def tree_flatten(self) -> tuple[Any, Any]:
+        (data, indices), aux_data = super().tree_flatten()
+        return (data, None if is_blank(indices) else indices), aux_data
 
 
 def is_concrete(tree: Any) -> bool:
@@ -268,6 +183,10 @@ class Constant:
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self.value)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copied PyTreeDef would hold a copy of Equinox's sentinel, and equal no other.
+        return Constant, (self.value,)
 
 
 def _identity(leaf: Any) -> Any:

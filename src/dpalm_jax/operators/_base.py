@@ -74,7 +74,7 @@ class Operator(Checked):
 
     `A @ B`, `A + B`, `A - B`, `-A`, `c * A` and `A / c` are operators. A or B may be a matrix.
 
-    A subclass needs those two shapes, as static fields or properties, and `apply`. Its arrays must be fields.
+    A subclass needs those two shapes, as static fields or properties, and `apply`.
     """
 
     if TYPE_CHECKING:  # a type checker would take an abstract variable for a constructor's argument

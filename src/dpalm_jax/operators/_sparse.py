@@ -11,8 +11,11 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import known
-from .._patterns import Pattern, PatternedBCOO
+from .._patterns import Pattern, PatternedBCOO, is_small
 from ._base import Indices, Operator, Shape, as_shape, squared_moduli
+
+# Each pattern is a new program. Only beyond this many entries does a dense solve take longer than that.
+_LARGEST_DENSE = 2**22
 
 
 class Coordinates(Operator):
@@ -193,6 +196,20 @@ class TracedSparse(Coordinates):
     columns: Int[Array, " k"]
     shape: Shape = eqx.field(static=True)
 
+    @property
+    def _count(self) -> int | None:
+        """A small one counts as a full block, or it would hide the pattern of the whole problem."""
+        return self.shape[0] * self.shape[1] if is_small(self.shape) else None
+
+    def _pattern(self) -> Indices | None:
+        if self._count is None:
+            return None
+        rows, columns = np.indices(self.shape)
+        return rows.ravel(), columns.ravel()
+
+    def _values(self, dtype: Any) -> Float[Array, " k"]:
+        return self._to_dense(dtype).ravel()
+
 
 def from_bcoo(matrix: BCOO) -> Coordinates:
     """As in JAX, a negative index counts from the end, and an entry out of range is padding."""
@@ -228,8 +245,8 @@ def diagonal_matrix(diagonal: Float[Array, " n"]) -> Sparse:
 
 
 def thinned(matrix: Float[Array, "m n"]) -> Float[Array, "m n"] | Thinned:
-    """The matrix by its nonzero entries, if it is known, large and mostly zero."""
-    if matrix.size < 1024 or (entries := known(matrix)) is None:
+    """The matrix by its nonzero entries, if it is known, too large to factor densely, and mostly zero."""
+    if matrix.size <= _LARGEST_DENSE or (entries := known(matrix)) is None:
         return matrix
     if isinstance(matrix, jax.Array) and len(matrix.devices()) > 1:  # its layout is the user's choice
         return matrix
