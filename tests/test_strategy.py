@@ -180,7 +180,7 @@ def test_a_factor_in_lanes_that_stores_its_quotients_gives_planted_solutions_and
     solver = dp.AdaptiveALM(linear_solver="sparse")
     for batch, stores in (1, False), (8, True):
         strategy = dp.strategy(problem(y[0], A[0], h[0]), solver, batch=batch)
-        assert strategy.first_finish == 1 and strategy._back_end.elimination.lists.quotients == stores
+        assert strategy.first_finish == 1 and strategy._back_end.elimination.lists.stored == stores
     solve = jax.vmap(lambda *item: dp.solve(problem(*item), solver).x)
     along = np.einsum("kij,kj->ki", np.linalg.pinv(A[:, active]) @ A[:, active], change)
     close(jax.jvp(lambda y: solve(y, A, h), (y,), (change,)), (x, change - along))

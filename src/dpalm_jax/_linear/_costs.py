@@ -11,6 +11,7 @@ from .._reduce import VECTOR_LANES
 # launches several.
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
+_LARGE_FACTOR = 2**22  # numbers, from which one item's tiles are work enough for a pass
 _LAUNCHED_LANES = 128  # beyond which the launches are a small part of a pass
 _QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8
 
@@ -23,20 +24,49 @@ class Costs(NamedTuple):
     stores_quotients_from: float = np.inf  # terms for each entry of L, from which it pays to divide only once
 
 
+class TileCosts(NamedTuple):
+    diagonal: float  # to factor a tile
+    below: float  # to solve for one
+    update: float  # to subtract a product of two from a third
+    product: float  # of one with a vector
+    factor_pass: float
+    solve_pass: float
+
+
+def tail_cost(size: np.ndarray | int) -> np.ndarray:
+    """Of a dense LU and three solves with it."""
+    return np.where(size, 1e4 + 12.0 * np.square(size) + 0.012 * np.power(size, 3.0), 0)
+
+
+def tile_costs(side: int, costs: Costs) -> TileCosts:
+    area, launches = side**2, max(costs.loop, 2e3)  # a loop that calls LAPACK is never one kernel
+    return TileCosts(
+        diagonal=0.5 * area * side,
+        below=area * (5 + 0.1 * side),
+        update=area * (3 + 0.08 * side),
+        product=1.5 * area,
+        factor_pass=(10 + side) * launches,
+        solve_pass=3 * launches,
+    )
+
+
 def list_costs(platform: str, lanes: int) -> Costs:
     """For a batch of `lanes` items, which may be more than go in one group."""
     if platform != "cpu":  # a pass is a launch of some ten microseconds, whatever its size
         return Costs(0.02, 1e4 / min(lanes, 1024))
-    update = 0.4 if lanes >= 4 else 1.3
-    if not _FUSES_LOOPS:
-        return Costs(update, 2e3 / min(lanes, _LAUNCHED_LANES))
-    return Costs(update, 3.0, _QUOTIENT_TERMS) if lanes >= 4 else Costs(update, 20.0)
+    launches = 0.0 if _FUSES_LOOPS else 400.0 / min(lanes, VECTOR_LANES)
+    if lanes < 4:
+        return Costs(1.3, 20.0 + launches)
+    return Costs(0.4 if lanes >= VECTOR_LANES // 2 else 0.8, 3.0 + launches, _QUOTIENT_TERMS)
 
 
 def suitable_lanes(platform: str, batch: int, numbers: int) -> int:
     """How many items of a batch to factor together, if each stores so many `numbers`."""
     if platform != "cpu":
         return batch
-    if not _FUSES_LOOPS:
-        return min(batch, _LAUNCHED_LANES)
-    return min(batch, VECTOR_LANES if batch >= VECTOR_LANES and numbers <= _CACHED_FACTOR else 8)
+    if numbers > _LARGE_FACTOR:
+        return 1
+    lanes = VECTOR_LANES if batch >= VECTOR_LANES and numbers <= _CACHED_FACTOR else 8
+    while not _FUSES_LOOPS and lanes < _LAUNCHED_LANES and lanes * numbers <= 2 * _CACHED_FACTOR:
+        lanes *= 2
+    return min(batch, lanes)

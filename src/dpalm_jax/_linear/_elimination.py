@@ -1,121 +1,107 @@
-"""The host's share of a sparse LDLᵀ: an order, the pattern of the factor, and lists of its arithmetic.
+"""The host's share of a sparse LDLᵀ: the cheapest plan for a pattern, and lists of its arithmetic.
 
-Columns are eliminated one by one until so few are left, and those so full, that LAPACK is faster: the *tail*.
+The first columns, the *head*, are eliminated entry by entry, from lists. The rest, the *tail*, are so full
+that dense arithmetic is faster: one LU if they are few, or else tiles.
 """
 
 import functools
-from collections.abc import Iterator
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
-from jaxtyping import Int
 
 from .._patterns import Pattern
-from ._costs import Costs
+from ._costs import Costs, tail_cost
+from ._ordering import Indices, Tree, analysis, entries_of, minimum_degree, nested_dissection, pairs_of
+from ._tiling import GAP, Tiling
 
-Indices = Int[np.ndarray, "..."]
-
-
-def tail_cost(size: Indices | int) -> np.ndarray:
-    """Of a dense LU and three solves with it, in nanoseconds."""
-    return np.where(size, 1e4 + 12.0 * np.square(size) + 0.012 * np.power(size, 3.0), 0)
-
-
-def _minimum_degree(graph: scipy.sparse.csc_array) -> Indices:
-    """The place of each node. SciPy offers the ordering only through a factorisation, which is kept empty."""
-    dominant = (graph + scipy.sparse.diags_array(graph.sum(axis=0) + 1.0)).tocsc()
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return scipy.sparse.linalg.spilu(dominant, drop_tol=1, fill_factor=1, **options).perm_c
-
-
-def _order(graph: scipy.sparse.csc_array, early: Pattern) -> Indices:
-    """The place of each node: the `early` ones, then the rest by minimum degree in what those leave."""
-    if not len(early):
-        return _minimum_degree(graph)
-    rest = np.setdiff1d(np.arange(len(graph.indptr) - 1), early.rows)
-    links = graph[:, np.unique(early.columns)][rest]
-    left = scipy.sparse.csc_array(graph[rest][:, rest] + links @ links.T)
-    return np.argsort(np.r_[early.rows, rest[np.argsort(_minimum_degree(left))]])
-
-
-def _columns(graph: scipy.sparse.csc_array, place: Indices, count: int) -> Iterator[tuple[set[int], int]]:
-    """The rows below the diagonal in each of L's first columns, as a set that is reused, and the least."""
-    order = np.argsort(place)
-    below = scipy.sparse.csc_array(scipy.sparse.tril(graph[order][:, order], -1))
-    starts, rows, inherited = below.indptr.tolist(), below.indices.tolist(), {}
-    for column in range(count):
-        entries = inherited.pop(column, set())
-        entries.discard(column)
-        entries.update(rows[starts[column] : starts[column + 1]])  # type: ignore
-        parent = column + 1 if column + 1 in entries else min(entries, default=-1)
-        yield entries, parent
-        smaller, larger = sorted((inherited.get(parent, set()), entries), key=len)
-        larger |= smaller
-        inherited[parent] = larger
+_ROWS = sorted({factor * 2**power for factor in (2, 3) for power in range(16)})  # that a pass may have
+_TILE_SIDES = 16, 32, 64
+_MOST_UPDATES = 2**23  # in the lists, which are constants of the program and slow its compilation
+_WORTH_TILING = 2e6  # nanoseconds, below which tiles would not repay the kernels that they add
+_DEEP = 0.25  # the share of the cost, spent in waiting for passes, from which a shallower tree may pay
 
 
 def list_of(
     level: Indices, target: Indices, sources: list[Indices], spare: list[int], costs: Costs
 ) -> Indices:
-    """Terms, in the order of their levels, as (passes, 1 + terms a row, rows).
+    """Terms, in the order of their levels, as (passes, 1 + terms a row, rows + 1).
 
     A row sums a few terms for one target, which comes first in it. A pass holds rows of one level, so none
-    reads what another writes. The gaps read `spare`, and go to its first place.
+    reads what another writes. The gaps read `spare`, and write nowhere. The last row is a gap.
     """
     order = np.lexsort((target, level))
     level, target = level[order], target[order]
     opens = np.flatnonzero((np.diff(target, prepend=-1) != 0) | (np.diff(level, prepend=-1) != 0))
     lengths, level = np.diff(opens, append=len(order)), np.unique(level[opens], return_inverse=True)[1]
 
-    def cost(terms: int, rows: int) -> float:
-        passes = np.ceil(np.bincount(level, np.ceil(lengths / terms)) / rows).sum()
-        return passes * (costs.loop + costs.update * rows * (terms + 1) * 0.8)
+    rows_by_terms = {terms: np.bincount(level, np.ceil(lengths / terms)) for terms in (1, 2, 4)}
 
-    terms, rows = min(((t, 2**r) for t in (1, 2, 4) for r in range(1, 17)), key=lambda shape: cost(*shape))
+    def cost(terms: int, rows: int) -> float:
+        passes = np.ceil(rows_by_terms[terms] / rows).sum()
+        return passes * (costs.loop + costs.update * rows * (terms + 2) / 1.5)
+
+    terms, rows = min(itertools.product(rows_by_terms, _ROWS), key=lambda shape: cost(*shape))
     needed = -(-lengths // terms)
     in_level = np.bincount(level, needed).astype(np.int64)
     padding = -in_level % rows
     first_row = np.cumsum(needed) - needed + (np.cumsum(padding) - padding)[level]
     row, term = np.divmod(np.arange(len(order)) + np.repeat(first_row * terms - opens, lengths), terms)
     table = np.empty((int(in_level.sum() + padding.sum()), 1 + terms * len(sources)), np.int32)
-    table[:] = [spare[0], *spare * terms]
+    table[:] = [GAP, *spare * terms]
     table[row, 0] = target
     for operand, source in enumerate(sources):
         table[row, 1 + term * len(sources) + operand] = source[order]
-    return np.ascontiguousarray(table.reshape(-1, rows, table.shape[1]).swapaxes(1, 2))
+    passes = table.reshape(-1, rows, table.shape[1]).swapaxes(1, 2)
+    return np.pad(passes, ((0, 0), (0, 0), (0, 1)), constant_values=GAP)
+
+
+class Plan(NamedTuple):
+    cost: float  # of a factor and three solves
+    waiting: float  # the part of it that is due to the depth of the head
+    tree: Tree
+    head: int
+    tiling: Tiling | None = None
+
+
+def _plan(tree: Tree, costs: Costs) -> Plan:
+    """The cheapest division of a tree into head and tail."""
+    size, counts = len(tree.counts), np.r_[0.0, tree.counts]
+    updates = np.cumsum(counts * (counts + 1) / 2)
+    waiting = 7 * costs.loop * np.maximum.accumulate(np.r_[0, tree.level + 1])  # a solve has two sweeps
+    heads = np.where(updates > _MOST_UPDATES, np.inf, costs.update * (updates + 4 * np.cumsum(counts)))
+    totals = heads + waiting + tail_cost(np.arange(size, -1, -1))
+    head = int(np.argmin(totals))
+    best = Plan(float(totals[head]), waiting[head], tree, head)
+    for side in _TILE_SIDES if best.cost > _WORTH_TILING else ():
+        head = int(np.sum((np.maximum.accumulate(counts) <= side) & (updates <= _MOST_UPDATES))) - 1
+        if head < size:
+            tiling = Tiling(tree, head, side, costs)
+            if (cost := float(heads[head] + waiting[head] + tiling.cost)) < best.cost:
+                best = Plan(cost, waiting[head], tree, head, tiling)
+    return best
 
 
 class Lists(NamedTuple):
-    """The factor is one array: the diagonal, the columns, the tail as a square, a 0 and a 1.
+    """The factor is made in one array v: the diagonal, the head's columns, the tail, a 0 and a −1.
 
-    With `quotients`, the entries of L follow. A pass whose targets lie there sets v[t] = v[a] / v[b], and the
-    other passes read those in place of v[b] / v[d]. The solves read them there too, which spares a copy.
+    The solves multiply by the *quotients* v[numerators] / v[pivots]: the entries of L, then those of −D⁻¹.
+    If these are `stored`, they follow in v. A pass whose targets lie there does v[t] += v[a] / v[b], and the
+    other passes read those in place of v[b] / v[d].
+
+    A solve works in one array too: z, which starts as the right-hand side, then x and a 0. Its first
+    `forward` passes give z = L⁻¹z, and the rest x = D⁻¹z − (Lᵀ − I)x.
     """
 
     slots: Indices  # of the matrix's entries
-    pivots: Indices  # the node of each entry's column
-    tail: Indices  # its nodes
+    numerators: Indices
+    pivots: Indices
+    tail: Indices  # its nodes, with `GAP` where a tile is not full
+    tail_entries: slice
     updates: Indices  # v[t] −= v[a] · v[b] / v[d]
-    forward: Indices  # z[t] −= z[s] · L[e]
-    backward: Indices
-    quotients: bool
-
-
-@functools.lru_cache(maxsize=8)
-def _analysis(pattern: Pattern, size: int, early: Pattern) -> tuple[scipy.sparse.csc_array, Indices, Indices]:
-    """The graph, each node's place in the order of elimination, and the count of each column of L."""
-    half = scipy.sparse.csc_array((np.ones(len(pattern)), (pattern.rows, pattern.columns)), (size, size))
-    graph = (half + half.T).tocsc()
-    place, counts, widest = _order(graph, early), [], [0] * (size + 1)
-    for column, (entries, parent) in enumerate(_columns(graph, place, size)):
-        counts.append(len(entries))
-        widest[column] = max(widest[column], len(entries))
-        widest[parent] = max(widest[parent], widest[column])
-    # Children stay before their parents, so the fill is the same, and the full columns come last.
-    order = np.argsort(widest[:size], kind="stable")
-    return graph, np.argsort(order)[place], np.array(counts)[order]
+    solve: Indices  # z[t] −= z[s] · quotients[e]
+    forward: int
+    stored: bool
 
 
 class Elimination:
@@ -125,69 +111,78 @@ class Elimination:
     """
 
     def __init__(self, pattern: Pattern, size: int, early: Pattern, costs: Costs) -> None:
-        self.pattern, self.costs = pattern, costs
-        self._graph, self._place, counts = _analysis(pattern, size, early)
-        counts = np.r_[0.0, counts]
-        entries, updates = np.cumsum(counts), np.cumsum(counts * (counts + 1) / 2)
-        totals = costs.update * (updates + 4 * entries) + tail_cost(np.arange(size, -1, -1))
-        self._head = int(np.argmin(totals))
-        self.cost = float(totals[self._head])
-        self.numbers = int(size + entries[self._head] + (size - self._head) ** 2)  # that an item stores
-        self.indices = int(4 * updates[self._head] + 6 * entries[self._head])  # that the lists hold
+        plan = _plan(analysis(pattern, size, early, minimum_degree), costs)
+        if plan.tiling or plan.waiting > _DEEP * plan.cost or size - plan.head > plan.head:
+            dissected = _plan(analysis(pattern, size, early, nested_dissection), costs)
+            plan = min(plan, dissected, key=lambda plan: plan.cost)
+        self.pattern, self.costs, self._arguments = pattern, costs, (pattern, size, early, costs)
+        self.cost, _, self._tree, self._head, self.tiling = plan
+        counts, tiling = plan.tree.counts[: plan.head], plan.tiling
+        self._tail_entries = tiling.stored * tiling.side**2 if tiling else (size - plan.head) ** 2
+        self.numbers = int(size + counts.sum() + self._tail_entries)  # that an item stores
+        self.indices = int((counts * (2 * counts + 8)).sum()) + (tiling.indices if tiling else 0)  # in lists
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Elimination) and self._arguments == other._arguments
+
+    def __hash__(self) -> int:
+        return hash(self._arguments)
 
     @functools.cached_property
     def lists(self) -> Lists:
-        head, size, node = self._head, len(self._place), np.argsort(self._place)
-        below, level = [], [0] * (size + 1)
-        for column, (entries, parent) in enumerate(_columns(self._graph, self._place, head)):
-            below.append(sorted(entries))
-            level[parent] = max(level[parent], level[column] + 1)
-        counts, level = np.array([len(rows) for rows in below], np.int64), np.array(level[:size])
-        level[head:] = size
-        columns = np.repeat(np.arange(head), counts)
-        rows = np.fromiter((row for each in below for row in each), np.int64, len(columns))
-        keys, square = columns * size + rows, size + len(rows)
-        zero, entry = square + (size - head) ** 2, np.arange(len(rows))
+        tree, head, tiling, costs = self._tree, self._head, self.tiling, self.costs
+        size, node = len(tree.place), np.argsort(tree.place)
+        level = np.r_[tree.level[:head], np.full(size - head, size)]
+        rows, columns = entries_of(tree.graph, head)
+        entry, (a, b) = np.arange(len(rows)), pairs_of(columns)
+        tail_entries = slice(size + len(rows), zero := size + len(rows) + self._tail_entries)
 
         def slot(i: Indices, j: Indices) -> Indices:
-            inside = square + (i - head) * (size - head) + j - head
-            return np.where(
-                i == j, node[j], np.where(j < head, size + np.searchsorted(keys, j * size + i), inside)
-            )
+            slots = size + np.searchsorted(columns * size + rows, j * size + i)
+            row, column = i[j >= head] - head, j[j >= head] - head
+            inside = tiling.slot(row, column) if tiling else row * (size - head) + column
+            slots[j >= head] = tail_entries.start + inside
+            return np.where(i == j, node[j], slots)
 
-        # Each entry of a column meets itself and those below it.
-        partners = np.cumsum(counts)[columns] - entry
-        b = np.repeat(entry, partners)
-        a = b + np.arange(len(b)) - np.repeat(np.cumsum(partners) - partners, partners)
-        given, costs = (
-            np.sort([self._place[self.pattern.rows], self._place[self.pattern.columns]], 0),
-            self.costs,
-        )
+        divided = np.r_[columns, :head]  # the column of each quotient
+        numerators = np.r_[size + entry, np.full(head, zero + 1)]
+        stored = len(b) > costs.stores_quotients_from * max(len(entry), 1)
+        quotient = np.arange(len(divided)) + (zero + 2 if stored else 0)  # in the array that the solves read
         levels, targets = level[rows[b]], slot(rows[a], rows[b])
-        quotients = len(b) > costs.stores_quotients_from * max(len(entry), 1)
-        if quotients:  # a column is divided after its own level, and before the next
-            levels, targets = np.r_[2 * levels, 2 * level[columns] + 1], np.r_[targets, zero + 2 + entry]
-            sources, spare = [size + np.r_[a, entry], np.r_[zero + 2 + b, node[columns]]], [zero, zero + 1]
+        if stored:  # a column is divided after its own level, and before the next
+            levels, targets = np.r_[2 * levels, 2 * level[divided] + 1], np.r_[targets, quotient]
+            sources, spare = (
+                [np.r_[size + a, numerators], np.r_[quotient[b], node[divided]]],
+                [zero, zero + 1],
+            )
         else:
             sources, spare = [size + a, size + b, node[columns[b]]], [zero, zero, zero + 1]
-        first = zero + 2 if quotients else 0  # of L's entries, in the array that the solves read
+        solve = list_of(
+            np.r_[level[rows], 2 * size - level[divided]],
+            np.r_[node[rows], size + node[divided]],
+            [np.r_[node[columns], size + node[rows], node[:head]], np.r_[quotient[entry], quotient]],
+            [2 * size, zero if stored else 0],
+            costs,
+        )
+        tail = np.full(tiling.columns * tiling.side if tiling else size - head, GAP)
+        tail[tiling.position if tiling else slice(None)] = node[head:]
+        given = np.sort([tree.place[self.pattern.rows], tree.place[self.pattern.columns]], 0)
         return Lists(
-            slot(*given[::-1].astype(np.int64)).astype(np.int32),
-            node[columns].astype(np.int32),
-            node[head:].astype(np.int32),
+            *(each.astype(np.int32) for each in (slot(*given[::-1]), numerators, node[divided], tail)),
+            tail_entries,
             list_of(levels, targets, sources, spare, costs),
-            list_of(level[rows], node[rows], [node[columns], first + entry], [size, first], costs),
-            list_of(size - level[columns], node[columns], [node[rows], first + entry], [size, first], costs),
-            quotients,
+            solve,
+            int(np.sum(solve[:, 0, 0] < size)),
+            stored,
         )
 
     @functools.cached_property
     def products(self) -> Indices:
         """The list for a product with the matrix itself, whose rows are all independent."""
-        rows, columns, size = self.pattern.rows, self.pattern.columns, len(self._place)
+        rows, columns, size = self.pattern.rows, self.pattern.columns, len(self._tree.place)
         targets, sources = np.r_[rows, columns], [np.r_[columns, rows], np.tile(np.arange(len(rows)), 2)]
         passes = list_of(np.zeros_like(targets), targets, sources, [size, 0], Costs(1, 0))
-        return passes.swapaxes(0, 1).reshape(passes.shape[1], -1)
+        return passes[..., :-1].swapaxes(0, 1).reshape(passes.shape[1], -1)
 
 
 elimination = functools.lru_cache(maxsize=8)(Elimination)

@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._model._lifting import Stack
 from .._patterns import Pattern
-from .._staging import each
 from ..operators import Operator
-from ._elimination import Elimination, Indices
-from ._kkt import KKTSolver, Lanes, RowMap, pivoted, pivoted_solve
+from ._elimination import Elimination
+from ._kkt import KKTSolver, Lanes, RowMap
+from ._ordering import Indices
+from ._tail import DenseTail, TiledTail, is_definite
 
 _UNCHECKED = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_WITHOUT_GAPS = {"mode": "drop", "wrap_negative_indices": False}
 _NARROW = 8  # columns for each row of a cone
 
 
@@ -40,31 +42,33 @@ def _run(
     """Subtract the terms of a list from `array`, pass by pass. From `quotients` on, targets are divided."""
     if not len(passes):
         return array
-    table = jnp.asarray(passes)
+    table, rows = jnp.asarray(passes), passes.shape[2] - 1
 
-    def run_pass(index: Array, array: Array) -> Array:
-        def row(k: int) -> Array:
+    def run_pass(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        array, changes = state
+
+        def row(k: int, length: int = rows) -> Array:
             start = index, *(jnp.asarray(i, index.dtype) for i in (k, 0))
-            return jax.lax.dynamic_slice(table, start, (1, 1, table.shape[2]), allow_negative_indices=False)[
-                0, 0
-            ]
+            return jax.lax.dynamic_slice(table, start, (1, 1, length), allow_negative_indices=False)[0, 0]
 
-        def subtract(array: Array) -> Array:
-            return array.at[row(0)].add(-_sums(row, table.shape[1], operands(array)), **_UNCHECKED)
+        # XLA's CPU back end would spread any other kernel that reads a large array over threads, at 2 µs a
+        # pass. It leaves alone one that overwrites part of an array, which is what the last row is for.
+        def subtract(changes: Array) -> Array:
+            return jax.lax.dynamic_update_slice(changes, -_sums(row, table.shape[1], operands(array)), (0, 0))
 
-        def divide(array: Array) -> Array:
-            return array.at[row(0)].set(_take(array, row(1)) / _take(array, row(2)), **_UNCHECKED)
+        def divide(changes: Array) -> Array:
+            return jax.lax.dynamic_update_slice(changes, _take(array, row(1)) / _take(array, row(2)), (0, 0))
 
+        targets = row(0, rows + 1)
         if quotients is None:
-            return subtract(array)
-        return jax.lax.cond(row(0)[0] >= quotients, divide, subtract, array)
+            changes = subtract(changes)
+        else:  # a `cond` that returned the array would copy it
+            changes = jax.lax.cond(targets[0] >= quotients, divide, subtract, changes)
+        return (array.at[targets].add(changes, **_WITHOUT_GAPS), changes), None
 
-    indices = jnp.arange(len(passes), dtype=jnp.int32)  # a scan, so that `Unrolled` can reverse it
-    return jax.lax.scan(lambda array, index: (run_pass(index, array), None), array, indices)[0]
-
-
-def _with_spare(z: Lanes) -> Lanes:
-    return jnp.concatenate([z, jnp.zeros_like(z[:1])])
+    start = array, jnp.zeros((rows + 1, array.shape[1]), array.dtype)
+    # A scan, so that `Unrolled` can reverse it.
+    return jax.lax.scan(run_pass, start, jnp.arange(len(passes), dtype=jnp.int32))[0][0]
 
 
 class Layout:
@@ -97,20 +101,21 @@ class Layout:
 
 
 class SparseFactor(eqx.Module):
-    pivots: Lanes
-    L: Float[Array, "entries lanes"]
-    tail: tuple | None  # its LU
+    quotients: Float[Array, "entries lanes"]
+    tail: DenseTail | TiledTail | None
     elimination: Elimination = eqx.field(static=True)
 
     def __call__(self, rhs: Lanes) -> Lanes:
-        lists = self.elimination.lists
-        z = _run(lists.forward, _with_spare(rhs), lambda z: (z, self.L))
-        x = _with_spare(z[:-1] / self.pivots)
+        lists, size = self.elimination.lists, len(rhs)
+        z, passes = jnp.pad(rhs, ((0, size + 1), (0, 0))), lists.solve
         if self.tail is not None:
-            x = x.at[lists.tail].set(
-                each(pivoted_solve, rhs.shape[1], self.tail, _take(z, lists.tail).T).T, **_UNCHECKED
-            )
-        return _run(lists.backward, x, lambda x: (x, self.L))[:-1]
+            z, passes = _run(passes[: lists.forward], z, self._operands), passes[lists.forward :]
+            x = self.tail(_take(z, np.minimum(lists.tail, 2 * size)))
+            z = z.at[size + np.minimum(lists.tail, 2 * size)].set(x, **_WITHOUT_GAPS)
+        return _run(passes, z, self._operands)[size:-1]
+
+    def _operands(self, z: Array) -> tuple[Array, Array]:
+        return z, self.quotients
 
 
 class SparseKKT(KKTSolver):
@@ -134,9 +139,9 @@ class SparseKKT(KKTSolver):
     def product(self, z: Lanes) -> Lanes:
         if not len(self.values):
             return jnp.zeros_like(z)
-        table, z = self.elimination.products, _with_spare(z)
-        sums = _sums(table.__getitem__, len(table), (z, self.values))
-        return jnp.zeros_like(z).at[table[0]].add(sums, **_UNCHECKED)[:-1]
+        table = self.elimination.products
+        sums = _sums(table.__getitem__, len(table), (jnp.pad(z, ((0, 1), (0, 0))), self.values))
+        return jnp.zeros_like(z).at[table[0]].add(sums, **_WITHOUT_GAPS)
 
     def scaled(self, scale: Lanes, quadratic: bool = True) -> "SparseKKT":
         rows, columns = self.elimination.pattern.rows, self.elimination.pattern.columns
@@ -153,30 +158,29 @@ class SparseKKT(KKTSolver):
                 )
         return self._with(jnp.concatenate([rest, *blocks[::-1]]))
 
-    def _eliminate(self, weights: Lanes) -> tuple[Lanes, Array, Float[Array, "lanes tail tail"]]:
-        """The pivots, an array that holds L, and the dense matrix that is left."""
-        lists, lanes = self.elimination.lists, weights.shape[1]
-        square, side = self.size + len(lists.pivots), len(lists.tail)
-        zero = square + side**2
-        rest = jnp.zeros((zero + 1 - self.size, lanes), weights.dtype)
-        ones = jnp.ones((1 + lists.quotients * len(lists.pivots), lanes), weights.dtype)
-        v = jnp.concatenate([weights, rest, ones]).at[lists.slots].add(self.values, **_UNCHECKED)
-        if lists.quotients:
-            L = v = _run(lists.updates, v, lambda v: (v, v), quotients=zero + 2)
+    def _eliminate(self, weights: Lanes) -> tuple[Array, Lanes, Lanes]:
+        """The array v with the head eliminated, the tail's entries below its diagonal, and that diagonal."""
+        lists = self.elimination.lists
+        zero = lists.tail_entries.stop
+        rest = jnp.arange(self.size, zero + 2 + lists.stored * len(lists.pivots), dtype=jnp.int32) == zero + 1
+        rest = jnp.broadcast_to(-rest.astype(weights.dtype)[:, None], (len(rest), weights.shape[1]))
+        v = jnp.concatenate([weights, rest]).at[lists.slots].add(self.values, **_UNCHECKED)
+        if lists.stored:
+            v = _run(lists.updates, v, lambda v: (v, v), quotients=zero + 2)
         else:
             v = _run(lists.updates, v, lambda v: (v, v, v))
-            L = v[self.size : square] / _take(v, lists.pivots)
-        below = v[square:zero].T.reshape(lanes, side, side)
-        tail = below + below.mT + _take(v, lists.tail).T[:, None] * jnp.eye(side, dtype=v.dtype)[None]
-        return v[: self.size], L, tail
+        diagonal = jnp.where((lists.tail < self.size)[:, None], _take(v, np.minimum(lists.tail, zero)), 1)
+        return v, v[lists.tail_entries], diagonal
 
-    def factor(self, weights: Lanes) -> "SparseFactor":
-        pivots, L, tail = self._eliminate(weights)
-        return SparseFactor(
-            pivots, L, each(pivoted, len(tail), tail) if tail.size else None, self.elimination
-        )
+    def factor(self, weights: Lanes) -> SparseFactor:
+        lists, tiling = self.elimination.lists, self.elimination.tiling
+        (v, below, diagonal), tail = self._eliminate(weights), None
+        if len(lists.tail):
+            tail = TiledTail(below, diagonal, tiling) if tiling else DenseTail(below, diagonal)
+        quotients = v if lists.stored else _take(v, lists.numerators) / _take(v, lists.pivots)
+        return SparseFactor(quotients, tail, self.elimination)
 
     def is_definite(self, diagonal: Lanes) -> Bool[Array, " lanes"]:
-        pivots, _, tail = self._eliminate(diagonal)
-        on_tail = jnp.isfinite(jnp.linalg.cholesky(tail).sum(axis=(1, 2))) if tail.size else True
-        return jnp.all(pivots > 0, axis=0) & on_tail
+        v, below, on_tail = self._eliminate(diagonal)
+        on_head = jnp.all(v[: self.size] > 0, axis=0)
+        return on_head & is_definite(below, on_tail, self.elimination.tiling) if len(on_tail) else on_head
