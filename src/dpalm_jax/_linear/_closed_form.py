@@ -1,6 +1,7 @@
 """The linear step where the operators' structure gives it without a factorisation."""
 
 import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -13,7 +14,7 @@ from ..operators._algebra import common_basis
 from ..operators._base import Basis, Scaled, Shape
 from ..operators._matrices import Grid, join, split
 from ..operators._pairs import from_pairs, to_pairs
-from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
+from ._step import Map, Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
 
 Line = list[tuple[int, Operator]]  # the operators of a block row or block column, with their places along it
 
@@ -131,6 +132,16 @@ def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diago
     return _Diagonal(total, basis)
 
 
+def _solve_blocks(blocks: Sequence[_Diagonal | _WithMarginals], sizes: tuple[int, ...], v: Vector) -> Vector:
+    return join([block.solve(piece) for block, piece in zip(blocks, split(v, sizes), strict=True)], v.dtype)
+
+
+def column_inverse(A: Grid, diagonal: Vector, weights: list[Scalar]) -> Map:
+    """The inverse of diag(diagonal) + AᵀWA, where W holds one of `weights` for each block row."""
+    pairs = zip(_lines(A, by_rows=False), split(diagonal, A.widths), strict=True)
+    return functools.partial(_solve_blocks, [_column_block(*pair, weights) for pair in pairs], A.widths)
+
+
 class ClosedForm(StepSolver):
     """Needs one scale a part on the side that is summed over, and on a block that has a basis."""
 
@@ -151,10 +162,6 @@ class ClosedForm(StepSolver):
         scale = self.A.left if self.by_rows else self.A.right
 
         def inverse(v: Vector) -> Vector:
-            pieces = split(v / scale, self.sizes)
-            return (
-                join([block.solve(piece) for block, piece in zip(self.blocks, pieces, strict=True)], v.dtype)
-                / scale
-            )
+            return _solve_blocks(self.blocks, self.sizes, v / scale) / scale
 
         return functools.partial(through_rows if self.by_rows else through_columns, self.A, inverse, beta)

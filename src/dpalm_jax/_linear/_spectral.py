@@ -115,7 +115,7 @@ class Spectral(StepSolver):
             return Dense(V.T @ (gains[:, None] * V)).transpose_apply
         return lambda shift: self.V.transpose_apply(gains * self.V.apply(shift))
 
-    def step_from(self, residual: Vector) -> Responses:
+    def step_from(self, residual: Vector, misfit: Vector) -> Responses:
         # A moving row's residual acts like a shift. The rest acts through z, which β does not touch.
         n = self.A._sizes[1]
         rows = after_zeros(n, residual[n:])

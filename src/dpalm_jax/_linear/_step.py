@@ -108,7 +108,8 @@ class StepSolver(eqx.Module):
 
         return respond
 
-    def step_from(self, residual: Vector) -> Responses:
+    def step_from(self, residual: Vector, misfit: Vector) -> Responses:
+        """`misfit` is how far the point's gradient is from that of the waiting parts' own functions."""
         return Responses(lambda beta: functools.partial(self.response(beta), residual))
 
     def precise(self) -> "StepSolver":

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._linear._condensed import Condensed
 from .._linear._step import Scalar
 from .._model._form import Vector
 from .._model._residuals import Point
@@ -56,7 +57,9 @@ def refined(
     system: Linearised, rhs: Vector, state: Refinement, aim: Scalar, limit: int, symmetric: bool
 ) -> Refinement:
     """One round of iterative refinement."""
-    rtol = jnp.clip(aim / 10 / state.strict_error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
+    # A digit to spare saves a round. Total variation converges so slowly that it would triple the work.
+    spare = 2 if isinstance(system.step_solver, Condensed) else 10
+    rtol = jnp.clip(aim / spare / state.strict_error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
     change, stationary, iterations = system.solve(state.residual, rtol, limit - state.iterations, symmetric)
     dp = state.dp + change
     residual, weights = rhs - system.apply(dp), _weights(system.task, system.point, system.beta)

@@ -1,5 +1,6 @@
 """Complex maps as real ones. A complex array is stored with a last axis for its real and imaginary parts."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -113,6 +114,12 @@ def _with_real_leaves(node: Any) -> Any:
     return _Parts(node.real, node.imag) if eqx.is_array(node) and jnp.iscomplexobj(node) else node
 
 
+def _on_each_part(product: Callable[[Array], Array], pairs: Pairs) -> Pairs:
+    # Fused with the solver's flat vectors, the interleaved indices would keep XLA from vectorising either.
+    stored = jax.lax.optimization_barrier
+    return stored(jax.vmap(product, -1, -1)(stored(pairs)))
+
+
 class OnPairs(Operator):
     """An operator with its result as pairs, and with its argument as pairs if that is complex."""
 
@@ -149,12 +156,12 @@ class OnPairs(Operator):
 
     def apply(self, x: Float[Array, "..."]) -> Pairs:
         if self._acts_on_each_part:
-            return jax.vmap(self.operator.apply, -1, -1)(x)
+            return _on_each_part(self.operator.apply, x)
         return to_pairs(self.operator._times(from_pairs(x) if self.complex_input else x)).astype(x.dtype)
 
     def transpose_apply(self, y: Pairs) -> Float[Array, "..."]:
         if self._acts_on_each_part:
-            return jax.vmap(self.operator.transpose_apply, -1, -1)(y)
+            return _on_each_part(self.operator.transpose_apply, y)
         x = as_complex(self.operator._transpose_times(from_pairs(y).conj()))
         return (to_pairs(x.conj()) if self.complex_input else x.real).astype(y.dtype)
 

@@ -1,5 +1,6 @@
 """Array operations that keep the dtype, broadcast explicitly and have one-sided derivatives at ties."""
 
+import functools
 import math
 from typing import Any
 
@@ -15,6 +16,8 @@ Argument = Float[Array, "*shape"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 Matrix = Float[Array, "rows columns"] | BCOO | Coordinates
+
+_SHORT_ROW = 6  # the gradient of a complex volume
 
 
 def as_argument(x: Any) -> Argument:
@@ -102,6 +105,10 @@ def norm(x: Argument) -> Scalar:
 
 
 def row_norms(x: Float[Array, "*rows n"]) -> Float[Array, "*rows 1"]:
+    if (
+        0 < x.shape[-1] <= _SHORT_ROW
+    ):  # XLA's CPU back end reduces a short axis several times slower than this
+        return safe_sqrt(functools.reduce(jnp.add, jnp.split(x * x, x.shape[-1], axis=-1)))
     return safe_sqrt(jnp.sum(x * x, axis=-1, keepdims=True))
 
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -59,7 +60,8 @@ class GroupL2(Sublinear):
         return jnp.sum(per_row(self.weight, x) * row_norms(x))
 
     def _prox(self, v: Argument, step: Array) -> Argument:
-        return v * _shrinkage(row_norms(v), per_group(step, 1) * per_row(self.weight, v))
+        shrinkage = _shrinkage(row_norms(v), per_group(step, 1) * per_row(self.weight, v))
+        return v * jax.lax.optimization_barrier(shrinkage)  # XLA would compute it anew for each entry
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
         weight = per_row(self.weight, jnp.zeros(shape, dtype)).reshape(-1, 1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from .._inputs import Check, Checked
+from .._linear._condensed import Condensed, can_condense
 from .._linear._step import Scalar, StepSolver
 from .._model._form import StandardForm, Vector
 from .._model._problem import Problem
@@ -34,6 +35,8 @@ class Task(NamedTuple):
 
     @property
     def step_solver(self) -> StepSolver:
+        if self.factor.scaled and self.factor.step.method == "columns" and can_condense(self.form):
+            return Condensed(self.form, self.factor.sqrt_step)  # a factor must not depend on the functions
         assert self.factor.step_solver is not None
         return self.factor.step_solver
 

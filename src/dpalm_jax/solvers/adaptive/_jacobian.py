@@ -10,8 +10,10 @@ import functools
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..._linear._condensed import Condensed
 from ..._linear._least_squares import LeastSquares, least_squares
 from ..._linear._minres import minres
+from ..._linear._qmr import symmetric_qmr
 from ..._linear._spectral import Spectral
 from ..._linear._step import Scalar
 from ..._model._corners import prox_jacobian
@@ -96,7 +98,7 @@ class Linearised:
         """
         metric, b, cutoff = self.step_solver, self._precondition(r), precision(r.dtype).cutoff
         W = functools.partial(metric.response(self.beta), jnp.zeros_like(b))
-        if not isinstance(metric, Spectral):
+        if not isinstance(metric, (Spectral, Condensed)):
             target = rtol * jnp.linalg.norm(b)
             if symmetric:
                 return minres(lambda v: W(v) - self.D(v), 2 * W(b) - b, target, max_iterations)
@@ -109,7 +111,7 @@ class Linearised:
                 max_iterations,
             )
 
-        # On the moving coordinates alone: T's columns for the others are nearly those of I.
+        # On the moving coordinates alone: T's columns for the others are nearly those of D, a diagonal.
         D = prox_jacobian(
             moving_parts(self.task), Point(*map(metric.moving, self.point)), metric.moving(self.steps)
         )
@@ -119,10 +121,14 @@ class Linearised:
         def reflect(v: Vector) -> Vector:
             return 2 * D(v) - v
 
-        if symmetric:
+        if symmetric and isinstance(metric, Condensed):
+            result = symmetric_qmr(V, reflect, moving, target, max_iterations)
+        elif symmetric:
             result = minres(lambda v: D(v) - V(v), moving, target, max_iterations)
             result = result._replace(x=reflect(result.x))
         else:
             maps = (lambda v: D(v) - V(reflect(v))), (lambda v: D(v) - reflect(V(v)))
             result = least_squares(*maps, moving, target, cutoff, max_iterations)
-        return result._replace(x=metric.choose(result.x, b + W(metric.placed(reflect(result.x)))))
+        waiting = b + W(metric.placed(reflect(result.x)))
+        waiting *= 1 + self.steps * self.task.form.piecewise_field("curvature")
+        return result._replace(x=metric.choose(result.x, waiting))

@@ -46,13 +46,21 @@ class _Run(NamedTuple):
 def check_every(factor: Factor) -> tuple[int, int]:
     """The steps between two reviews of β, and the reviews between two checks."""
     # With a quadratic, steps are far cheaper than a check or a new β.
-    return (20, 1) if factor.step.method in ("spectral", "sparse") else (5, 3)
+    return {"spectral": (20, 1), "sparse": (20, 1), "columns": (10, 3)}.get(factor.step.method, (5, 3))
+
+
+def _smooth_gradient(task: Task, y: Vector) -> Vector:
+    """The gradient at y of the parts that are free or quadratic."""
+    return task.form.piecewise_field("slope") + task.form.piecewise_field("curvature") * y
 
 
 def take_steps(task: Task, progress: Progress) -> Progress:
     """The steps up to the next check, and the check."""
     result, (length, reviews), metric = progress.result, check_every(task.factor), task.step_solver
-    linear = metric.step_from(normalised_residual(task, progress.residual))
+    # The start, zero, is no point of the functions' graphs. Later ones miss them only by rounding.
+    misfit = result.point.gradient - _smooth_gradient(task, result.point.y)
+    misfit = jnp.where(metric.placed(jnp.ones_like(progress.epoch.p)) > 0, 0, misfit) * task.factor.sqrt_step
+    linear = metric.step_from(normalised_residual(task, progress.residual), misfit)
 
     def until_review(index: int, run: _Run) -> _Run:
         taken = result.steps + index * length
@@ -71,12 +79,15 @@ def take_steps(task: Task, progress: Progress) -> Progress:
 
 
 def _whole_point(task: Task, base: Point, linear: Responses, run: _Run) -> Point:
-    """The landing, with the waiting coordinates: free variables, and the multipliers of equalities."""
+    """The landing, with the waiting coordinates: free or quadratic parts, and equalities' multipliers."""
     if linear.waiting is None or run.last_input is None:
         return run.landing
-    steps, is_variable = prox_steps(task, run.last_input[0]), task.form.spread(lambda part: not part.is_slack)
-    p = base.y + steps * base.gradient + task.factor.sqrt_step * linear.waiting(*run.last_input)
-    waiting = jnp.where(is_variable, p, 0), jnp.where(is_variable, 0, p / steps)
+    is_equality = task.form.spread(lambda part: part.is_slack and part.function is None)
+    move = task.factor.sqrt_step * linear.waiting(*run.last_input)
+    # From the move itself, which the sum with y rounds away under a stiff quadratic.
+    gradient = _smooth_gradient(task, base.y) + task.form.piecewise_field("curvature") * move
+    multiplier = base.gradient + move / prox_steps(task, run.last_input[0])
+    waiting = jnp.where(is_equality, 0, base.y + move), jnp.where(is_equality, multiplier, gradient)
     return Point(*map(task.step_solver.choose, run.landing, waiting))
 
 
