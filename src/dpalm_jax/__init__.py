@@ -17,7 +17,7 @@ from .solvers.textbook._primal_dual import PrimalDual
 
 # isort: split
 # The conveniences are written against the names above.
-from . import cvxpy, layers, plot, problems
+from . import cvxpy, layers, losses, plot, problems
 
 __all__ = [
     "AdaptiveALM",
@@ -47,6 +47,7 @@ __all__ = [
     "factorize",
     "history",
     "layers",
+    "losses",
     "operators",
     "plot",
     "problems",
