@@ -4,12 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import cvxpy as cp
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
 
 from dpalm_jax import prox
+from dpalm_jax.prox._elementary import AbsolutePower, Exponential, Power
 
 _rng = np.random.default_rng(0)
 c, y = _rng.normal(size=(2, 4))
@@ -39,6 +42,27 @@ class Cubic(prox.Prox):
     def prox(self, v, step):
         t = step * self.weight
         return (jnp.sqrt(1 + 4 * t * jnp.maximum(v, 0)) - 1) / (2 * t)
+
+
+class SoftMaximum(eqx.Module):
+    weight: jnp.ndarray
+
+    def __call__(self, x):
+        return jax.nn.logsumexp(self.weight.astype(x.dtype) * x)
+
+
+class Entropy(eqx.Module):
+    weight: jnp.ndarray
+
+    def __call__(self, x):
+        return self.weight.astype(x.dtype) * x * jnp.log(x)
+
+
+class CutBall(eqx.Module):
+    weight: jnp.ndarray
+
+    def __call__(self, x):
+        return jnp.stack([jnp.sum(self.weight.astype(x.dtype) * x**4) - 1, x[0] + x[1] - 0.3])
 
 
 def smoothed(f):
@@ -119,9 +143,29 @@ MEMBERS = {
         lambda x: [0.6 * cp.norm1(x - y) + square(x - y, 2 * w)],
     ),
     "Conjugate": Case(prox.Conjugate(prox.Simplex(1.5)), V, lambda x: [1.5 * cp.max(x)]),
+    "Smooth": Case(
+        prox.Smooth(SoftMaximum(jnp.asarray(w))), V, lambda x: [cp.log_sum_exp(cp.multiply(w, x))]
+    ),
+    "Sublevel": Case(
+        prox.Sublevel(CutBall(jnp.asarray(w))), V, lambda x: [w @ x**4 <= 1, x[0] + x[1] <= 0.3]
+    ),
 }
 
 VARIANTS = {
+    "entropy on a box": Case(
+        prox.Smooth(Entropy(jnp.asarray(w))) + prox.Box(0.1, 1),
+        V,
+        lambda x: [-w @ cp.entr(x), x >= 0.1, x <= 1],
+    ),
+    "soft maximum on a box": Case(
+        2 * prox.Shifted(MEMBERS["Smooth"].f, y) + prox.Box(LOWER, UPPER),
+        V,
+        lambda x: [2 * cp.log_sum_exp(cp.multiply(w, x - y)), *box(x)],
+    ),
+    "exponential": Case(Exponential(jnp.asarray(w)), V, lambda x: [w @ cp.exp(x)]),
+    "absolute power": Case(AbsolutePower(jnp.asarray(w), 4.0), V, lambda x: [w @ x**4]),
+    "low power": Case(Power(jnp.asarray(w), 1.5), V, lambda x: [w @ x**1.5, x >= 0]),
+    "root": Case(Power(jnp.asarray(w), 0.5), V, lambda x: [-w @ cp.sqrt(x), x >= 0]),
     "diagonal quadratic": Case(prox.Quadratic(w, c), V, lambda x: [square(x, w) + c @ x]),
     "conjugate of a norm": Case(prox.Conjugate(prox.L1(w)), V, lambda x: [cp.abs(x) <= w]),
     "spectral ball": Case(prox.Conjugate(prox.Nuclear(0.8)), (2, 3), lambda x: [cp.sigma_max(x) <= 0.8]),
@@ -168,6 +212,8 @@ CASES = MEMBERS | VARIANTS
 
 # Variants that cost seconds to compile, and whose parts other quick tests reach.
 _COSTLY = (
+    *("Smooth", "Sublevel", "entropy on a box", "soft maximum on a box"),
+    *("exponential", "absolute power", "low power", "root"),
     "exponential barrier",
     "power barrier",
     "shifted sparse quadratic",

@@ -17,7 +17,8 @@ from .cases import CASES, LOWER, UPPER, Cubic, c, slow_but, smoothed, w, y
 from .probes import quick_jit
 
 WITHOUT_FORM = (
-    *("Quadratic", "LeastSquares", "Conjugate"),
+    *("Quadratic", "LeastSquares", "Conjugate", "Smooth", "Sublevel"),
+    *("entropy on a box", "soft maximum on a box", "exponential", "absolute power", "low power", "root"),
     *("spectral ball", "conjugate of a loss", "shifted sparse quadratic"),
 )
 SOME_ZERO = np.array([0.0, 1.0, 0.0, 2.0])

@@ -18,6 +18,8 @@ from ._power import PowerCone
 from ._quadratic import LeastSquares, Quadratic
 from ._simplex import Simplex
 from ._smooth import Linear, SquaredDistance, Zero
+from ._smooth_function import Smooth
+from ._sublevel import Sublevel
 
 __all__ = [
     "L1",
@@ -51,6 +53,8 @@ __all__ = [
     "SecondOrderCone",
     "Shifted",
     "Simplex",
+    "Smooth",
     "SquaredDistance",
+    "Sublevel",
     "Zero",
 ]

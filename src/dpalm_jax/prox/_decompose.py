@@ -17,9 +17,10 @@ from ..operators._sparse import Thinned, diagonal_matrix, total
 from ._arrays import Matrix, Scalar, Shape, dense, matvec, plus, sparse, unflatten
 from ._base import Prox
 from ._boxes import Box, NonNegative
-from ._builtin import Builtin, interval
+from ._builtin import Builtin, interval, restricted
 from ._kinked import L1, ElasticNet
 from ._merged import Clipped, Tilted
+from ._plain import OnBox
 from ._quadratic import LeastSquares, Quadratic, factored
 from ._smooth import Linear, SquaredDistance, Zero
 from ._summands import Summand, intersect, summands
@@ -48,6 +49,7 @@ def decompose(f: Prox, shape: Shape, *, extract: bool) -> Decomposition:
     for term in summands(f):
         parts.add(term)
     parts.fold_diagonals_into_dense_matrix()
+    parts.confine_plain_functions()
     P = _total(parts.matrices) if parts.matrices else None
     q = jnp.broadcast_to(reduce(plus, parts.slopes), shape) if parts.slopes else None
 
@@ -73,6 +75,7 @@ class _Parts:
     diagonals: list[SquaredDistance] = dataclasses.field(default_factory=list)
     matrices: list[Matrix] = dataclasses.field(default_factory=list)
     fits: list[Summand] = dataclasses.field(default_factory=list)
+    plain: list[Summand] = dataclasses.field(default_factory=list)
     others: list[Prox] = dataclasses.field(default_factory=list)
 
     def add(self, term: Summand) -> None:
@@ -100,6 +103,8 @@ class _Parts:
             self._add_box(
                 f if term.offset is None else Box._of(lower=term.shift(lower), upper=term.shift(upper))
             )
+        elif isinstance(f, OnBox):
+            self.plain.append(term)
         elif type(f) is not Zero:
             self.others.append(term.function())
 
@@ -150,6 +155,19 @@ class _Parts:
             self.slopes.append(-weight * target)
             self.constant += jnp.sum(weight * target**2) / 2
         self.diagonals = []
+
+    def confine_plain_functions(self) -> None:
+        """`Smooth` and `Sublevel` are called only inside the others' bounds. `Smooth` absorbs the box."""
+        bounds = [each for f in self.others if self.plain and restricted(f) and (each := interval(f))]
+        if any(not term.f._is_set for term in self.plain):
+            self.others = [f for f in self.others if type(f) is not Box and type(f) is not NonNegative]
+        for term in self.plain:
+            if bounds and isinstance(term.f, OnBox):
+                box = [
+                    each if term.offset is None else plus(each, -term.offset) for each in intersect(bounds)
+                ]
+                term = term._replace(f=term.f._within(*box))
+            self.others.append(term.function())
 
     def groups(self) -> list[Prox]:
         """The other terms, the box joined to one of them, with the one that must hold exactly first."""

@@ -1,5 +1,6 @@
 """Exponentials and powers, which CVXPY's atoms become."""
 
+import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -29,7 +30,8 @@ class Exponential(_Elementary):
         return jnp.sum(self._derivatives(x)[0])
 
     def _derivatives(self, x: Argument) -> tuple[Argument, Argument]:
-        value = weighted(fit(self.weight, x), jnp.exp(x))
+        # Short of an overflow, which a weight of zero would turn into a NaN in the derivatives.
+        value = fit(self.weight, x) * jnp.exp(jnp.minimum(x, math.log(jnp.finfo(x.dtype).max) - 1))
         return value, value
 
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:

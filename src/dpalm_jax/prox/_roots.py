@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from ._arrays import nonzero
@@ -23,13 +24,24 @@ def implicit(equation: Equation, root: Array, parameters: tuple[Any, ...]) -> Ar
     return root
 
 
-@implicit.defjvp
+def change_of(function: Callable[..., Any], parameters: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """The tangent of function(*parameters), from those alone that move. Another's slope may be infinite."""
+    (leaves, structure), changes = jax.tree.flatten(parameters), jax.tree.leaves(tangents)
+    moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+
+    def of_moving(values: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+@partial(implicit.defjvp, symbolic_zeros=True)
 def _implicit_jvp(
     equation: Equation, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Array, Array]:
     root, parameters = implicit(equation, *primals), primals[1]
     slope = nonzero(value_and_slope(equation, root, parameters)[1])
-    _, change = jax.jvp(lambda p: equation(root, *p), (parameters,), (tangents[1],))
+    change = change_of(partial(equation, root), parameters, tangents[1])
     scale = jax.lax.stop_gradient(slope)  # the next derivative squares the divisor, which could overflow
     return root, -(change / scale) / (slope / scale)
 

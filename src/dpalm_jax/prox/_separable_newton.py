@@ -25,6 +25,10 @@ class Differentiable(Builtin):
     def _derivatives(self, x: Argument) -> tuple[Argument, Array]:
         """The gradient, and the Hessian: its diagonal, shaped like x, if the function is separable."""
 
+    def _entrywise_derivatives(self, x: Argument) -> tuple[Argument, Argument]:
+        """`_derivatives` of a separable function, in which no entry's NaN spreads to the others."""
+        return self._derivatives(x)
+
     def _bounds(self, x: Argument) -> Interval:
         bounds = self._interval()
         assert bounds is not None
@@ -41,10 +45,11 @@ def weighted(weight: Array, values: Array) -> Array:
 
 
 def edges(lower: Array, upper: Array) -> Interval:
-    """The outermost finite numbers that lie strictly inside the bounds."""
+    """The outermost finite numbers that lie strictly inside the bounds, unless those are equal."""
     info = jnp.finfo(lower.dtype)
     lower, upper = jnp.maximum(lower, -info.max / 4), jnp.minimum(upper, info.max / 4)
-    return lower + (info.eps * jnp.abs(lower) + info.tiny), upper - (info.eps * jnp.abs(upper) + info.tiny)
+    first = jnp.minimum(lower + (info.eps * jnp.abs(lower) + info.tiny), upper)
+    return first, jnp.maximum(upper - (info.eps * jnp.abs(upper) + info.tiny), first)
 
 
 def centre(lower: Array, upper: Array) -> Array:
@@ -80,7 +85,7 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
 
     def advance(search: _Search) -> _Search:
         x = search.x
-        gradient, curvature = f._derivatives(x)
+        gradient, curvature = f._entrywise_derivatives(x)
         pull = weighted(step, gradient)
         # A NaN, as from an overflow within f, is taken for a point beyond the root.
         undefined = jnp.isnan(pull)
@@ -92,7 +97,7 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
 
         room = jnp.minimum(jnp.abs(x), jnp.minimum(x - lower, upper - x))
         exact = jnp.isfinite(h) & (jnp.abs(h) <= eps * (jnp.abs(x) + jnp.abs(v) + jnp.abs(pull)))
-        converged = jnp.abs(move) < eps**0.75 * room
+        converged = (jnp.abs(move) < eps**0.75 * room) & (move != 0)
         exhausted = (middle <= low) | (middle >= high)
         undefined_at = jnp.where(undefined, x, search.undefined_at)
         blocked = exhausted & ~exact & ~converged & ((undefined_at == low) | (undefined_at == high))
@@ -117,15 +122,25 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
     return jnp.where(end.done, end.x, jnp.nan)
 
 
-def _condition(x: Argument, f: Differentiable, v: Argument, step: Array, side: Array) -> Argument:
-    """h(x), or the distance to the bound that holds x: the lower where `side` is −1, the upper where 1."""
+def _condition(
+    x: Argument, f: Differentiable, v: Argument, step: Array, side: Array, free: Array
+) -> Argument:
+    """h(x) where x is `free`. Elsewhere x is held: by its lower bound if `side` is −1, its upper if 1."""
     lower, upper = f._bounds(v)
-    gradient, _ = f._derivatives(jnp.where(side == 0, x, jax.lax.stop_gradient(centre(lower, upper))))
-    return x - jnp.where(side == 0, v - weighted(step, gradient), jnp.where(side < 0, lower, upper))
+    gradient, _ = f._entrywise_derivatives(
+        jnp.where(free > 0, x, jax.lax.stop_gradient(centre(lower, upper)))
+    )
+    held = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
+    return x - jnp.where(free > 0, v - weighted(step, gradient), held)
 
 
+@jax.jit
 def separable_prox(f: Differentiable, v: Argument, step: Array) -> Argument:
     fixed = jax.lax.stop_gradient((f, v, step))
-    x, (first, last) = _root(*fixed), edges(*fixed[0]._bounds(v))
-    side = (x >= last).astype(v.dtype) - (x <= first).astype(v.dtype)
-    return implicit(_condition, x, (f, v, step, side))
+    x, (lower, upper) = _root(*fixed), fixed[0]._bounds(v)
+    first, last = edges(lower, upper)
+    side = jnp.where(x >= last, 1, -(x <= first).astype(v.dtype))
+    # Where the curvature overflows, x does not move.
+    free = (side == 0) & ~jnp.isinf(weighted(fixed[2], fixed[0]._entrywise_derivatives(x)[1]))
+    x = jnp.where(side == 0, x, jnp.where(side < 0, lower, upper))
+    return implicit(_condition, x, (f, v, step, side, free.astype(v.dtype)))

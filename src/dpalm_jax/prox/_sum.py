@@ -16,6 +16,7 @@ from ._conic import Conic
 from ._decompose import decompose
 from ._logarithmic import LogBarrier
 from ._piecewise import Piecewise
+from ._plain import with_plain_functions_traced
 from ._smooth import Zero
 from ._summands import intersect, summands
 
@@ -88,7 +89,7 @@ class Sum(AbstractSum):
         return Zero() if parts.own is None else parts.own
 
     def _prox(self, v: Argument, step: Array) -> Argument:
-        merged = self._merged(v.shape)
+        merged = with_plain_functions_traced(self, v)._merged(v.shape)
         if merged is None:
             names = " + ".join(type(term.f).__name__ for term in summands(self))
             raise ValueError(
