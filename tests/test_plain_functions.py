@@ -1,4 +1,4 @@
-"""Problems with `Smooth` and `Sublevel`: values and derivatives against closed forms and SciPy, in both widths."""
+"""Problems with `Smooth` and `Sublevel`, against closed forms and SciPy, in both float types."""
 
 import equinox as eqx
 import jax
@@ -14,8 +14,8 @@ from dpalm_jax import prox
 from .helpers import SOLVE_ERROR
 
 
-def widths(usual):
-    """Both float types, of which CI runs one."""
+def widths(usual=None):
+    """Both float types, of which CI runs the usual one."""
     marks = {"float32": [pytest.mark.x64_off], "float64": []}
     cases = [
         pytest.param(name, marks=[*own, *[pytest.mark.exhaustive] * (name != usual)])
@@ -61,7 +61,7 @@ def root(equation, start):
     return found.x
 
 
-@widths("float32")
+@widths()
 def test_log_sum_exp(dtype):
     """The conjugate of log-sum-exp is the entropy: its gradient is p at x = log p, up to a constant."""
 
@@ -102,7 +102,7 @@ def test_four_norm_ball(dtype):
     check(ours, lambda c, r: r * np.cbrt(c) / np.linalg.norm(np.cbrt(c), 4), arguments, dtype, reverse=True)
 
 
-@widths("float64")
+@widths()
 def test_a_smooth_function_with_a_norm_and_a_box(dtype):
     def ours(c, weight):
         f = prox.Smooth(lambda x: x * jnp.log(x) - c * x) + prox.L1(weight) + prox.Box(0, 1)
@@ -117,7 +117,7 @@ def network(W, V, u, x, softplus):
     return u**2 @ softplus(V**2 @ softplus(W @ x - 0.5))
 
 
-@widths("float64")
+@widths()
 def test_input_convex_network(dtype):
     def ours(W, V, u, y):
         f = prox.Smooth(lambda x: network(W, V, u, x, jax.nn.softplus))
@@ -145,6 +145,7 @@ class Network(eqx.Module):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.x64_off
 def test_a_network_is_trained_through_the_layer():
     rng = np.random.default_rng(0)

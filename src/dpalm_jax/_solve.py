@@ -30,7 +30,8 @@ _FAILURES = {
     Status.INFEASIBLE: "the problem is infeasible. Solution.certificate.dual shows the rows that conflict.",
     Status.UNBOUNDED: "the problem is unbounded. Bound the variables that Solution.certificate.x moves.",
     Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, "
-    "or check a custom prox or step size.",
+    "or check a custom prox or step size. The function of a Smooth or Sublevel must be convex and finite: "
+    "add its domain as a Box or NonNegative.",
 }
 _STALLED = (
     "MAX_STEPS: progress stopped short of the tolerance, so more steps would not help. The rounding of "

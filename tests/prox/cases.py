@@ -48,7 +48,7 @@ class SoftMaximum(eqx.Module):
     weight: jnp.ndarray
 
     def __call__(self, x):
-        return jax.nn.logsumexp(self.weight.astype(x.dtype) * x)
+        return jax.nn.logsumexp(self.weight.astype(x.dtype) * x) + jnp.sum(x**2) / 2
 
 
 class Entropy(eqx.Module):
@@ -144,7 +144,7 @@ MEMBERS = {
     ),
     "Conjugate": Case(prox.Conjugate(prox.Simplex(1.5)), V, lambda x: [1.5 * cp.max(x)]),
     "Smooth": Case(
-        prox.Smooth(SoftMaximum(jnp.asarray(w))), V, lambda x: [cp.log_sum_exp(cp.multiply(w, x))]
+        prox.Smooth(SoftMaximum(jnp.asarray(w))), V, lambda x: [cp.log_sum_exp(cp.multiply(w, x)) + square(x)]
     ),
     "Sublevel": Case(
         prox.Sublevel(CutBall(jnp.asarray(w))), V, lambda x: [w @ x**4 <= 1, x[0] + x[1] <= 0.3]
@@ -160,7 +160,7 @@ VARIANTS = {
     "soft maximum on a box": Case(
         2 * prox.Shifted(MEMBERS["Smooth"].f, y) + prox.Box(LOWER, UPPER),
         V,
-        lambda x: [2 * cp.log_sum_exp(cp.multiply(w, x - y)), *box(x)],
+        lambda x: [2 * cp.log_sum_exp(cp.multiply(w, x - y)) + 2 * square(x - y), *box(x)],
     ),
     "exponential": Case(Exponential(jnp.asarray(w)), V, lambda x: [w @ cp.exp(x)]),
     "absolute power": Case(AbsolutePower(jnp.asarray(w), 4.0), V, lambda x: [w @ x**4]),
@@ -210,10 +210,14 @@ VARIANTS = {
 CASES = MEMBERS | VARIANTS
 
 
-# Variants that cost seconds to compile, and whose parts other quick tests reach.
-_COSTLY = (
+# CI leaves these to `test_smooth.py`.
+_BY_NEWTON_STEPS = (
     *("Smooth", "Sublevel", "entropy on a box", "soft maximum on a box"),
     *("exponential", "absolute power", "low power", "root"),
+)
+# Variants that cost seconds to compile, and whose parts other quick tests reach.
+_COSTLY = (
+    *_BY_NEWTON_STEPS,
     "exponential barrier",
     "power barrier",
     "shifted sparse quadratic",
@@ -227,4 +231,7 @@ USUAL = tuple(name for name in CASES if name not in _COSTLY)
 def slow_but(*quick, among=CASES):
     """The names of the cases as test parameters, of which the quick suite runs only those given."""
     assert set(quick) <= set(among)
-    return [name if name in quick else pytest.param(name, marks=pytest.mark.slow) for name in among]
+    marks = {
+        name: [pytest.mark.slow, *[pytest.mark.exhaustive] * (name in _BY_NEWTON_STEPS)] for name in among
+    }
+    return [name if name in quick else pytest.param(name, marks=marks[name]) for name in among]

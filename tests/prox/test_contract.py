@@ -103,7 +103,10 @@ def test_float32_under_jit_and_vmap(name):
         np.testing.assert_allclose(x, wide, atol=2e-5 * (1 + np.abs(v).max() + np.abs(wide).max()))
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.f._separable])
+SEPARABLE = [name for name, case in CASES.items() if case.f._separable]
+
+
+@pytest.mark.parametrize("name", slow_but(*set(SEPARABLE) & set(USUAL), among=SEPARABLE))
 def test_separable_functions_take_a_step_for_each_entry(name):
     p, rng = probe(name), np.random.default_rng(3)
     v, steps = rng.normal(size=p.shape), np.array([0.1, 1.0, 3.0, 20.0])

@@ -85,7 +85,9 @@ def fold(form: ConeForm, duals: Indices, compact: bool) -> Folded:
     n, lone = len(form.is_variable), _Singletons(form)
     on_variables, P = np.zeros(len(form.is_constraint), bool), form.P
     is_coupled = np.isin(np.arange(n), P.row[P.row != P.column])
-    owner, others, squares, left = np.zeros(n, int), [None], (constants(duals[:0], duals[:0]),) * 2, []
+    # For each variable, the place in `others` of its other function.
+    owner, others, left = np.zeros(n, int), list[Term | None]([None]), []
+    squares = (nothing := P.where(np.zeros(0, int))), nothing
     for term in form.terms:
         if not term.kind.is_entrywise:
             left.append(term)
@@ -96,7 +98,7 @@ def fold(form: ConeForm, duals: Indices, compact: bool) -> Folded:
         else:
             taken = _takers(lone, term, owner == 0, is_coupled)
             owner[lone.column[term.rows[taken]]] = len(others)
-            others.append(term.where(taken))  # type: ignore
+            others.append(term.where(taken))
         on_variables[term.rows[taken]] = True
         left += [term.where(~taken)] * (not taken.all())
 

@@ -85,8 +85,8 @@ class _Rows:
 
     def __call__(self, vectors: Vectors, dtype: Any) -> tuple[Any, Any]:
         """The first two arguments of a term."""
-        A = tuple(cell and cell(vectors, dtype) for cell in self._A)
-        return A if len(A) > 1 else A[0], self._b(vectors, dtype)
+        A = [cell and cell(vectors, dtype) for cell in self._A]
+        return tuple(A) if len(A) > 1 else A[0], self._b(vectors, dtype)
 
 
 def _symmetric_part(entries: Entries, shape: tuple[int, ...], packed: bool) -> Entries:

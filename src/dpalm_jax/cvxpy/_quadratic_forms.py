@@ -14,7 +14,8 @@ def as_squares(atom: Expression) -> tuple[int, Expression] | None:
     """A sign and a vector whose sum of squares, with that sign, is the atom, if it is such a form."""
     if type(atom) is not QuadForm or atom.args[1].parameters() or not atom.args[0].is_affine():
         return None
-    z, P = cp.vec(atom.args[0], order="F"), atom.args[1].value
+    z = cp.vec(atom.args[0], order="F")
+    P: Any = atom.args[1].value
     # The factorisation drops small pivots, so it must not see the units of z.
     units = np.sqrt(np.abs(P.diagonal()))
     inverse = scipy.sparse.diags_array(1 / np.where(units > 0, units, 1))

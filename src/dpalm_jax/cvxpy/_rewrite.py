@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
-from cvxpy.constraints import Inequality
+from cvxpy.constraints.nonpos import Inequality
 from cvxpy.utilities.scopes import dpp_scope
 
 from ._atoms import Found, Reader

@@ -6,7 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.constraints import Equality, Inequality
+from cvxpy.constraints.nonpos import Inequality
+from cvxpy.constraints.zero import Equality
 from jaxtyping import Bool
 
 from ._rewrite import Rewritten

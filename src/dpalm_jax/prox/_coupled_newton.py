@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
@@ -25,6 +26,7 @@ _MAX_STEPS = 200
 _MAX_HALVINGS = 80
 _SUFFICIENT_DECREASE = 1e-4
 _STALL = 0.9
+_STALLS_AT_ZERO = 10  # after which x and v may be mere rounding, and no measure of the error
 _TO_BOUNDARY = 0.01  # the share of its distance to a bound that an entry keeps, since ψ may be steep there
 _INEXACT = 1e-3  # the relative residual that conjugate gradients leave in a Newton step
 
@@ -160,7 +162,8 @@ def minimise(
         is_clear = jnp.all(jnp.abs(direction) <= jnp.minimum(x - lower, upper - x) / 2 + eps**2 * scale)
         # Rounding within ψ sets a floor that only the steps reveal. Each stall makes a higher one credible.
         stalls = state.stalls + (is_stall := move > _STALL * state.move).astype(x.dtype)
-        stalled = is_stall & (move <= jnp.minimum(eps * 2**stalls, eps**0.5) * (1 + scale))
+        size = scale + (stalls > _STALLS_AT_ZERO).astype(x.dtype)
+        stalled = is_stall & (move <= jnp.minimum(eps * 2**stalls, eps**0.5) * size)
         converged = ((move <= eps**0.75 * largest(x)) | stalled) & is_clear
         failed = ~jnp.isfinite(move + here)
         return Minimum(
@@ -187,8 +190,14 @@ def stationary(equation: Equation, inverse: Inverse, root: Any, parameters: tupl
 @jax.default_matmul_precision("highest")
 def _stationary_jvp(equation: Equation, inverse: Inverse, primals: Any, tangents: Any) -> tuple[Any, Any]:
     root, parameters = stationary(equation, inverse, *primals), primals[1]
-    change = change_of(partial(equation, root), parameters, tangents[1])
+    # As one array: JAX cannot transpose a solve if part of its right-hand side is constant.
+    change, unravel = ravel_pytree(change_of(partial(equation, root), parameters, tangents[1]))
     _, jacobian = jax.linearize(lambda root: equation(root, *parameters), root)
     fixed = jax.lax.stop_gradient((root, *parameters))
-    motion = jax.lax.custom_linear_solve(jacobian, change, lambda _, b: inverse(*fixed)(b), symmetric=True)
-    return root, jax.tree.map(jnp.negative, motion)
+    motion = jax.lax.custom_linear_solve(
+        lambda z: ravel_pytree(jacobian(unravel(z)))[0],
+        -change,
+        lambda _, b: ravel_pytree(inverse(*fixed)(unravel(b)))[0],
+        symmetric=True,
+    )
+    return root, unravel(motion)

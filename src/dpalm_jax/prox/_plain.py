@@ -23,7 +23,7 @@ class Plain(Prox):
     @abc.abstractmethod
     def _traced(self, shape: Shape, dtype: Any) -> "OnBox": ...
 
-    def _checked(self, name: str, function: Any) -> Callable[[Array], Array]:
+    def _checked(self, name: str, function: Any) -> Callable[[Array], Any]:
         if isinstance(function, Prox) or not callable(function):
             raise TypeError(
                 f"{self._label(name)} must be a JAX function of x, such as jnp.exp; got {function!r}."

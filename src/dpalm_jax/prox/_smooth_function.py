@@ -45,7 +45,7 @@ class Smooth(Plain):
     def _traced(self, shape: Shape, dtype: Any) -> "TracedSmooth":
         x, total = jax.ShapeDtypeStruct(shape, dtype), _Total(Flattened(self.f, self._label("f")))
         value, gradient = trace(total, x), trace(_Gradient(total), x, jacobian="symmetric")
-        return TracedSmooth(value, gradient, None, is_entrywise(gradient, x))
+        return TracedSmooth(value=value, gradient=gradient, box=None, is_separable=is_entrywise(gradient, x))
 
 
 class _Total(eqx.Module):

@@ -45,9 +45,8 @@ class Sublevel(Plain):
         return jnp.zeros((), x.dtype)
 
     def _traced(self, shape: Shape, dtype: Any) -> "TracedSublevel":
-        return TracedSublevel(
-            trace(Flattened(self.g, self._label("g")), jax.ShapeDtypeStruct(shape, dtype)), None
-        )
+        g = trace(Flattened(self.g, self._label("g")), jax.ShapeDtypeStruct(shape, dtype))
+        return TracedSublevel(g=g, box=None)
 
 
 class TracedSublevel(OnBox, Set):

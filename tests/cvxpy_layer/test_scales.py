@@ -1,0 +1,81 @@
+"""Models whose cone form is badly scaled, against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dpalm_jax.cvxpy import CvxpyLayer
+
+cp = pytest.importorskip("cvxpy")
+
+pytestmark = pytest.mark.slow
+
+
+def value_and_slope(layer, values):
+    """The first entry of the output, and its derivative in the logarithm of each parameter's scale."""
+
+    def first(scale, value):
+        return layer(scale * value)[0].ravel()[0]
+
+    return jax.jit(jax.vmap(jax.value_and_grad(first), (None, 0)))(1.0, jnp.asarray(values))
+
+
+@pytest.mark.x64_off
+def test_a_large_squared_bound_holds():
+    x, y = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(
+        cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cp.sum_squares(x) <= 4000**2]), [y], [x]
+    )
+    np.testing.assert_allclose(layer(jnp.array([12000.0, 16000]))[0], [2400, 3200], rtol=1e-3)
+
+
+@pytest.mark.exhaustive
+def test_a_large_squared_bound_has_its_gradient():
+    x, c = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Maximize(c @ x), [cp.sum_squares(x) <= 1e6]), [c], [x])
+    np.testing.assert_allclose(jax.grad(lambda c: layer(c)[0][0])(jnp.array([3.0, 4])), [128, -96], rtol=1e-3)
+
+
+@pytest.mark.x64_off
+def test_counts_of_any_size():
+    b, y = cp.Variable(), cp.Parameter()
+    counts = np.array([1e-5, 1, 1e5, 1e7])
+    values, slopes = value_and_slope(CvxpyLayer(cp.Problem(cp.Minimize(cp.exp(b) - y * b)), [y], [b]), counts)
+    np.testing.assert_allclose(values, np.log(counts), atol=1e-3)
+    np.testing.assert_allclose(slopes, 1, rtol=1e-2)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.x64_off
+def test_the_inverse_of_a_covariance_of_any_size():
+    X, C = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2))
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.trace(C @ X) - cp.log_det(X))), [C], [X])
+    scales = np.array([1e-4, 1, 1e4])
+    values, slopes = value_and_slope(layer, np.multiply.outer(scales, [[2, 1], [1, 3]]))
+    np.testing.assert_allclose(values, 0.6 / scales, rtol=1e-3)
+    np.testing.assert_allclose(slopes, -0.6 / scales, rtol=1e-2)
+
+
+@pytest.mark.exhaustive
+def test_the_largest_ellipse_in_a_triangle_of_any_size():
+    B, centre, b = cp.Variable((2, 2), PSD=True), cp.Variable(2), cp.Parameter()
+    sides = zip(np.array([[-1.0, 0], [0, -1], [1, 1]]), (0, 0, b), strict=True)
+    inside = [cp.norm(B @ a) + a @ centre <= limit for a, limit in sides]
+    sizes = np.array([1e-5, 1, 1e4])
+    results = value_and_slope(
+        CvxpyLayer(cp.Problem(cp.Maximize(cp.log_det(B)), inside), [b], [centre]), sizes
+    )
+    np.testing.assert_allclose(results, [sizes / 3] * 2, rtol=1e-2)
+
+
+@pytest.mark.exhaustive
+def test_a_risk_budget_with_rare_scenarios():
+    w, level, excess = cp.Variable(2), cp.Variable(), cp.Variable(4)
+    R, p = cp.Parameter((4, 2)), cp.Parameter(4, nonneg=True)
+    objective = cp.Minimize(level + p @ excess / 0.1 - cp.sum(cp.log(w)))
+    layer = CvxpyLayer(cp.Problem(objective, [excess >= 0, excess >= -R @ w - level]), [R, p], [w])
+    returns = np.array([[-0.04, -0.01], [0.03, 0.02], [0.01, -0.02], [0.02, -0.03]])
+    np.testing.assert_allclose(
+        layer(returns, np.array([0.5, 0.5 - 2e-9, 1e-9, 1e-9]))[0], [25, 100], rtol=1e-3
+    )
