@@ -110,6 +110,16 @@ def test_bounds_that_may_cross_stay_rows():
         assert layer._model.program.sizes == (2, rows)
 
 
+def test_a_limit_of_1e20_on_an_atom_is_none():
+    x = cp.Variable(3)
+    limits = [2 * cp.abs(x) <= np.array([1, 1e20, np.inf]), cp.norm(x) <= 1e30, cp.sum_squares(x) <= np.inf]
+    model = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(x)), limits), [], [x])._model
+    problem = model.problem([], np.float64)
+    box = problem.objective.parts[-1]
+    assert np.isfinite(box.upper).sum() == 1 and box.upper[model.outputs[0].positions[0]] == 0.5
+    assert all(np.isfinite(term.b).all() for term in problem.constraints)
+
+
 def test_a_batch_of_targets_and_weights_shares_every_matrix():
     x, y, weight = cp.Variable(3), cp.Parameter(3), cp.Parameter(nonneg=True)
     cost = cp.sum_squares(np.ones((2, 3)) @ x) + cp.sum_squares(x - y) + weight * cp.norm(cp.diff(x))

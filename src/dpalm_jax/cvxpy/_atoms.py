@@ -78,7 +78,9 @@ class Reader:
             return expression.copy(arguments) if changed else expression
         if id(expression) not in self._seen:
             self._origin = expression
-            is_readable = expression.variables() and all(argument.size for argument in expression.args)
+            # CVXPY would freeze the square of a parameter at its present value.
+            varies = expression.variables() or is_square(expression)
+            is_readable = varies and all(argument.size for argument in expression.args)
             new = self._read(expression) if is_readable else None
             self.left += [expression] * (new is None)
             self._seen[id(expression)] = expression, expression if new is None else new
