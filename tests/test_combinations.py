@@ -1,4 +1,4 @@
-"""Every pair of features is traced together, and a sample is run against the dense, unbatched answer."""
+"""Every pair of features is lowered together, and a sample is run against the dense, unbatched answer."""
 
 import itertools
 import random
@@ -47,11 +47,20 @@ def test_the_rows_cover_every_pair():
     assert set().union(*map(pairs, ROWS)) == possible
 
 
-@pytest.mark.parametrize("row", some_quick(ROWS, each_choice_once(ROWS)))
-def test_a_row_traces(row, set_x64):
+def by_cost(rows):
+    """Lowering takes seconds a row. CI has time for each choice on each JAX, and for a third of the rest."""
+    first = each_choice_once(rows)
+    marks = {row: [] if i < 4 else [pytest.mark.lengthy] for i, row in enumerate(first)}
+    for i, row in enumerate(rows):
+        marks.setdefault(row, [pytest.mark.slow, *[pytest.mark.exhaustive] * (i % 3 > 0)])
+    return [pytest.param(row, marks=marks[row], id=str(row)) for row in rows]
+
+
+@pytest.mark.parametrize("row", by_cost(ROWS))
+def test_a_row_lowers(row, set_x64):
     set_x64(row.dtype == "float64")
     like = jax.ShapeDtypeStruct((2,), row.dtype)
-    results = jax.tree.leaves(jax.eval_shape(program(row), like, like))
+    results = jax.tree.leaves(jax.jit(program(row)).lower(like, like).out_info)
     assert results and all(result.dtype == row.dtype for result in results)
 
 

@@ -70,7 +70,7 @@ def assert_same(tree, other):
     jax.tree.map(assert_array_equal, tree, other)
 
 
-@pytest.mark.parametrize("name", [name for name in MAKERS if name != "sparse factor"])
+@pytest.mark.parametrize("name", MAKERS)
 def test_a_copy_is_the_same_tree(name):
     tree = made(name)
     for duplicate in (copy.deepcopy(tree), pickle.loads(pickle.dumps(tree)), scanned(tree)):

@@ -92,12 +92,19 @@ def test_total_variation_of_an_image_has_the_derivative_of_its_homogeneity():
 
 
 @pytest.mark.slow
-def test_a_matrix_free_derivative_without_a_solution_is_the_least_squares_one():
+@pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(dp.AdaptiveALM(), marks=pytest.mark.xfail(reason="it is not settled", strict=True)),
+        dp.AdaptiveALM(memory_limit=1000),
+    ],
+    ids=["default", "without a factor"],
+)
+def test_a_matrix_free_derivative_without_a_solution_is_the_least_squares_one(solver):
     rng, n = np.random.default_rng(0), 512
     rows, support = rng.choice(n, 200, replace=False), rng.choice(n, 15, replace=False)
     columns = scipy.fft.dct(np.eye(n), norm="ortho", axis=0)[rows][:, support]
     A = operators.Function(lambda x: jax.scipy.fft.dct(x, norm="ortho")[rows], n, gram=1)
     b, change = columns @ rng.uniform(1, 2, 15), rng.standard_normal(200)
-    solver = dp.AdaptiveALM(memory_limit=1000)  # too little for any factor
     _, tangent = jax.jvp(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), solver).x, (b,), (change,))
     close(tangent[support], np.linalg.lstsq(columns, change)[0], 1e-5)

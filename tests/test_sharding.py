@@ -11,8 +11,8 @@ from .helpers import ROOT
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
 
-def run_together(*argument_lists):
-    command = [sys.executable, "-m", "tests.sharding_program"]
+def run_together(*argument_lists, program="tests.sharding_program"):
+    command = [sys.executable, "-m", program]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [subprocess.Popen([*command, *arguments], cwd=ROOT, **output) for arguments in argument_lists]
     try:
@@ -25,6 +25,11 @@ def run_together(*argument_lists):
 @pytest.mark.exhaustive
 def test_two_devices():
     (output,) = run_together([])
+    assert "sharded results agree" in output, output
+
+
+def test_a_mesh_with_explicit_axes():
+    (output,) = run_together([], program="tests.explicit_mesh_program")
     assert "sharded results agree" in output, output
 
 

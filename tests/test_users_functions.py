@@ -2,6 +2,8 @@
 
 import copy
 import pickle
+from contextlib import nullcontext
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -262,3 +264,43 @@ def test_the_gradient_of_a_batch_lowers_with_ordered_prints_and_numpy_indices():
         return dp.solve(dp.Problem(prox.SquaredDistance(Y), terms), throw=False).x.sum()
 
     assert "callback" in lowered_text(jax.vmap(jax.grad(x)), np.stack([B, -B]))
+
+
+def test_a_lineax_operator_is_traced_in_the_users_mode():
+    lineax = pytest.importorskip("lineax")
+    for name in ("key", "numpy indices", "convolution"):
+        operator = lineax.FunctionLinearOperator(MATVECS[name], jax.ShapeDtypeStruct((4,), jnp.float32))
+        traced, matrix = prepare(nearest(operator)).constraints.A, jax.jacobian(MATVECS[name])(Y)
+        close(as_the_solver_sees(traced.apply, Y), matrix @ Y)
+        close(as_the_solver_sees(traced.transpose_apply, B), B @ matrix)
+
+
+@pytest.mark.lengthy
+def test_a_float32_convolution_is_differentiated_in_its_kernel_and_compiled_once():
+    traces = []
+
+    def convolution(kernel, x):
+        traces.append(x.dtype)
+        return jax.lax.conv(x[None, None], kernel, (1,), "VALID")[0, 0]
+
+    def first(kernel):
+        return dp.solve(nearest(operators.Function(lambda x: convolution(kernel, x), 4))).x[0]
+
+    def expected(kernel):
+        return projection(jax.jacobian(convolution, 1)(kernel, Y))[0]
+
+    for i, kernel in enumerate([KERNEL, KERNEL[..., ::-1]]):
+        with mock.patch("dpalm_jax._solve.set_up", side_effect=AssertionError) if i else nullcontext():
+            results = jax.value_and_grad(first)(jnp.asarray(kernel))
+        jax.tree.map(lambda *pair: close(*pair, 1e-4), results, jax.value_and_grad(expected)(kernel))
+    assert set(traces) == {np.dtype("float32")}
+
+
+@pytest.mark.lengthy
+def test_a_function_is_exported_for_any_batch_size_and_maps_over_an_empty_one():
+    x = jax.vmap(lambda b: dp.solve(nearest(operators.Function(MATVECS["scan"], 4), b), throw=False).x)
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), jnp.float32)
+    matrix = jax.jacobian(MATVECS["scan"])(Y)
+    results = jax.export.export(jax.jit(x))(batch).call(np.stack([B, -B]))
+    close(results, [projection(matrix, B), projection(matrix, -B)], 1e-4)
+    assert x(np.zeros((0, 2), np.float32)).shape == (0, 4)

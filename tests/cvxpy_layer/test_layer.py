@@ -54,7 +54,7 @@ def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection
 def test_forward_mode_under_vmap(projection):
     a, bs = np.array([1.0, 2, -1]), np.array([0.5, 2])
     jacobians = jax.jit(jax.vmap(jax.jacfwd(lambda y, b: projection(y, a, b)[0]), (None, 0)))(np.ones(3), bs)
-    np.testing.assert_allclose(jacobians, [np.eye(3) - np.outer(a, a) / 6] * 2, atol=1e-3)
+    np.testing.assert_allclose(jacobians, [np.eye(3) - np.outer(a, a) / 6] * 2, atol=1e-5)
 
 
 def test_a_batch_leaves_untouched_matrices_unbatched():
@@ -115,7 +115,7 @@ def test_attributes_of_variables_and_parameters():
     P = np.array([[2.0, 1], [1, 3]])
     expected = D, S, (T + T.swapaxes(1, 2)) / 2, [0, -2], scipy.linalg.solve(P, np.ones(2))
     for result, wanted in zip(layer(D, S, T, P), expected, strict=True):
-        np.testing.assert_allclose(result, wanted, atol=2e-3)
+        np.testing.assert_allclose(result, wanted, atol=1e-4)
 
 
 @pytest.mark.lengthy

@@ -28,8 +28,8 @@ def test_problem_layer_gives_the_soft_threshold_and_its_gradient():
         return jnp.sum(x), x
 
     gradient, x = eqx.filter_jit(eqx.filter_grad(total, has_aux=True))(layer)
-    np.testing.assert_allclose(x, [0.4, -0.9, 0, 1.5], atol=1e-3)
-    np.testing.assert_allclose(gradient.params["weight"], -0.5, atol=1e-3)
+    np.testing.assert_allclose(x, [0.4, -0.9, 0, 1.5], atol=1e-6)
+    np.testing.assert_allclose(gradient.params["weight"], -0.5, atol=1e-6)
     assert len(jax.tree.leaves(gradient)) == 1
 
 
@@ -116,7 +116,7 @@ def test_projection_of_a_batch_with_shifted_right_hand_sides():
     layer = ProjectionLayer([dp.Equal(A, b), dp.Between(np.eye(4), -50, 50)])
     xs = jax.vmap(lambda y, shift: layer(y, [shift, None]))(ys, shifts)
     expected = [affine_projection(A, b + shift, y) for y, shift in zip(ys, shifts, strict=True)]
-    np.testing.assert_allclose(xs, expected, atol=1e-3)
+    np.testing.assert_allclose(xs, expected, atol=1e-5)
 
 
 @pytest.mark.x64_off

@@ -58,5 +58,5 @@ def test_flax_nnx_trains_a_layer():
     step(model, optimiser)
     layer = eqx.combine(model.params.get_value(), model.rest)
     # Two entries of Y are above the threshold and one is below, so the gradient is -1.
-    np.testing.assert_allclose(layer.params["weight"], 0.5 - 0.1 * (-1 + 0.5), atol=1e-4)
+    np.testing.assert_allclose(layer.params["weight"], 0.5 - 0.1 * (-1 + 0.5), atol=1e-6)
     np.testing.assert_array_equal(layer.fixed["scale"], np.ones(4))

@@ -40,6 +40,8 @@ class Program:
         self.jaxpr, self.types = closed.jaxpr.replace(constvars=[], invars=variables), types
         self._closed_over = len(closed.consts)
         self.wide = jnp.result_type(float) == jnp.float64
+        meshes = [jax.sharding.get_abstract_mesh(), *(variable.aval.sharding.mesh for variable in variables)]
+        self._explicit = frozenset(name for mesh in meshes for name in mesh.explicit_axes)
         self._results = jax.tree.structure(results)
         is_kept = not any(isinstance(constant, Tracer) for constant in closed.consts)
         self.source = source if is_kept else None
@@ -48,7 +50,7 @@ class Program:
         self.is_reverse_only = any(call.primitive.name == "custom_vjp_call" for call in calls)
         self.rules_have_closures = any(call.params["num_consts"] for call in calls)
         code: list[Any] = []
-        self._key = self.wide, self._results, _description(self.jaxpr, code)
+        self._key = self.wide, self._explicit, self._results, _description(self.jaxpr, code)
         self._hash = hash(self._key)
         # Equations do not show what a callback or a custom rule does. Like `jit`, trust the same function.
         self._origin = None if not code else jax.tree.flatten(source) if is_kept else object()
@@ -69,9 +71,16 @@ class Program:
     def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
         pairs = zip([*constants, *jax.tree.leaves(inputs)], self.jaxpr.invars, strict=True)
         arrays = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]
+
+        def run(*arrays: Array) -> list[Array]:
+            return [jnp.asarray(result) for result in jax.core.eval_jaxpr(self.jaxpr, [], *arrays)]
+
+        # A solve leaves the layouts on a mesh to the compiler, but these equations may state theirs.
+        axes = tuple(name for name in jax.sharding.get_abstract_mesh().auto_axes if name in self._explicit)
+        layouts = tuple(variable.aval.sharding.spec for variable in self.jaxpr.invars)
         with wide_types(self.wide):
-            results = jax.core.eval_jaxpr(self.jaxpr, [], *arrays)
-            return self._results.unflatten(map(jnp.asarray, results))
+            call: Any = jax.sharding.explicit_axes(run, axes=axes, in_sharding=layouts) if axes else run
+            return self._results.unflatten(call(*arrays))
 
     def __hash__(self) -> int:
         return self._hash
