@@ -5,7 +5,8 @@
 Each side runs under jit at the loosest tolerance, in powers of ten, at which its solutions meet the accuracy.
 That error is the worst over the first items, relative to their largest entry, and is judged by a tight solve
 in CVXPY. The gradient's is that of its slope along a random direction, against central differences of such
-solves. A first call includes compilation, and the other times do not. Moreau chooses its method for a QP.
+solves. A first call includes compilation, and the other times do not. For a QP, Moreau's time is that
+of the faster of its two methods that meets the accuracy.
 """
 
 import argparse
@@ -66,12 +67,11 @@ def ours(model, atoms):
     return lambda tolerance: run
 
 
-def moreau(model):
+def moreau(model, method):
     def run_at(tolerance):
         # From a new copy of the problem, since cvxpylayers permutes the data that a problem caches.
         problem, parameters, variables, _ = model()
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        method = "auto" if problem.is_qp() else "ipm"  # "auto" would take the active set for a small SDP
         # CVXPY 1.9 hands Moreau the cones on bare variables apart from the rows; cvxpylayers 1.2 drops those.
         with (
             mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True),
@@ -89,6 +89,7 @@ class Measurement(NamedTuple):
     seconds: float
     first_call: float
     errors: str
+    is_accurate: bool
 
 
 def compare(name, arguments):
@@ -126,11 +127,13 @@ def compare(name, arguments):
                 break
         slope_error = abs(sum(map(np.vdot, gradients, directions)) - terms.sum()) / np.linalg.norm(terms)
         times = [timed(weights)[1] for _ in range(arguments.repeats)]
-        return Measurement(float(np.median(times)), calls[0], f"{error:.0e} / {slope_error:.0e}")
+        return Measurement(
+            float(np.median(times)), calls[0], f"{error:.0e} / {slope_error:.0e}", error <= arguments.accuracy
+        )
 
-    return [
-        measure(side) for side in (ours(model, True), moreau(model), *[ours(model, False)] * arguments.cones)
-    ]
+    peers = [measure(moreau(model, method)) for method in ("ipm", "active_set")[: 1 + problem.is_qp()]]
+    peer = min(peers, key=lambda each: (not each.is_accurate, each.seconds))
+    return [measure(ours(model, True)), peer, *([measure(ours(model, False))] if arguments.cones else [])]
 
 
 def main():
@@ -165,7 +168,8 @@ def main():
         ratios.append(peer.seconds / own.seconds)
         times = [duration(each.seconds) for each in (own, peer, *cones)]
         first_calls = [duration(each.first_call) for each in (own, peer)]
-        row(name, *times[:2], f"{ratios[-1]:.2f}", own.errors, peer.errors, *first_calls, *times[2:])
+        ratio = f"{ratios[-1]:.2f}" + ("" if own.is_accurate and peer.is_accurate else " (accuracy missed)")
+        row(name, *times[:2], ratio, own.errors, peer.errors, *first_calls, *times[2:])
     print(f"\nGeometric mean of the ratios: {np.exp(np.mean(np.log(ratios))):.2f}")
 
 
