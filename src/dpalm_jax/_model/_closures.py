@@ -89,7 +89,8 @@ def trace_functions(tree: Tree, shape: Shape, dtype: Any) -> Tree:
             product = linear(node, "apply", node.in_shape)
             is_derived = type(node).transpose_apply is Operator.transpose_apply
             transposed = None if is_derived else linear(node, "transpose_apply", node.out_shape)
-            return _TracedOperator(product, transposed, tuple(node.in_shape), tuple(node.out_shape))
+            shapes = {"in_shape": tuple(node.in_shape), "out_shape": tuple(node.out_shape)}
+            return _TracedOperator(product=product, transposed=transposed, **shapes)
         return node._traced(shape, dtype) if is_opaque(node) and not is_traced(node) else node
 
     return jax.tree.map(convert, tree, is_leaf=is_opaque)

@@ -11,7 +11,7 @@ import jax
 import jax.experimental
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_jaxpr
 from jax.extend.core import Literal
 from jaxtyping import Array
 
@@ -73,7 +73,7 @@ class Program:
         arrays = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]
 
         def run(*arrays: Array) -> list[Array]:
-            return [jnp.asarray(result) for result in jax.core.eval_jaxpr(self.jaxpr, [], *arrays)]
+            return [jnp.asarray(result) for result in eval_jaxpr(self.jaxpr, [], *arrays)]
 
         # A solve leaves the layouts on a mesh to the compiler, but these equations may state theirs.
         axes = tuple(name for name in jax.sharding.get_abstract_mesh().auto_axes if name in self._explicit)

@@ -20,7 +20,7 @@ Jacobian = Literal["constant", "symmetric", "general"]
 class _Known(Checked):
     """Closed-over arrays whose values were known. They are the function's own affair, NaN included."""
 
-    arrays: list[Array | None]
+    arrays: list[Any]  # with None for each that was traced
     _default_rule: ClassVar[Rule] = ANYTHING
 
 
@@ -28,7 +28,7 @@ class Traced(eqx.Module):
     """What `trace` returns. Its leaves are the arrays that the function holds or closes over."""
 
     held: Any
-    captured: list[Array | None]
+    captured: list[Any]  # the closed-over tracers, with None for each array that is `known`
     known: _Known
     # The custom rules in the first argument, which is all that a solver differentiates:
     # (*arguments, tangent) ↦ (result, tangent), or for a `custom_vjp` (*arguments, cotangent) ↦ cotangent.
@@ -134,14 +134,14 @@ def _call(traced: Traced, *arguments: Array) -> Any:
 
 @_call.def_jvp
 def _call_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    traced, *arguments = primals
+    traced = primals[0]
     others = tangents[0].held, tangents[0].captured, tangents[2:]
     has_rule = traced.rule is not None and tangents[1] is not None and not jax.tree.leaves(others)
     with wide_types(traced.program.wide):
         if traced.program.is_reverse_only:
             return _reversed_jvp(primals, tangents, has_rule)
         if has_rule:
-            return traced.rule._run(*arguments, tangents[1])
+            return primals[0].rule._run(*primals[1:], tangents[1])
         moving, call = _as_function_of_moving(primals, tangents)
         return jax.jvp(call, (moving,), (jax.tree.leaves(tangents),))
 

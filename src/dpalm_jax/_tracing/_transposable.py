@@ -39,7 +39,8 @@ def _jvp(primals: Any, tangents: Any, *, forward: Map, count: int, **rest: Any) 
         return results, slopes
 
     def moved(changed: dict[int, Array]) -> list[Array]:
-        return forward([changed.get(i, primals[i]) for i in range(count)], primals[count:])
+        fixed = dict(enumerate(primals[:count])) | changed
+        return forward(list(fixed.values()), primals[count:])
 
     more = jax.jvp(moved, ({i: primals[i] for i in moving},), (moving,))[1]
     return results, list(map(jnp.add, slopes, more))
