@@ -26,7 +26,7 @@ from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
 
 
 class History(eqx.Module):
-    """One entry a check: after every step of the paper's methods, and every 15 or 20 of `AdaptiveALM`.
+    """One entry a check: after every step of the paper's methods, and every 15 to 60 of `AdaptiveALM`.
 
     Attributes:
         steps: The steps taken so far. Once the solve has ended, the entries repeat.

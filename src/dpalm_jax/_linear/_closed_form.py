@@ -136,10 +136,16 @@ def _solve_blocks(blocks: Sequence[_Diagonal | _WithMarginals], sizes: tuple[int
     return join([block.solve(piece) for block, piece in zip(blocks, split(v, sizes), strict=True)], v.dtype)
 
 
-def column_inverse(A: Grid, diagonal: Vector, weights: list[Scalar]) -> Map:
-    """The inverse of diag(diagonal) + AᵀWA, where W holds one of `weights` for each block row."""
-    pairs = zip(_lines(A, by_rows=False), split(diagonal, A.widths), strict=True)
-    return functools.partial(_solve_blocks, [_column_block(*pair, weights) for pair in pairs], A.widths)
+def column_inverse(A: Grid, diagonal: Vector, weights: list[Scalar], floors: Sequence[ArrayLike]) -> Map:
+    """The inverse of diag(diagonal) + AᵀWA, where W holds one of `weights` for each block row.
+
+    The eigenvalues of each block are raised to one of `floors`.
+    """
+    blocks = []
+    for line, own, floor in zip(_lines(A, by_rows=False), split(diagonal, A.widths), floors, strict=True):
+        block = _column_block(line, own, weights)
+        blocks.append(_Diagonal(jnp.maximum(block.diagonal, floor), block.basis))
+    return functools.partial(_solve_blocks, blocks, A.widths)
 
 
 class ClosedForm(StepSolver):

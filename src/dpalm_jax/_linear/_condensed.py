@@ -20,9 +20,9 @@ from ..operators._matrices import Grid, after_zeros, join, split
 from ._closed_form import column_inverse
 from ._step import Map, Normalised, Responses, Scalar, Spans, StepSolve, StepSolver, Vector
 
-# An eliminated block's least penalty, over β. It pulls toward the last checked point, so it must be small
-# beside the least eigenvalues of ÂᵀÂ; yet it alone keeps rounding from growing along a null space.
-_RIDGE = 3e-3
+# Both are shares of β. A part without curvature is pulled toward the last checked point by `_RIDGE`, which is
+# an error that later checks remove. Along a null space, `_FLOOR` keeps rounding from moving it far.
+_RIDGE, _FLOOR = 1e-5, 3e-3
 
 
 def _curvature(part: Part) -> Scalar | float | None:
@@ -85,13 +85,8 @@ class Condensed(StepSolver):
         return tuple((end - size, end) for size, end, kappa in parts if kappa is None)
 
     def _penalties(self, beta: Scalar) -> list[Scalar]:
-        least = [
-            _RIDGE * beta if i in self._blocks else jnp.finfo(beta.dtype).eps ** 2
-            for i in range(len(self.sizes))
-        ]
         return [
-            beta if kappa is None else jnp.maximum(kappa, floor)
-            for kappa, floor in zip(self.curvatures, least, strict=True)
+            beta if kappa is None else jnp.where(kappa > 0, kappa, _RIDGE * beta) for kappa in self.curvatures
         ]
 
     def penalty(self, beta: Scalar) -> Vector:
@@ -103,7 +98,11 @@ class Condensed(StepSolver):
             penalty / scale**2 for penalty, scale in zip(self._penalties(beta), self.scales, strict=True)
         ]
         diagonal = self._spread(weights, self._blocks)
-        inverse = column_inverse(self.grid, diagonal, weights[len(self._blocks) :])
+        floors = [
+            0.0 if kappa is None else jnp.where(kappa > 0, 0, _FLOOR * beta / scale**2)
+            for kappa, scale in zip(self.curvatures[: len(self._blocks)], self.scales, strict=False)
+        ]
+        inverse = column_inverse(self.grid, diagonal, weights[len(self._blocks) :], floors)
         shrink = self._spread([1 / scale for scale in self.scales], self._blocks)
         return lambda v: shrink * inverse(shrink * v)
 

@@ -53,21 +53,31 @@ def _weights(task: Task, point: Point, beta: Scalar) -> tuple[Vector, Vector]:
     return weights, jnp.where(is_variable, weights, stress * weights)
 
 
-def refined(
-    system: Linearised, rhs: Vector, state: Refinement, aim: Scalar, limit: int, symmetric: bool
-) -> Refinement:
-    """One round of iterative refinement."""
-    # A digit to spare saves a round. Total variation converges so slowly that it would triple the work.
-    spare = 2 if isinstance(system.step_solver, Condensed) else 10
-    rtol = jnp.clip(aim / spare / state.strict_error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
-    change, stationary, iterations = system.solve(state.residual, rtol, limit - state.iterations, symmetric)
-    dp = state.dp + change
-    residual, weights = rhs - system.apply(dp), _weights(system.task, system.point, system.beta)
+def _errors(system: Linearised, residual: Vector, rhs: Vector) -> tuple[Scalar, Scalar]:
+    """The relative residual, and a strict one that is at least as large."""
+    if isinstance(system.step_solver, Condensed):
+        # Differences amplify the residual's roughest part, which hardly moves x. The linear step undoes it.
+        left, size = statistics([system.precondition(v) ** 2 for v in (residual, rhs)])
+        return jnp.sqrt(left / size), jnp.sqrt(left / size)
+    weights = _weights(system.task, system.point, system.beta)
     left, size, strict_left, strict_size = statistics(
         [(w * v) ** 2 for w in weights for v in (residual, rhs)]
     )
     error = jnp.sqrt(left / size)
-    strict = jnp.maximum(error, jnp.sqrt(strict_left / strict_size))
+    return error, jnp.maximum(error, jnp.sqrt(strict_left / strict_size))
+
+
+def refined(
+    system: Linearised, rhs: Vector, state: Refinement, aim: Scalar, limit: int, symmetric: bool
+) -> Refinement:
+    """One round of iterative refinement."""
+    # A digit to spare saves a round where the iteration and `_errors` use different norms.
+    spare = 1 if isinstance(system.step_solver, Condensed) else 10
+    rtol = jnp.clip(aim / spare / state.strict_error, 3 * jnp.finfo(rhs.dtype).eps, 0.03)
+    change, stationary, iterations = system.solve(state.residual, rtol, limit - state.iterations, symmetric)
+    dp = state.dp + change
+    residual = rhs - system.apply(dp)
+    error, strict = _errors(system, residual, rhs)
     rounds, iterations = state.rounds + 1, state.iterations + iterations
     hopeful = (strict < state.strict_error / 2) & (rounds < _ROUNDS) & (iterations < limit)
     # A least-squares answer can raise this norm of the residual, so the first round always counts.

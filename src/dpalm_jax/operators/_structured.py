@@ -188,7 +188,10 @@ class FiniteDifference(Operator):
         return (self.in_shape[0] - (not self.periodic),) if axes == 1 else (*self.in_shape, axes)
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _neighbours(x, -1, self.periodic)
+        if not self.periodic:
+            return _neighbours(x, -1)
+        differences = [jnp.roll(x, -1, axis) - x for axis in range(x.ndim)]
+        return differences[0] if x.ndim == 1 else jnp.stack(differences, axis=-1)
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
         if not self.periodic:
@@ -224,7 +227,9 @@ class FiniteDifference(Operator):
         return jnp.repeat(jnp.array([-1, 1], dtype), self._count // 2)
 
     def _squared(self, dtype: Any) -> Operator:
-        return _NeighbourSums(self.in_shape, self.out_shape, self.periodic)
+        # Beside an FFT, as for any map that mixes all entries, a row is judged against the whole image. Its
+        # own two pixels would ask for thousands of steps wherever the background is nearly zero.
+        return super()._squared(dtype) if self.periodic else _NeighbourSums(self.in_shape, self.out_shape)
 
 
 class _NeighbourSums(Operator):
@@ -232,20 +237,16 @@ class _NeighbourSums(Operator):
 
     in_shape: Shape = eqx.field(static=True)
     out_shape: Shape = eqx.field(static=True)
-    periodic: bool = eqx.field(static=True)
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
-        return _neighbours(x, 1, self.periodic)
+        return _neighbours(x, 1)
 
     def _squared(self, dtype: Any) -> Operator:
         return self
 
 
-def _neighbours(x: Float[Array, "..."], sign: int, periodic: bool) -> Float[Array, "..."]:
+def _neighbours(x: Float[Array, "..."], sign: int) -> Float[Array, "..."]:
     """x[i + 1] + sign · x[i] along each axis."""
-    if periodic:
-        pairs = [jnp.roll(x, -1, axis) + sign * x for axis in range(x.ndim)]
-        return pairs[0] if x.ndim == 1 else jnp.stack(pairs, axis=-1)
     pairs = [
         lax.slice_in_dim(x, 1, None, axis=axis) + sign * lax.slice_in_dim(x, 0, size - 1, axis=axis)
         for axis, size in enumerate(x.shape)

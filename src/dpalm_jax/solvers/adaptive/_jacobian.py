@@ -77,7 +77,7 @@ class Linearised:
         dy, dg = self.change(dp)
         return self._couple(self._mix(dy, dg)) + self._mix(dg, -dy)
 
-    def _precondition(self, r: Vector) -> Vector:
+    def precondition(self, r: Vector) -> Vector:
         x, nu = self._step(r[: self.n], r[self.n :])
         return jnp.concatenate([x, nu / self.penalty[self.n :]])
 
@@ -96,14 +96,14 @@ class Linearised:
         With W the linear step's response to a shift, T = D − W(2D − I). If W or D is a projection, T is a
         reflection times the `symmetric` D − W, which is faster to solve with where a solution exists.
         """
-        metric, b, cutoff = self.step_solver, self._precondition(r), precision(r.dtype).cutoff
+        metric, b, cutoff = self.step_solver, self.precondition(r), precision(r.dtype).cutoff
         W = functools.partial(metric.response(self.beta), jnp.zeros_like(b))
         if not isinstance(metric, (Spectral, Condensed)):
             target = rtol * jnp.linalg.norm(b)
             if symmetric:
                 return minres(lambda v: W(v) - self.D(v), 2 * W(b) - b, target, max_iterations)
             return least_squares(
-                lambda v: self._precondition(self.apply(v)),
+                lambda v: self.precondition(self.apply(v)),
                 self._transpose,
                 b,
                 target,

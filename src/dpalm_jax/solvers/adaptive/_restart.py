@@ -42,7 +42,7 @@ class Landing(NamedTuple):
     steps: Int[Array, ""]
     imbalance: Scalar  # at the last check
     primal_is_done: Bool[Array, ""]  # likewise
-    is_alone: bool  # no interior-point finish will follow
+    may_cap_beta: bool  # no interior-point finish will follow, and no eliminated quadratic settles the dual
 
 
 def begin_epoch(
@@ -138,7 +138,7 @@ def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Ep
     lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
     pull = jnp.where(epoch.anchored, lean, 1)
     move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
-    if landing.is_alone:
+    if landing.may_cap_beta:
         # A growing β would go on finding entries far below the tolerance, and each one upsets the dual.
         move = jnp.where(primal_is_done, jnp.minimum(move, 0.5), move)
     moved = _representable(task, beta * move, y_size, gradient_size)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._linear._condensed import Condensed
 from ..._linear._step import Responses, Scalar
 from ..._model._form import Vector
 from ..._model._residuals import Point
@@ -45,8 +46,8 @@ class _Run(NamedTuple):
 
 def check_every(factor: Factor) -> tuple[int, int]:
     """The steps between two reviews of β, and the reviews between two checks."""
-    # With a quadratic, steps are far cheaper than a check or a new β.
-    return {"spectral": (20, 1), "sparse": (20, 1), "columns": (10, 3)}.get(factor.step.method, (5, 3))
+    # With a quadratic, or a closed form by columns, steps are far cheaper than a check or a new β.
+    return {"spectral": (20, 1), "sparse": (20, 1), "columns": (15, 4)}.get(factor.step.method, (5, 3))
 
 
 def _smooth_gradient(task: Task, y: Vector) -> Vector:
@@ -125,7 +126,7 @@ def _steps_then_review(
         taken + length,
         imbalance,
         primal_is_done,
-        checked.drift is not None,
+        checked.drift is not None and not isinstance(metric, Condensed),
     )
     reviewed = review(task, epoch._replace(p=p, age=epoch.age + length), beta, landing)
     return _Run(*reviewed, point, linear.waiting and (beta, shift))
