@@ -11,6 +11,11 @@ from ..prox import Prox
 from ._terms import Term, require_prox
 
 
+def _blocks(values: Sequence[Any], like: Any) -> tuple:
+    """A plain tuple, unless `like` is one by which a ready-made problem names its blocks."""
+    return like._make(values) if hasattr(like, "_names_blocks") else tuple(values)
+
+
 class Problem(eqx.Module):
     """Minimise Σ objective_i(x_i) subject to `constraints`. A pytree.
 
@@ -36,7 +41,7 @@ class Problem(eqx.Module):
         *,
         real: bool | Sequence[bool] = False,
     ) -> None:
-        self.objective = tuple(objective) if isinstance(objective, (tuple, list)) else objective  # type: ignore
+        self.objective = _blocks(objective, objective) if isinstance(objective, (tuple, list)) else objective  # type: ignore
         self.constraints = () if constraints is None else constraints  # type: ignore
         if not self._functions:
             raise ValueError("Problem: objective is empty; pass prox.Zero() for a feasibility problem.")
@@ -66,7 +71,7 @@ class Problem(eqx.Module):
         return tuple(self.constraints) if isinstance(self.constraints, (tuple, list)) else (self.constraints,)
 
     def _like_objective(self, values: Sequence[Any]) -> Any:
-        return tuple(values) if isinstance(self.objective, tuple) else values[0]
+        return _blocks(values, self.objective) if isinstance(self.objective, tuple) else values[0]
 
     def _like_constraints(self, values: Sequence[Any]) -> Any:
         if isinstance(self.constraints, Term):

@@ -4,6 +4,7 @@ from ._algebra import adjoint, concatenate, stack
 from ._base import Operator
 from ._function import Function
 from ._sparse import Sparse
+from ._sparsify import sparsify
 from ._structured import Diagonal, FiniteDifference, Identity, Marginals, Selection
 from ._transforms import FFT, Convolution, MaskedFFT, Wavelet
 
@@ -22,5 +23,6 @@ __all__ = [
     "Wavelet",
     "adjoint",
     "concatenate",
+    "sparsify",
     "stack",
 ]

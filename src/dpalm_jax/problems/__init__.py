@@ -1,13 +1,16 @@
 """Common problems, each returned as a `Problem`."""
 
+from ._control import Trajectory, optimal_control
 from ._programs import linear_program, quadratic_program
 from ._recovery import basis_pursuit, matrix_completion, robust_pca, total_variation
 from ._transport import optimal_transport
 
 __all__ = [
+    "Trajectory",
     "basis_pursuit",
     "linear_program",
     "matrix_completion",
+    "optimal_control",
     "optimal_transport",
     "quadratic_program",
     "robust_pca",
