@@ -1,13 +1,13 @@
 """Time a training step, the solution and its gradients, on the batches of `applications.py`.
 
-    python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer] [--cores 2]
+    python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer] [--all-cores]
     python -m benchmarks.training [NAME ...] --float32 100000
 
 The gradients are those of a weighted sum of x, in every array that each item has of its own. Times are in
 float64, without compilation, and are medians over the seeds. The peer is the faster of Moreau's two methods
 at its defaults. Errors are the worst of a sample of items against an exact solve, in the 2-norm and
 relative to the exact answer. `--no-peer` needs neither Moreau nor PIQP, and without PIQP gives no errors.
-`--cores N` makes N CPU devices, and also times our batch divided among them by `jax.shard_map`.
+`--all-cores` times ours under `dp.parallel_vmap` as well as on one device.
 
 `--float32 N` instead draws N items with 64-bit mode off and counts the failures. Its errors are against the
 exact solve of the rounded data.
@@ -24,7 +24,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 import dpalm_jax as dp
 
@@ -57,15 +56,9 @@ def arguments_of(batch, dtype):
     return jax.tree.map(lambda array: jnp.asarray(array, dtype), (own, shared, weights))
 
 
-def _training_step(solve, cores=1):
+def _training_step(solve, mapping=jax.vmap):
     """`solve` maps one item's arrays to its x and status."""
-
-    layer = jax.vmap(lambda item, shared: solve(**item, **shared), (0, None))
-    if cores > 1:
-        mesh, items = Mesh(jax.devices("cpu")[:cores], ("cores",)), PartitionSpec("cores")
-        layer = jax.shard_map(
-            layer, mesh=mesh, in_specs=(items, PartitionSpec()), out_specs=items, check_vma=False
-        )
+    layer = mapping(lambda item, shared: solve(**item, **shared), (0, None))
 
     def step(own, shared, weights):
         x, pull_back, status = jax.vjp(lambda own: layer(own, shared), own, has_aux=True)
@@ -80,22 +73,22 @@ def _operator(pattern, values):
     return dp.operators.Sparse(pattern.rows, pattern.columns, values, pattern.shape)
 
 
-def ours(batch, dtype=np.float64, cores=1, **options):
+def ours(batch, dtype=np.float64, mapping=jax.vmap, operator=_operator, **options):
     """A jitted function that returns a `Step`, and its arguments. `options` go to `solve`."""
 
     def solve(P, q, G, h, A, b, lb, ub):
         problem = dp.problems.quadratic_program(
-            _operator(batch.P, P),
+            operator(batch.P, P),
             q,
-            *((_operator(batch.G, G), h) if len(h) else (None, None)),
-            *((_operator(batch.A, A), b) if len(b) else (None, None)),
+            *((operator(batch.G, G), h) if len(h) else (None, None)),
+            *((operator(batch.A, A), b) if len(b) else (None, None)),
             lb if np.isfinite(batch.lb).any() else None,
             ub if np.isfinite(batch.ub).any() else None,
         )
         solution = dp.solve(problem, throw=False, **options)
         return solution.x, solution.status
 
-    return _training_step(solve, cores), arguments_of(batch, dtype)
+    return _training_step(solve, mapping), arguments_of(batch, dtype)
 
 
 def peer(batch, method):
@@ -187,7 +180,7 @@ def measure(name, seeds, sample, with_peer, size=(), cores=1):
         answers = references(batch, weights, sample)
         makers = {"ours": ours}
         if cores > 1:
-            makers["on cores"] = functools.partial(ours, cores=cores)
+            makers["on cores"] = functools.partial(ours, mapping=dp.parallel_vmap)
         if with_peer:
             makers["interior point"] = functools.partial(peer, method="ipm")
             if batch.q.shape[1] <= LARGEST_FOR_ACTIVE_SET:
@@ -221,8 +214,10 @@ def _ahead_after(own, other):
 def compare(names, seeds, sample, with_peer, size, cores):
     columns = ["Batch", "Items × variables", "Solved", "First call", "Ours", "Our error: x / gradient"]
     columns += ["Moreau", "Its method", "Its error", "Ratio", "Ahead after"] if with_peer else []
-    header(*columns, *([f"Ours on {cores} devices"] if cores > 1 else []))
-    ratios = []
+    if cores > 1:
+        columns += [f"Ours on {cores} cores", *([f"Ratio on {cores} cores"] if with_peer else [])]
+    header(*columns)
+    ratios, ratios_on_cores = [], []
     for name in names:
         sides, (items, n) = measure(name, seeds, sample, with_peer, size, cores)
         own, divided = sides.pop("ours"), sides.pop("on cores", None)
@@ -236,9 +231,14 @@ def compare(names, seeds, sample, with_peer, size, cores):
         if divided is not None:
             lost = own.solved - divided.solved
             cells.append(duration(divided.seconds) + (f", {lost} fewer solved" if lost > 0 else ""))
+            if sides:
+                ratios_on_cores.append(other.seconds / divided.seconds)
+                cells.append(f"{ratios_on_cores[-1]:.2f}")
         row(*cells)
     if ratios:
         print(f"\nGeometric mean of Moreau's time over ours: {np.exp(np.mean(np.log(ratios))):.2f}")
+        if ratios_on_cores:
+            print(f"The same on {cores} cores: {np.exp(np.mean(np.log(ratios_on_cores))):.2f}")
         print('"Ahead after" counts the training steps that repay our longer first call.')
         print(f"Moreau's active set is skipped as too slow beyond {LARGEST_FOR_ACTIVE_SET} variables.")
 
@@ -278,19 +278,18 @@ def main():
     parser.add_argument("--sample", type=int, default=8, help="items judged in each batch drawn")
     parser.add_argument("--batch", type=int, help="items in a batch, in place of each application's own")
     parser.add_argument("--no-peer", action="store_true")
-    parser.add_argument("--cores", type=int, default=1, help="it must divide the size of each batch")
+    parser.add_argument("--all-cores", action="store_true")
     parser.add_argument("--float32", type=int, metavar="N")
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(APPLICATIONS):
         parser.error(f"unknown batches {sorted(unknown)}; choose from {', '.join(APPLICATIONS)}")
 
     jax.config.update("jax_enable_x64", arguments.float32 is None)
-    if arguments.cores > 1:
-        jax.config.update("jax_num_cpu_devices", arguments.cores)
+    cores = dp.use_all_cores() if arguments.all_cores else 1
     describe_machine()
     names, size = arguments.names or list(APPLICATIONS), (arguments.batch,) if arguments.batch else ()
     if arguments.float32 is None:
-        compare(names, arguments.seeds, arguments.sample, not arguments.no_peer, size, arguments.cores)
+        compare(names, arguments.seeds, arguments.sample, not arguments.no_peer, size, cores)
     else:
         count_failures(names, arguments.float32, arguments.sample, size)
 

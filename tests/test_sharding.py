@@ -11,6 +11,12 @@ from .helpers import ROOT
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1200)]
 
 
+def spare_port():
+    with socket.socket() as spare:
+        spare.bind(("127.0.0.1", 0))
+        return str(spare.getsockname()[1])
+
+
 def run_together(*argument_lists, program="tests.sharding_program"):
     command = [sys.executable, "-m", program]
     output = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
@@ -34,8 +40,6 @@ def test_a_mesh_with_explicit_axes():
 
 
 def test_two_processes():
-    with socket.socket() as spare:
-        spare.bind(("127.0.0.1", 0))
-        port = str(spare.getsockname()[1])
+    port = spare_port()
     for output in run_together([port, "0"], [port, "1"]):
         assert "sharded results agree" in output, output

@@ -12,6 +12,7 @@ import scipy.sparse.linalg
 from numpy.testing import assert_allclose
 
 from benchmarks.applications import APPLICATIONS
+from benchmarks.machine import dependent_passes
 from benchmarks.workloads import obstacle
 from dpalm_jax._linear._costs import Costs, list_costs
 from dpalm_jax._linear._elimination import elimination
@@ -135,32 +136,11 @@ def test_dissection_makes_a_chain_shallow():
     assert tree_of(chain, nested_dissection(chain)).level.max() <= 12  # log₂ is 10
 
 
-def newton_step(kkt, weights, rhs):
-    solve = kkt.factor(weights)
-    return solve(solve(rhs))
-
-
-def turns(jaxpr):
-    """Of all its loops, with an LU as one for each column."""
-    total = 0
-    for equation in jaxpr.eqns:
-        name, inner = equation.primitive.name, equation.params.get("jaxpr")
-        assert name != "while"  # whose turns cannot be counted
-        nested = turns(inner) if inner else 0
-        total += equation.params["length"] * max(nested, 1) if name == "scan" else nested
-        total += equation.invars[0].aval.shape[-1] if name == "lu" else 0
-    return total
-
-
 @pytest.mark.parametrize(
     ("name", "most"), [("control", 350), pytest.param("control_long", 700, marks=pytest.mark.lengthy)]
 )
 def test_a_newton_step_for_cuda_has_few_dependent_passes(name, most):
-    P, A, batch = application(name)
-    kkt = kkt_of(P, A, list_costs("gpu", batch), batch)
-    vector = jax.ShapeDtypeStruct((kkt.size, batch), float)
-    traced = jax.jit(newton_step).trace(kkt, vector, vector)
-    assert 100 < turns(traced.jaxpr) <= most
+    assert 100 < dependent_passes(name) <= most
 
 
 def test_a_factor_a_solve_and_a_product_are_few_kernels():

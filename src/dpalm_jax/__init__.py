@@ -5,6 +5,7 @@ from ._inspect import Diagnosis, History, diagnose, history, strategy
 from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
 from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
+from ._parallel import parallel_vmap, use_all_cores
 from ._solve import factorize, solve
 from ._strategy import Strategy
 from .derivatives._options import Implicit, Smoothed, Unrolled
@@ -49,9 +50,11 @@ __all__ = [
     "layers",
     "losses",
     "operators",
+    "parallel_vmap",
     "plot",
     "problems",
     "prox",
     "solve",
     "strategy",
+    "use_all_cores",
 ]

@@ -7,8 +7,21 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jaxtyping import Array
 
 Result = TypeVar("Result")
+
+SHARES = "dpalm_jax_shares"  # the axis of `parallel_vmap`'s mesh
+
+
+def on_any_device(failure: Array) -> Array:
+    """The largest of this flag or index among the devices of `parallel_vmap`, for `error_if`.
+
+    They must all raise. If one did alone, the others would wait for it until XLA ended the process.
+    """
+    if SHARES not in jax.sharding.get_abstract_mesh().manual_axes:
+        return failure
+    return jax.lax.pmax(failure.astype("int32"), SHARES).astype(failure.dtype)
 
 
 def automatic_devices(mesh: Any, manual_axes: Collection[Any]) -> int:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from ._compiling import Compiled
 from ._inputs import screen
 from ._linear._step import Scalar
-from ._meshes import with_automatic_axes
+from ._meshes import on_any_device, with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
@@ -159,5 +159,5 @@ def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tup
     failed = jnp.stack(list(causes.values()))
     # Under vmap the largest index is reported, so an item without a failure must have the smallest.
     solved = result.status == Status.SOLVED
-    index = jnp.where(solved, 0, jnp.argmax(failed))
-    return eqx.branched_error_if((result, objective), ~solved, index, [cause + _OPT_OUT for cause in causes])
+    raises, index = on_any_device(~solved), on_any_device(jnp.where(solved, 0, jnp.argmax(failed)))
+    return eqx.branched_error_if((result, objective), raises, index, [cause + _OPT_OUT for cause in causes])

@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from . import InSet, Penalty, Problem, Solution, prox, solve
 from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array
+from ._meshes import on_any_device
 from ._model._complex import real_problem
 from ._model._prepare import data_dtype
 from ._model._terms import require_prox
@@ -184,7 +185,7 @@ def _true_decision(
         )
     if options.get("throw", True):
         message = f"{name}: solution is not finite, or its status is not SOLVED. Pass throw=False to get NaN."
-        blocks = eqx.error_if(blocks, ~solved, message)
+        blocks = eqx.error_if(blocks, on_any_device(~solved), message)
     return tuple(jnp.where(solved, block, 0) for block in blocks), solved
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linear._step import Scalar
+from .._meshes import on_any_device
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, residual
 from ._tangent_solve import Optimum, tangent_solve
@@ -74,7 +75,8 @@ def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
             finite = jnp.isfinite(rhs).all()
             answer = tangent_solve(optimum, jnp.where(optimum.usable & finite, rhs, 0), transposed)
             x = _stored(jnp.where(optimum.usable, jnp.where(answer.settled & finite, answer.x, jnp.nan), 0))
-            return eqx.error_if(x, optimum.usable & ~answer.settled, _FAILED) if optimum.throw else x
+            failed = optimum.usable & ~answer.settled
+            return eqx.error_if(x, on_any_device(failed), _FAILED) if optimum.throw else x
 
         return solve
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linear._step import Scalar
+from .._meshes import on_any_device
 from .._model._form import StandardForm
 from .._model._problem import Problem
 from .._model._residuals import Point
@@ -62,7 +63,7 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     optimum = barrier_optimum(smooth, exact)
     failed = exact.usable & ~optimum.usable
     if exact.throw:
-        optimum = optimum._replace(usable=eqx.error_if(optimum.usable, failed, _NO_PATH))
+        optimum = optimum._replace(usable=eqx.error_if(optimum.usable, on_any_device(failed), _NO_PATH))
 
     def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
         smoothed = implicit_point(smooth, optimum)
