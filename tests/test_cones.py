@@ -68,7 +68,10 @@ def test_the_factored_derivative_takes_no_rounding_for_data(name, monkeypatch):
     rng = np.random.default_rng(0)
     problem, parameters, variable, (value,) = cvxpy_layer.MODELS[name](rng, cvxpy_layer.JUDGED)
     layer, change = CvxpyLayer(problem, parameters, [variable]), rng.standard_normal(value.shape)
-    _, slope = jax.jvp(lambda v: layer(v, solver_args={"max_steps": 60})[0], (value,), (change,))
+    settings = {
+        "init": layer.solve(value)[1]
+    }  # a start leads to the paper's steps, and so to the prox's Jacobian
+    _, slope = jax.jvp(lambda v: layer(v, solver_args=settings)[0], (value,), (change,))
     ahead, behind = (
         cvxpy_layer.reference(problem, parameters, variable, [value + t * change]) for t in (1e-5, -1e-5)
     )

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import scipy.special
 
 import dpalm_jax as dp
+from benchmarks import training
 from benchmarks.applications import APPLICATIONS
 from benchmarks.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
@@ -135,13 +136,19 @@ def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "most"), [("sparse", 750), ("dense", 1400), ("cone", 2000)])
-def test_the_number_of_kernels_which_sets_the_time_to_compile(name, most):
-    if jax.__version_info__ < (0, 12):
-        pytest.skip("older versions of XLA fuse differently")
-    A, b = (CHAIN, 0) if name == "sparse" else (RNG.standard_normal((100, 600)), 0)
-    step = training_step(A, b)
-    if name == "cone":
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
+@pytest.mark.parametrize("name", ["safety_filter", "control", "power_flow"])
+def test_the_number_of_kernels_which_sets_the_time_to_compile(name):
+    step, arguments = training.ours(APPLICATIONS[name](np.random.default_rng(0)))
+    assert compiled_kernels(step, *arguments) <= 350
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
+@pytest.mark.parametrize(("name", "most"), [("dense", 1000), ("smooth", 600)])
+def test_the_number_of_kernels_off_the_sparse_path(name, most):
+    step = training_step(RNG.standard_normal((100, 600)), 0)
+    if name == "smooth":
         problem = lambda y: dp.Problem(prox.Linear(y) + prox.NegativeEntropy(), dp.Equal(np.ones(600), 1))  # noqa: E731
         step = jax.grad(lambda y: jax.vmap(lambda y: dp.solve(problem(y), throw=False).x[0])(y).sum())
     assert compiled_kernels(step, jnp.zeros((64, 600))) <= most
@@ -203,16 +210,19 @@ def capped_softmax(y):
     return dp.Problem(prox.Linear(-y) + prox.NegativeEntropy(), terms)
 
 
-def test_a_batch_of_small_cones_starts_with_newton_steps():
-    problem = capped_softmax(np.zeros(20))
-    assert dp.strategy(problem, batch=32).first_finish == 0
-    assert dp.strategy(problem, batch=4).first_finish >= 200
-
-
-def test_a_batch_of_semidefinite_cones_starts_with_the_papers_steps():
+def test_a_small_curved_problem_takes_newton_steps_whatever_its_batch():
     diagonal = sp.eye(36).tocsr()[::7]
-    problem = dp.Problem(prox.SquaredDistance(np.ones((6, 6))) + prox.PSDCone(), dp.Equal(diagonal, 1))
-    assert dp.strategy(problem, batch=128).first_finish >= 200
+    semidefinite = dp.Problem(prox.SquaredDistance(np.ones((6, 6))) + prox.PSDCone(), dp.Equal(diagonal, 1))
+    for problem in (capped_softmax(np.zeros(20)), semidefinite):
+        assert {dp.strategy(problem, batch=batch).first_finish for batch in (1, 4, 128)} == {1}
+
+
+def test_a_dense_matrix_that_is_mostly_zero_gets_advice():
+    def advice(A):
+        return dp.strategy(dp.Problem(prox.SquaredDistance(), dp.Equal(A, 1))).advice
+
+    assert "operators.sparsify" in advice(CHAIN.toarray()[:60, :61])
+    assert advice(CHAIN) == advice(np.ones((60, 61))) == ""
 
 
 @pytest.mark.slow
@@ -231,4 +241,4 @@ def test_the_papers_steps_go_on_where_newton_steps_that_came_first_fall_short():
         close(first, x[:, 0], 10 * tolerance)
         close(gradient, x[:, :1] * (np.eye(20)[0] - x), 1e-5)
         counts.append(steps)
-    assert counts[0].max() < 30 < counts[1].min()
+    assert counts[0].max() < 30 and np.all(counts[0] < counts[1])

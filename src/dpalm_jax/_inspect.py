@@ -6,23 +6,32 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ._inputs import known
 from ._meshes import with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
 from ._setup import Request, request, set_up, solution_of, start_from
-from ._strategy import Call, Strategy, choose
+from ._strategy import Call, Strategy, schedule
 from .derivatives._diagnosis import examine
 from .derivatives._options import Implicit, Smoothed
 from .derivatives._smoothed import barrier_optimum
 from .derivatives._tangent_solve import Optimum
+from .operators._sparse import TracedSparse
 from .solvers._base import Solver, running
 from .solvers._factor import Factor
 from .solvers._loop import select, without_gradient
 from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
+
+_WORTH_A_PATTERN = 2**10  # entries
+_USE_A_PATTERN = (
+    "A sparse factor would be faster: pass a SciPy matrix or operators.Sparse, or wrap the function that fills it "
+    "in operators.sparsify."
+)
 
 
 class History(eqx.Module):
@@ -127,12 +136,26 @@ def strategy(
 
     def chosen(request: Request) -> Strategy:
         task = set_up(request, for_one_run=True).task
-        forward, backward = (
-            choose(task.form, task.factor.step, task.options, call, each) for each in (False, True)
-        )
+        assert task.plan is not None
+        forward = schedule(task.form, task.plan, call)
+        backward = forward if task.plan.newton_leads else schedule(task.form, task.plan, call, by_modes=True)
         return dataclasses.replace(forward, derivative=backward.derivative)
 
-    return eqx.filter_eval_shape(chosen, request(problem, solver))
+    checked = request(problem, solver)
+    return dataclasses.replace(eqx.filter_eval_shape(chosen, checked), advice=_advice(checked.problem))
+
+
+def _advice(problem: Problem) -> str:
+    """For a matrix whose zeros the solver cannot see."""
+    for node in jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, TracedSparse)):
+        if isinstance(node, TracedSparse):
+            if node.shape[0] * node.shape[1] >= _WORTH_A_PATTERN:
+                return f"A sparse matrix of shape {node.shape} has traced indices. {_USE_A_PATTERN}"
+        elif eqx.is_inexact_array(node) and node.ndim == 2 and min(node.shape) ** 2 >= _WORTH_A_PATTERN:
+            entries = known(node)
+            if entries is not None and (share := np.count_nonzero(entries) / entries.size) < 1 / 4:
+                return f"A dense matrix of shape {node.shape} is {1 - share:.0%} zeros. {_USE_A_PATTERN}"
+    return ""
 
 
 class Diagnosis(eqx.Module):
@@ -186,7 +209,8 @@ def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoot
             smooth, Optimum(setup.task, point, beta, solution.solved, Implicit(), False)
         )
     else:
-        task, beta = adaptive_view(setup.task, point, beta, iterative=derivative.max_steps is not None)
+        iterates = derivative.max_steps is not None or not setup.task.form.has_active_sets
+        task, beta = adaptive_view(setup.task, point, beta, setup.solver._options, iterates)
         optimum = Optimum(task, point, beta, solution.solved, derivative, False)
     on_kink, x_free, dual_free, answer = examine(optimum)
     return Diagnosis(

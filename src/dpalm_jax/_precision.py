@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 class Precision(NamedTuple):
     tolerance: float  # the default
-    ridge: float  # what a Newton step's factor adds to the diagonal
+    ridge: float  # what a Newton step's factor adds to the diagonal. Without pivoting, ridge² must exceed the rounding
     derivative_ridge: float
     huge: float  # a weight that holds an unknown at zero
     certificate: float  # how far each entry of the data may be from data for which a certificate is exact
@@ -20,8 +20,30 @@ class Precision(NamedTuple):
     finest: float  # the smallest residual that an iteration for a derivative aims at
 
 
-_FLOAT64 = Precision(1e-6, 1e-10, 3e-8, 1e40, 1e-9, 1e6, 1e20, 1e6, 1e-10, 1e-11)
-_FLOAT32 = Precision(1e-4, 1e-5, 1e-4, 1e15, 1e-6, 1e3, 1e10, 1e3, 3e-5, 1e-5)
+_FLOAT64 = Precision(
+    tolerance=1e-6,
+    ridge=1e-8,
+    derivative_ridge=3e-8,
+    huge=1e40,
+    certificate=1e-7,
+    reach=1e6,
+    beta_range=1e20,
+    spectral_beta_range=1e6,
+    cutoff=1e-10,
+    finest=1e-11,
+)
+_FLOAT32 = Precision(
+    tolerance=1e-4,
+    ridge=1e-4,
+    derivative_ridge=1e-4,
+    huge=1e15,
+    certificate=1e-6,
+    reach=1e3,
+    beta_range=1e10,
+    spectral_beta_range=1e3,
+    cutoff=3e-5,
+    finest=1e-5,
+)
 
 
 def precision(dtype: Any) -> Precision:

@@ -1,23 +1,27 @@
-"""Several reductions in one pass."""
+"""Fewer kernels: several reductions in one pass, and the numbers of a lane in one array.
 
-from collections.abc import Sequence
+XLA's CPU back end compiles a kernel for each result, and the time to compile follows their number.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+
+State = TypeVar("State")
 
 # A single pass adds in order, so it is slower and less accurate on long vectors than XLA's tree of sums.
 _LONG = 2**13
+_FUSED_ROWS = 8  # XLA does not fuse a longer concatenation with what it joins
 VECTOR_LANES = 32  # XLA's CPU back end unrolls a shorter last axis, and then does not vectorise it
 
 
 def statistics(
     sums: Sequence[Float[Array, "n *lanes"]] = (), maxima: Sequence[Float[Array, "n *lanes"]] = ()
 ) -> list[Float[Array, "*lanes"]]:
-    """Each sum along the first axis, then each maximum with zero, without a gradient.
-
-    XLA's CPU back end compiles three kernels for every reduction, but one for all of these together.
-    """
+    """Each sum along the first axis, then each maximum with zero, without a gradient."""
     vectors = jax.lax.stop_gradient(jnp.broadcast_arrays(*sums, *maxima))
     count = len(sums)  # `combine` outlives the trace, so it must not hold the vectors
     if len(vectors[0]) > _LONG:
@@ -27,14 +31,46 @@ def statistics(
         pairs = enumerate(zip(left, right, strict=True))
         return [a + b if i < count else jnp.maximum(a, b) for i, (a, b) in pairs]
 
-    def by_lanes(*vectors: Array) -> list[Array]:
-        return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
+    return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
 
-    def by_rows(*vectors: Array) -> list[Array]:
-        """A reduction takes one lane at a time on a CPU, where this takes all of them."""
-        zeros = [jnp.zeros(v.shape[1:], v.dtype) for v in vectors]
-        return jax.lax.scan(lambda totals, rows: (combine(totals, rows), None), zeros, vectors)[0]
 
-    if vectors[0].ndim == 2 and vectors[0].shape[1] >= VECTOR_LANES:
-        return jax.lax.platform_dependent(*vectors, cpu=by_rows, default=by_lanes)
-    return by_lanes(*vectors)
+def stored(arrays: State) -> State:
+    """Computed once. Otherwise XLA computes an array anew in each kernel that reads it."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+class _Packing:
+    """For trees like one: the leaves that hold one number a lane, as the rows of a few float arrays."""
+
+    def __init__(self, like: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(like)
+        self.types = {i: leaf.dtype for i, leaf in enumerate(leaves) if leaf.ndim == 1}
+        self.wide = next(leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating))
+
+    def pack(self, tree: Any) -> tuple[list[Array], list[Any]]:
+        leaves = jax.tree.leaves(tree)
+        rows = [leaves[i].astype(self.wide) for i in self.types]
+        tables = [jnp.stack(rows[i : i + _FUSED_ROWS]) for i in range(0, len(rows), _FUSED_ROWS)]
+        return tables, [None if i in self.types else leaf for i, leaf in enumerate(leaves)]
+
+    def unpack(self, packed: tuple[list[Array], list[Any]]) -> Any:
+        rows = dict(zip(self.types, (row for table in packed[0] for row in table), strict=True))
+        leaves = [rows[i].astype(self.types[i]) if i in rows else leaf for i, leaf in enumerate(packed[1])]
+        return self.structure.unflatten(leaves)
+
+
+def stored_together(numbers: State) -> State:
+    """`stored`, in one kernel for several numbers of each lane."""
+    packing = _Packing(numbers)
+    return packing.unpack(stored(packing.pack(numbers)))
+
+
+def while_loop(
+    pending: Callable[[State], Bool[Array, ""]], advance: Callable[[State], State], state: State
+) -> State:
+    """`lax.while_loop`, with the numbers of each lane carried together."""
+    packing = _Packing(state)
+    pack, unpack = packing.pack, packing.unpack
+    return unpack(
+        jax.lax.while_loop(lambda p: pending(unpack(p)), lambda p: pack(advance(unpack(p))), pack(state))
+    )

@@ -20,6 +20,7 @@ from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
 from ._precision import precision
 from ._reduce import statistics
+from ._strategy import Wishes
 from .operators._matrices import join
 from .prox._quadratic import Factored
 from .solvers._base import RUNNING, Result, Solver, Start, Task
@@ -105,24 +106,28 @@ def set_up(request: Request, for_one_run: bool = False) -> Setup:
         f for f in jax.tree.leaves(form, is_leaf=lambda f: isinstance(f, Factored)) if isinstance(f, Factored)
     ]
     checks += [check for function in factored for check in function._relations()]
-    if factor is None:
-        factor = solver._factorize_for_run(form) if for_one_run else solver._factorize(form)
-    elif factor.layout != layout(form) or factor.sqrt_step.ndim != 1 or not solver._accepts(factor):
+    if factor and (
+        factor.layout != layout(form) or factor.sqrt_step.ndim != 1 or not solver._accepts(factor)
+    ):
         raise ValueError(
             "factor was made for another solver, or for a problem with other shapes, terms or dtype. Call "
             "factorize on this problem and solver; map over a batch of factors with jax.vmap."
         )
-    else:
-        checks += solver._factor_checks(form, factor)
-    checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
+    checks += solver._factor_checks(form, factor) if factor else []
     given = request.rtol, request.atol
+    wishes = Wishes(
+        steps=factor is not None or (request.init is not None and not form.has_active_sets),
+        tolerance=any(t is not None for t in given),
+        factor=not for_one_run,
+    )
+    factor, plan = solver._prepare(form, factor, wishes)
+    checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)
     tolerances = without_gradient(
         [jnp.asarray(precision(dtype).tolerance if t is None else t, dtype) for t in given]
     )
-    tolerance = Tolerance(*tolerances, by_norms=any(t is not None for t in given))
+    tolerance = Tolerance(*tolerances, by_norms=wishes.tolerance)
     max_steps = jnp.asarray(request.max_steps, jnp.int32)
-    prefers_steps = request.factor is not None or (request.init is not None and not form.is_piecewise)
-    task = Task(form, factor, tolerance, max_steps, request.report_every, solver._options, prefers_steps)
+    task = Task(form, factor, tolerance, max_steps, request.report_every, plan)
     start = None if request.init is None else start_from(request.init, problem, form)
     return Setup(problem, solver, task, start, checks)
 

@@ -142,8 +142,9 @@ def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tup
         point, objective, failed = smoothed_outputs(smooth, exact, fixed.problem)
         status = jnp.where((failed > 0) & (not throw), Status.NO_DERIVATIVE, result.status).astype(jnp.int32)
         return result._replace(point=point, status=status), objective
-    task, beta = adaptive_view(fixed.task, point, result.beta, iterative=derivative.max_steps is not None)
-    optimum = Optimum(task, point, beta, usable, derivative, throw)
+    iterates = derivative.max_steps is not None or not (result.linearisation or form.has_active_sets)
+    task, beta = adaptive_view(fixed.task, point, result.beta, fixed.solver._options, iterates)
+    optimum = Optimum(task, point, beta, usable, derivative, throw, result.linearisation)
     point = implicit_point(form, optimum)
     return result._replace(point=point), optimal_value(form, point, optimum)
 

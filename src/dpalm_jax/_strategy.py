@@ -5,6 +5,7 @@ Costs are nanoseconds an item, fitted on a CPU. They need only be right to a fac
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -17,11 +18,11 @@ from ._linear._elimination import elimination, tail_cost
 from ._linear._sparse import Layout
 from ._model._form import StandardForm
 from ._model._lifting import Lifted, conic_forms, grouped_forms, lift, with_pattern
-from ._reduce import VECTOR_LANES
 from .operators import Operator
 from .operators._matrices import Dense
 
 LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
+NewtonDtype = Literal["auto", "float32"]
 
 MEMORY_LIMIT = 2**31
 _DENSE_SIDE = 5000  # of a dense factor for operators that are not dense
@@ -36,12 +37,24 @@ _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side 
 _SLOWEST_NEWTON_STEP = 2e10
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
+_CENTRAL_WORTH = (
+    3  # how much slower than steps an interior point may be, for a derivative that units cannot upset
+)
 _STEP_NAMES = {"rows": "closed form", "columns": "closed form", "gram": "dense"}
 
 
 class Options(NamedTuple):
     linear_solver: LinearSolver = "auto"
     memory_limit: int = MEMORY_LIMIT
+    newton_dtype: NewtonDtype = "auto"
+
+
+class Wishes(NamedTuple):
+    """What the call asks for, besides the problem."""
+
+    steps: bool = False  # it brings a factor, or a start that only the paper's steps can use
+    tolerance: bool = False  # it sets one, which may be beyond the reach of an interior point
+    factor: bool = False  # the paper's steps must be possible, even if the solve takes none
 
 
 class Call(NamedTuple):
@@ -50,7 +63,6 @@ class Call(NamedTuple):
     batch: int = 4096
     shared: bool = True  # whether the items share their matrices
     platform: str = "cpu"
-    factored: bool = False  # whether the user brings a factor, or a start that only steps can use
 
 
 class LinearStep(NamedTuple):
@@ -58,6 +70,18 @@ class LinearStep(NamedTuple):
     store: bool  # whether it keeps a dense scaled copy of A
     dtype: Any
     may_fix_beta: bool = False  # where the items have matrices of their own
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is decided while the call is traced. It holds for every batch and platform."""
+
+    options: Options
+    wishes: Wishes
+    step: LinearStep
+    back_ends: tuple[str, ...]  # that Newton steps may use: "transport", "dense" or "sparse"
+    newton_leads: bool  # otherwise it does only for a piecewise quadratic batch in which steps gain nothing
+    lifted_sizes: tuple[int, int]  # of the Newton steps' program: its coordinates, and its `curved_size`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +97,7 @@ class Strategy:
         newton_dtype: The float type of both.
         step_group: How many items take the paper's steps together.
         newton_group: How many take Newton steps together.
+        advice: What would be faster, if the matrices are stored dense but are mostly zero.
     """
 
     linear_step: str
@@ -83,6 +108,7 @@ class Strategy:
     step_group: int
     newton_group: int
     _back_end: BackEnd | None = dataclasses.field(repr=False, compare=False)
+    advice: str = ""
 
     @property
     def _takes_steps(self) -> bool:
@@ -207,37 +233,56 @@ def _dense_back_end(lifted: Lifted, on_mesh: bool) -> BackEnd:
     return BackEnd("rows" if side < n else "columns", cost, max(side**2, m * n))
 
 
-def _back_end(form: StandardForm, lifted: Lifted, options: Options, call: Call, dtype: Any) -> BackEnd | None:
-    """The cheapest direct solver that the options allow, with all that a Newton step costs besides."""
-    (m, n), choice, stacks = lifted.A._sizes, options.linear_solver, lifted.stacks
-    candidates = []
-    if lifted.T is None and form.P is None and is_lone_marginals(form.A):
-        candidates.append(BackEnd("transport", 20.0 * n + float(tail_cost(math.isqrt(n))), 2 * n))
+def _kinds(form: StandardForm, lifted: Lifted, options: Options) -> list[str]:
+    """The direct solvers that the options allow, and that are worth pricing."""
+    (m, n), choice, kinds = lifted.A._sizes, options.linear_solver, []
+    if lifted.T is None and lifted.P is None and is_lone_marginals(form.A):
+        kinds.append("transport")
     if choice != "sparse" and m * n <= _DENSE_ENTRIES:
-        candidates.append(_dense_back_end(lifted, form.spans_devices))
+        kinds.append("dense")
     if choice != "dense" and not (form.spans_devices and form.A._is_dense):
-        P, A = lifted.P, lifted.A
-        if (m + n) * n <= _FULL_PATTERN:
-            P, A = P and with_pattern(P, dtype), with_pattern(A, dtype)
-        if choice == "sparse" or (
-            _is_worth_analysing(P, A, stacks)
-            and (not candidates or candidates[0].name != "transport" or n <= _CLOSED_FORM_SIZE)
-        ):
-            candidates.append(sparse_back_end(P, A, stacks, call))
+        is_worth_it = _is_worth_analysing(*_with_patterns(lifted, form.dtype), lifted.stacks)
+        if choice == "sparse" or (is_worth_it and ("transport" not in kinds or n <= _CLOSED_FORM_SIZE)):
+            kinds.append("sparse")
+    return kinds
+
+
+def _with_patterns(lifted: Lifted, dtype: Any) -> tuple[Operator | None, Operator]:
+    P, A, (m, n) = lifted.P, lifted.A, lifted.A._sizes
+    return (P and with_pattern(P, dtype), with_pattern(A, dtype)) if (m + n) * n <= _FULL_PATTERN else (P, A)
+
+
+def _priced(kind: str, form: StandardForm, lifted: Lifted, call: Call) -> BackEnd:
+    """A direct solver, with all that a Newton step costs besides."""
+    (m, n), stacks = lifted.A._sizes, lifted.stacks
+    if kind == "transport":
+        back_end = BackEnd("transport", 20.0 * n + float(tail_cost(math.isqrt(n))), 2 * n)
+    elif kind == "dense":
+        back_end = _dense_back_end(lifted, form.spans_devices)
+    else:
+        back_end = sparse_back_end(*_with_patterns(lifted, form.dtype), stacks, call)
     besides = 25.0 * (m + n)
-    for kind, count, length, _ in stacks:
-        if kind == "semidefinite":
+    for cone, count, length, _ in stacks:
+        if cone == "semidefinite":
             besides += count * (4e4 + 1e3 * length + (2 * length) ** 1.5 * (3 + 0.1 * min(n, 10 * length)))
         else:  # a derivative decomposes the Jacobian of each group's prox
             besides += count * (
-                2e3 + 100 * length**2 + 0.3 * length**3 if kind.startswith("part") else 100 * length
+                2e3 + 100 * length**2 + 0.3 * length**3 if cone.startswith("part") else 100 * length
             )
-    allowed = [each._replace(cost=each.cost + besides) for each in candidates if _fits(each, dtype, options)]
-    return min(
-        (each for each in allowed if each.cost <= _SLOWEST_NEWTON_STEP),
-        key=lambda each: each.cost,
-        default=None,
+    return back_end._replace(cost=back_end.cost + besides)
+
+
+def _affordable(form: StandardForm, lifted: Lifted, options: Options) -> tuple[str, ...]:
+    priced = {kind: _priced(kind, form, lifted, Call()) for kind in _kinds(form, lifted, options)}
+    return tuple(
+        kind
+        for kind, each in priced.items()
+        if _fits(each, "float64", options) and each.cost <= _SLOWEST_NEWTON_STEP
     )
+
+
+def _cheapest(kinds: Sequence[str], form: StandardForm, lifted: Lifted, call: Call) -> BackEnd:
+    return min((_priced(kind, form, lifted, call) for kind in kinds), key=lambda each: each.cost)
 
 
 def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, float]:
@@ -276,28 +321,56 @@ def _may_factor(form: StandardForm, step: LinearStep, options: Options) -> bool:
     return not (form.spans_devices and len(form.blocks) > 1 and A._is_dense and m < n)
 
 
-def _first_finish(
-    form: StandardForm, step: LinearStep, back_end: BackEnd | None, call: Call, may_lead: bool
-) -> int:
-    """Newton steps over cones go before the paper's only if they `may_lead`."""
-    (m, n), (per_step, factoring) = form.A._sizes, _step_cost(form, step, call)
-    # A factor does not make it later, since the last item of a batch keeps a whole group stepping.
-    latest = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
-    if back_end is None:
-        return latest
-    newton = _NEWTON_STEPS * back_end.cost
+def _solve_costs(form: StandardForm, plan: Plan, lifted: Lifted, call: Call) -> tuple[float, float]:
+    """Of an item's solve by Newton steps, and by the paper's. On a CPU, so that every platform has the same phases."""
+    call, step = call._replace(platform="cpu"), plan.step
+    per_step, factoring = _step_cost(form, step, call)
     structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))
-    steps = per_step * (_SPARSE_STEPS if structured and m else _DENSE_STEPS)
-    steps += 0 if call.factored else factoring / (call.batch if call.shared else 1)
-    brief = newton * call.batch <= _BRIEF and not call.factored
-    # Only steps end exactly on a curved boundary, and only they can start from an earlier solution there.
-    if step.method == "none" or (form.is_piecewise and (newton <= steps or brief)):
+    steps = per_step * (_SPARSE_STEPS if structured and form.m else _DENSE_STEPS)
+    steps += 0 if plan.wishes.steps else factoring / (call.batch if call.shared else 1)
+    return _NEWTON_STEPS * _cheapest(plan.back_ends, form, lifted, call).cost, steps
+
+
+def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: LinearStep | None = None) -> Plan:
+    """`given` is the linear step of the user's factor."""
+    if options.newton_dtype == "float32" and form.dtype != "float32":
+        raise ValueError(
+            'AdaptiveALM: newton_dtype="float32" needs float32 data. Convert the data, or leave it "auto".'
+        )
+    step = given or linear_step(form, options)
+    conics = conic_forms(form) if _may_factor(form, step, options) else None
+    lifted = None if conics is None else lift(form, conics)
+    if lifted is None or not (back_ends := _affordable(form, lifted, options)):
+        return Plan(options, wishes, step, (), False, (0, 0))
+    plan = Plan(options, wishes, step, back_ends, False, (sum(lifted.A._sizes), lifted.curved_size))
+    newton, steps = _solve_costs(form, plan, lifted, Call())  # the batch in which steps gain most
+    if form.has_active_sets:
+        leads, needs_steps = newton <= steps, wishes.factor
+    else:  # whatever the batch, so that an item's answer does not depend on it
+        leads = not wishes.steps and newton <= max(_CENTRAL_WORTH * steps, _BRIEF / 2)
+        needs_steps = wishes.factor or wishes.tolerance
+    if given is None and leads and not needs_steps:
+        step = LinearStep("none", False, form.dtype)
+    elif given is None and not wishes.factor:
+        # Newton steps make up for a poor β. In float32 the factor for a fixed one would be too inexact.
+        step = step._replace(may_fix_beta=form.is_polyhedral and form.dtype == "float64")
+    return dataclasses.replace(plan, step=step, newton_leads=leads)
+
+
+def _first_finish(form: StandardForm, plan: Plan, lifted: Lifted | None, call: Call) -> int:
+    if plan.newton_leads:
+        return 0 if plan.wishes.tolerance and not form.has_active_sets else 1
+    # A factor does not make it later, since the last item of a batch keeps a whole group stepping.
+    m, n = form.A._sizes
+    latest = min(max((m + n) // 3, 200) if form.P is None else max(m + n, 300), 1000)
+    if lifted is None:
+        return latest
+    newton, steps = _solve_costs(form, plan, lifted, call)
+    if form.has_active_sets and (
+        newton <= steps or (newton * call.batch <= _BRIEF and not plan.wishes.steps)
+    ):
         return 1
-    # Over cones, Newton steps are as cheap as estimated only in full lanes.
-    in_lanes = back_end.name == "sparse" and call.batch >= VECTOR_LANES and not call.factored
-    if may_lead and in_lanes and not form.is_piecewise and 3 * newton <= steps:
-        return 0
-    return int(np.clip(newton / per_step / 2, 200, latest))
+    return int(np.clip(newton / _step_cost(form, plan.step, call)[0] / 2, 200, latest))
 
 
 def _step_group(form: StandardForm, call: Call) -> int:
@@ -325,30 +398,32 @@ def _newton_group(back_end: BackEnd | None, room: int, call: Call, for_all: bool
     return min(lanes, room, call.batch)
 
 
-def choose(
-    form: StandardForm, step: LinearStep, options: Options, call: Call, for_derivative: bool = False
-) -> Strategy:
-    """The strategy for a solve. `for_derivative`, its back end is that of the derivative's direct solve."""
-    dtype = form.dtype if call.platform == "other" else jnp.dtype("float64")
-    forms_of = grouped_forms if for_derivative else conic_forms
-    conics = forms_of(form) if _may_factor(form, step, options) else None
-    lifted = None if conics is None else lift(form, conics)
-    back_end = None if lifted is None else _back_end(form, lifted, options, call, dtype)
-    # A semidefinite cone calls LAPACK for each item, and so gains nothing from lanes.
-    by_item = lifted is not None and any(stack.kind == "semidefinite" for stack in lifted.stacks)
-    first_finish = _first_finish(form, step, back_end, call, may_lead=not (for_derivative or by_item))
-    is_dense_qp = form.is_piecewise and form.A._is_dense and options.linear_solver == "auto"
-    if lifted is not None and back_end is not None and first_finish != 1 and is_dense_qp:
-        # Few items get this far, and LAPACK compiles faster than lists.
-        back_end = _back_end(form, lifted, options._replace(linear_solver="dense"), call, dtype) or back_end
+def schedule(form: StandardForm, plan: Plan, call: Call, by_modes: bool = False) -> Strategy:
+    """The plan, filled in for one batch and platform.
+
+    `by_modes`, the back end is that of a derivative which decomposes the Jacobian of each prox.
+    """
+    options, narrow = plan.options, call.platform == "other" or plan.options.newton_dtype == "float32"
+    dtype = form.dtype if narrow else jnp.dtype("float64")
+    lifted, kinds = lift(form, conic_forms(form) or ()) if plan.back_ends else None, plan.back_ends
+    first_finish = _first_finish(form, plan, lifted, call)
+    if by_modes and not form.has_active_sets:
+        lifted = lift(form, grouped_forms(form)) if _may_factor(form, plan.step, options) else None
+        kinds, first_finish = (
+            () if lifted is None else _affordable(form, lifted, options),
+            max(first_finish, 2),
+        )
+    if first_finish > 1 and form.is_piecewise and form.A._is_dense and "dense" in kinds:
+        kinds = ["dense"]  # few items get this far, and LAPACK compiles faster than lists
+    back_end = _cheapest(kinds, form, lifted, call) if kinds and lifted else None
 
     finish, room = "matrix-free", call.batch
     if back_end is not None:
         finish = back_end.name if back_end.name in ("sparse", "transport") else "dense"
         room = max(1, options.memory_limit // (back_end.numbers * dtype.itemsize))
-    derivative = finish if first_finish == 1 else f"iterative, then {finish}"
+    derivative = finish if first_finish <= 1 else f"iterative, then {finish}"
     return Strategy(
-        linear_step=finish if first_finish == 1 else _STEP_NAMES.get(step.method, step.method),
+        linear_step=finish if first_finish == 1 else _STEP_NAMES.get(plan.step.method, plan.step.method),
         first_finish=first_finish,
         finish=finish,
         derivative="iterative" if back_end is None else derivative,

@@ -18,7 +18,7 @@ from .probes import quick_jit
 
 WITHOUT_FORM = (
     *("Quadratic", "LeastSquares", "Conjugate", "Smooth", "Sublevel"),
-    *("entropy on a box", "soft maximum on a box", "exponential", "absolute power", "low power", "root"),
+    *("entropy on a box", "soft maximum on a box"),
     *("spectral ball", "conjugate of a loss", "shifted sparse quadratic"),
 )
 SOME_ZERO = np.array([0.0, 1.0, 0.0, 2.0])
@@ -119,9 +119,13 @@ def test_the_form_has_the_functions_prox(name):
 
     def evaluate(f):
         """With the parameters traced, so that no pattern can depend on them."""
-        arrays, static = eqx.partition(f._conic(shape, v.dtype), lambda leaf: isinstance(leaf, jax.Array))
+        form, x = f._conic(shape, v.dtype), f.prox(v, 0.7)
+        if form.smooth:  # its tangent at the right point has the same prox
+            inside = jnp.clip(x.ravel(), form.own.lower + 1e-12, form.own.upper - 1e-12)
+            form = form._replace(own=form.own.tilted(0.0, form.smooth(inside)[0]), smooth=None)
+        arrays, static = eqx.partition(form, lambda leaf: isinstance(leaf, jax.Array))
         traced.append(static)
-        return arrays, f.prox(v, 0.7)
+        return arrays, x
 
     arrays, expected = jax.device_get(quick_jit(evaluate)(f))
     form = eqx.combine(arrays, traced[0])

@@ -1,7 +1,6 @@
 """Equilibration of a KKT matrix, by powers of two, so that it rounds nothing."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,34 +8,30 @@ from jaxtyping import Array
 
 from .._model._lifting import Stack
 from .._reduce import statistics
-from ._kkt import KKTSolver, Lanes, PerLane, pooled, with_stacks
+from ._kkt import KKTSolver, Lanes, PerLane, largest_in_cone, with_stacks
 
 _FAR = 3  # a row or column whose entries are 2^±3 on average has units of its own
-
-
-def _bits(like: Array) -> tuple[Any, float, int]:
-    kind = jnp.finfo(like.dtype)
-    return (jnp.int64 if kind.bits == 64 else jnp.int32), 2.0**kind.nmant, kind.maxexp - 1
+_MEAN_SWEEPS, _NORM_SWEEPS = 4, 5
+_WIDEST = 120  # the exponents that float32 holds
 
 
 def log2(v: Array) -> Array:
-    """Of |v| within 0.09, read from its bits, which is many times faster than a logarithm. Zero for zero."""
-    integer, unit, bias = _bits(v)
-    return jnp.where(
-        v == 0, 0, jax.lax.bitcast_convert_type(jnp.abs(v), integer).astype(v.dtype) / unit - bias
-    )
+    """Of |v|, and zero for zero. In float32, where XLA vectorises it, by way of a root that fits there."""
+    root = jnp.clip(jnp.sqrt(jnp.abs(v)), 2.0**-_WIDEST, 2.0**_WIDEST).astype(jnp.float32)
+    return jnp.where(v == 0, 0, 2 * jnp.log2(root).astype(v.dtype))
 
 
 def exp2(v: Array) -> Array:
-    """The inverse of `log2`, and exact on whole numbers."""
-    integer, unit, bias = _bits(v)
-    return jax.lax.bitcast_convert_type(
-        ((jnp.clip(v, 1 - bias, bias) + bias) * unit).astype(integer), v.dtype
-    )
+    return jnp.exp2(jnp.clip(v, -_WIDEST, _WIDEST).astype(jnp.float32)).astype(v.dtype)
 
 
-def mean_log(logs: Lanes, counted: Array) -> PerLane:
-    total, count = statistics([jnp.where(counted, logs, 0), counted.astype(logs.dtype)])
+def power_of_two(logs: Array) -> Array:
+    """Exactly the one nearest to 2^logs."""
+    return jax.lax.reduce_precision(exp2(logs.astype(jnp.float32)), 8, 0).astype(logs.dtype)
+
+
+def mean(values: Lanes, counted: Array) -> PerLane:
+    total, count = statistics([jnp.where(counted, values, 0), counted.astype(values.dtype)])
     return total / jnp.maximum(count, 1)
 
 
@@ -49,32 +44,29 @@ def rough_units(kkt: KKTSolver, like: Lanes, stacks: Sequence[Stack]) -> Lanes:
     ones = jnp.ones_like(like)
     A = kkt.scaled(ones, quadratic=False)
     present = jax.tree.map(lambda a: (a != 0).astype(a.dtype), A)
-    count, total = jax.lax.map(
-        lambda logs: jax.tree.map(lambda a, p: jnp.where(logs, log2(a), p), A, present).product(ones),
-        jnp.arange(2) > 0,
-    )
+    count, total = jnp.maximum(present.product(ones), 1), jax.tree.map(log2, A).product(ones)
 
-    def by_means(index: Array, logs: Lanes) -> Lanes:
-        mean = (total + present.product(logs)) / jnp.maximum(count, 1) + logs
-        far = (kkt.is_variable == (index % 2 == 1)) & (count > 0) & (jnp.abs(mean) > _FAR)
-        return logs - jnp.where(far, mean, 0)
+    def sweep(index: Array, logs: Lanes) -> Lanes:
+        centred = -(total + present.product(logs)) / count
+        far = (kkt.is_variable == (index % 2 == 1)) & (jnp.abs(centred - logs) > _FAR)
+        return jnp.where(far, centred, logs)
 
-    logs = jax.lax.fori_loop(0, 4, by_means, jnp.zeros_like(like))
+    logs = jax.lax.fori_loop(0, _MEAN_SWEEPS, sweep, jnp.zeros_like(like))
     return with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
 
 
-def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], units: Lanes) -> Lanes:
-    """A scale near `units`, under which A's rows have norm 1, and its columns and the diagonal are alike."""
-    A = kkt.scaled(jnp.ones_like(diagonal), quadratic=False)
-    sign = jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype)
+def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], logs: Lanes) -> Lanes:
+    """`logs`, moved so that A's rows have norm 1, and its columns and the diagonal are alike."""
+    squared = jax.tree.map(jnp.square, kkt.scaled(jnp.ones_like(diagonal), quadratic=False))
+    sign, log_root = jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype), log2(diagonal) / 2
 
-    def by_norms(index: Array, logs: Lanes) -> Lanes:
-        squares = exp2(2 * logs)
+    def sweep(index: Array, logs: Lanes) -> Lanes:
+        squares = exp2(logs) ** 2
         # A row of a cone counts as its longest, since a short one may be nothing but rounding.
-        norms = pooled(jax.tree.map(jnp.square, A).product(squares), stacks)
+        norms = largest_in_cone(squared.product(squares), stacks)
         weight = squares * (norms + (index > 0) * diagonal)
         logs -= jnp.where(kkt.is_variable == (index % 2 == 1), log2(weight) / 2, 0)
         # A is the same whichever of x and ν takes a factor, so the diagonal decides.
-        return logs - sign * mean_log(sign * (log2(diagonal) / 2 + logs), diagonal > 0)
+        return logs - sign * mean(sign * (log_root + logs), diagonal > 0)
 
-    return exp2(jnp.floor(jax.lax.fori_loop(0, 5, by_norms, units) + 0.4))
+    return jax.lax.fori_loop(0, _NORM_SWEEPS, sweep, logs)

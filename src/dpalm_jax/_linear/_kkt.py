@@ -43,7 +43,7 @@ def with_stacks(vector: Lanes, stacks: Sequence[Stack], pieces: Sequence[Array |
     )
 
 
-def pooled(vector: Lanes, stacks: Sequence[Stack]) -> Lanes:
+def largest_in_cone(vector: Lanes, stacks: Sequence[Stack]) -> Lanes:
     """`vector` with the largest entry of each cone across that cone."""
     return with_stacks(vector, stacks, [stack.of(vector).max(axis=1, keepdims=True) for stack in stacks])
 
@@ -77,6 +77,9 @@ class KKTSolver(eqx.Module):
         """With the rows of each cone mapped."""
         assert not stacks
         return self
+
+    def where(self, chosen: Bool[Array, " lanes"], other: Self) -> Self:
+        return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self, other)
 
     def magnitudes(self, z: Lanes) -> Lanes:
         """The sum of the sizes of the terms in `product(z)`."""
@@ -115,6 +118,9 @@ class DenseKKT(KKTSolver):
     @property
     def size(self) -> int:
         return sum(self.A.shape[1:])
+
+    def where(self, chosen: Bool[Array, " lanes"], other: "DenseKKT") -> "DenseKKT":
+        return jax.tree.map(lambda a, b: jnp.where(chosen[:, None, None], a, b), self, other)
 
     def product(self, z: Lanes) -> Lanes:
         def one(P: Matrix | None, A: Matrix, x: Array, nu: Array) -> Array:

@@ -1,64 +1,73 @@
-"""Refinement: from a regularised factor to the solution of the system itself."""
+"""Refinement: from a regularised factor to the solution of the system itself.
 
-from collections.abc import Callable
+Plain refinement all but stalls along a direction that is softer than the ridge. Conjugate residuals take one
+long step there instead.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._reduce import statistics
-from ._kkt import KKTSolver, Lanes, Solve
+from ._kkt import KKTSolver, Lanes, PerLane, Solve
+
+Flags = Bool[Array, " lanes"]
+
+_PASSES = 3
 
 
-class Guess(NamedTuple):
-    z: Lanes
-    coupling: Lanes  # the matrix without its diagonal, times z
+class Search(NamedTuple):
+    direction: Lanes
+    image: Lanes  # the matrix times it
 
 
-class _State(NamedTuple):
-    guess: Guess
-    earlier: tuple[tuple[Lanes, ...], ...]  # directions, their couplings, and their images of norm 1
-    going: Bool[Array, " lanes"]
-    passes: Int[Array, ""]
+def _metric(weights: Lanes) -> Lanes:
+    """It discounts the rows with huge weights."""
+    return 1 / (1 + jnp.abs(weights))
 
 
-def refine(
-    kkt: KKTSolver,
-    weights: Lanes,
-    solve: Solve,
-    rhs: Lanes,
-    guess: Guess,
-    is_short: Callable[[Guess], Bool[Array, " lanes"]],
-    going: Bool[Array, " lanes"],
-    limit: ArrayLike,
-    memory: int,
-    longest: Array | float = jnp.inf,
-) -> tuple[Guess, Bool[Array, " lanes"]]:
-    """Improve `guess` in the lanes that are `going`, while it `is_short`. Returns which still are.
+def conjugate_step(weights: Lanes, residual: Lanes, new: Search, last: Search, going: Flags) -> Search:
+    """The step in the plane of two searches that leaves the least residual, which `last` has minimised."""
+    metric = _metric(weights)
+    products = [
+        (new.image, residual),
+        (new.image, new.image),
+        (new.image, last.image),
+        (last.image, last.image),
+    ]
+    along, square, across, last_square, size = statistics(
+        [*(metric * a * b for a, b in products), new.direction**2]
+    )
+    share = jnp.where(last_square > 0, across / last_square, 0)
+    left, eps = square - share * across, jnp.finfo(residual.dtype).eps
+    moves = going & (left > eps**2 * size + 100 * eps * square)  # otherwise the image is rounding, or NaN
+    length = along / left
+    return jax.tree.map(lambda a, b: jnp.where(moves, length * (a - share * b), 0), new, last)
 
-    Plain refinement all but stalls along a direction that is softer than the regularisation. Conjugate
-    residuals take one long step there instead, of at most `longest` times the plain one.
+
+def refined_solve(
+    kkt: KKTSolver, weights: Lanes, ridges: Lanes, solve: Solve, rhs: Lanes, careful: Flags
+) -> tuple[Lanes, PerLane]:
+    """`solve(rhs)`, refined in the lanes that are `careful`.
+
+    For those, also the relative residual of that first solve with the matrix that was factored, ridges and all.
     """
-    norm = jax.lax.rsqrt(1 + jnp.abs(weights))
-    noise = jnp.finfo(rhs.dtype).eps ** 2
+    first = solve(rhs)
 
-    def improve(state: _State) -> _State:
-        (z, coupling), earlier = state.guess, state.earlier
-        residual = rhs - coupling - weights * z
+    def improve(_: Array, state: tuple[Lanes, Lanes, Search]) -> tuple[Lanes, Lanes, Search]:
+        z, residual, last = state
         direction = solve(residual)
-        pull = kkt.product(direction)
-        new = direction, pull, norm * (pull + weights * direction)
-        for share, old in zip(statistics([new[2] * old[2] for old in earlier]), earlier, strict=True):
-            new = jax.tree.map(lambda a, b, share=share: a - share * b, new, old)
-        along, square, size = statistics([new[2] * norm * residual, new[2] ** 2, new[0] ** 2])
-        moves = state.going & (square > noise * size)  # otherwise the image is rounding, or NaN
-        unit = jax.lax.rsqrt(square)
-        length = jnp.where(moves, jnp.clip(along / square, -longest, longest) / unit, 0)
-        new = jax.tree.map(lambda v: jnp.where(moves, v * unit, 0), new)
-        guess, earlier = Guess(z + length * new[0], coupling + length * new[1]), (*earlier[1:], new)
-        return _State(guess, earlier, state.going & is_short(guess), state.passes + 1)
+        step = conjugate_step(
+            weights, residual, Search(direction, kkt.product(direction) + weights * direction), last, careful
+        )
+        return z + step.direction, residual - step.image, step
 
-    start = _State(guess, ((jnp.zeros_like(rhs),) * 3,) * memory, going, jnp.int32(0))
-    end = jax.lax.while_loop(lambda state: state.going.any() & (state.passes < limit), improve, start)
-    return end.guess, end.going
+    def refined() -> tuple[Lanes, PerLane]:
+        residual, zeros = rhs - kkt.product(first) - weights * first, jnp.zeros_like(rhs)
+        left, given = statistics([_metric(weights) * v**2 for v in (residual - ridges * first, rhs)])
+        z = jax.lax.fori_loop(0, _PASSES, improve, (first, residual, Search(zeros, zeros)))[0]
+        return z, jnp.where(careful & (given > 0), jnp.sqrt(left / given) + jnp.finfo(rhs.dtype).tiny, 0)
+
+    return jax.lax.cond(careful.any(), refined, lambda: (first, jnp.zeros_like(rhs[0])))

@@ -122,6 +122,9 @@ class SparseKKT(KKTSolver):
     n: int = eqx.field(static=True)
     size: int = eqx.field(static=True)
     values: Float[Array, "entries lanes"]
+    listed: Float[
+        Array, "terms rows lanes"
+    ]  # the same, in the order of a product's list, and zero in its gaps
     elimination: Elimination = eqx.field(static=True)
     cones: tuple[Pattern, ...] = eqx.field(static=True)  # the cone of each block's columns, as `rows`
 
@@ -131,17 +134,32 @@ class SparseKKT(KKTSolver):
         count = len(layout.pattern)
         values = jnp.zeros((count + 1, given.shape[1]), given.dtype)
         values = values.at[np.where(layout.slots < 0, count, layout.slots)].add(given, **_UNCHECKED)[:-1]
-        return cls(n, layout.size, values, elimination, tuple(Pattern(c, c) for c in layout.cones))
+        return cls(
+            n, layout.size, values, values, elimination, tuple(Pattern(c, c) for c in layout.cones)
+        )._with(values)
 
     def _with(self, values: Array) -> "SparseKKT":
-        return SparseKKT(self.n, self.size, values, self.elimination, self.cones)
+        listed = values
+        if len(values):
+            table = self.elimination.products
+            listed = jnp.where((table[1::2] < self.size)[..., None], _take(values, table[2::2]), 0)
+        return SparseKKT(self.n, self.size, values, listed, self.elimination, self.cones)
 
     def product(self, z: Lanes) -> Lanes:
+        return self._sum_terms(z, lambda term: term)
+
+    def magnitudes(self, z: Lanes) -> Lanes:
+        return self._sum_terms(z, jnp.abs)
+
+    def _sum_terms(self, z: Lanes, each: Callable[[Array], Array]) -> Lanes:
         if not len(self.values):
             return jnp.zeros_like(z)
         table = self.elimination.products
-        sums = _sums(table.__getitem__, len(table), (jnp.pad(z, ((0, 1), (0, 0))), self.values))
-        return jnp.zeros_like(z).at[table[0]].add(sums, **_WITHOUT_GAPS)
+        terms = (
+            each(_take(z, source % self.size) * entry)
+            for source, entry in zip(table[1::2], self.listed, strict=True)
+        )
+        return jnp.zeros_like(z).at[table[0]].add(functools.reduce(operator.add, terms), **_WITHOUT_GAPS)
 
     def scaled(self, scale: Lanes, quadratic: bool = True) -> "SparseKKT":
         rows, columns = self.elimination.pattern.rows, self.elimination.pattern.columns

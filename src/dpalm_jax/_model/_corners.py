@@ -1,9 +1,9 @@
 """A solution's neighbourhood on the graph of the subdifferential.
 
-Near a solution, the pair (y, g) of a point and its subgradient is a function of one vector p = αy + γg. For
-any function, p = y + step · g will do, with y = prox(p). But that sum rounds away the smaller of its terms.
-So where a function is piecewise quadratic, p is g on the coordinates that a corner holds, and y on the
-others.
+Near a solution, the pair (y, g) of a point and its subgradient obeys one equation a coordinate. For any
+function, y = prox(y + step · g) will do. But that sum rounds away the smaller of its terms. So where a function
+is piecewise quadratic, the equation is y = corner on the coordinates that a corner holds, and g = slope +
+curvature · y on the others.
 """
 
 from collections.abc import Callable
@@ -16,19 +16,15 @@ from jaxtyping import Array, Bool
 
 from ..operators._matrices import join, split
 from ..prox._piecewise import Piecewise
-from ._form import Part, Vector
+from ._form import Part, Vector, pooled
 from ._lifting import flat_pieces
 from ._residuals import Point
 
 Mask = Bool[Array, " y"]
 
 
-def has_corners(part: Part) -> bool:
-    return (piece := part.piecewise()) is not None and piece.barrier is None
-
-
 def _pieces(parts: tuple[Part, ...], like: Vector) -> Piecewise:
-    pieces = [((has_corners(part) and part.piecewise()) or Piecewise(), part.shape) for part in parts]
+    pieces = [((part.has_corners and part.piecewise()) or Piecewise(), part.shape) for part in parts]
     return flat_pieces(pieces, like.dtype)
 
 
@@ -37,7 +33,7 @@ def _by_prox(parts: tuple[Part, ...], p: Vector, steps: Vector, others: Vector) 
     sizes = tuple(part.size for part in parts)
     pieces = zip(parts, *(split(v, sizes) for v in (p, steps, others)), strict=True)
     return join(
-        [other if has_corners(part) else part.prox(v, step) for part, v, step, other in pieces], p.dtype
+        [other if part.has_corners else part.prox(v, step) for part, v, step, other in pieces], p.dtype
     )
 
 
@@ -57,31 +53,49 @@ class Corners(NamedTuple):
         above, lower, upper = y > pieces.kink, y <= pieces.lower, y >= pieces.upper
         # Of equal bounds, the one that the multiplier presses on.
         upper &= ~lower | (gradient >= pieces.slope + pieces.curvature * y + jump * above.astype(y.dtype))
-        by_prox = np.repeat([not has_corners(part) for part in parts], [part.size for part in parts]).astype(
+        by_prox = np.repeat([not part.has_corners for part in parts], [part.size for part in parts]).astype(
             bool
         )
         held = lower | upper | ((y == pieces.kink) & jnp.greater(jump, 0))
         return cls(lower & ~upper, upper, held, above, by_prox if by_prox.any() else None)
 
-    def mixture(self, steps: Vector) -> tuple[Vector, Vector]:
-        """α and γ."""
-        held = self.held.astype(steps.dtype)
-        return 1 - held, held if self.by_prox is None else jnp.where(self.by_prox, steps, held)
-
-    def coordinate(self, point: Point, steps: Vector) -> Vector:
-        alpha, gamma = self.mixture(steps)
-        return alpha * point.y + gamma * point.gradient
-
-    def point(self, parts: tuple[Part, ...], p: Vector, steps: Vector) -> Point:
-        pieces = _pieces(parts, p)
+    def nearest(self, parts: tuple[Part, ...], point: Point, steps: Vector) -> Point:
+        """The pair on the graph near `point`. It moves with the functions' parameters."""
+        (y, gradient), pieces = point, _pieces(parts, point.y)
         corner = jnp.where(self.at_lower, pieces.lower, jnp.where(self.at_upper, pieces.upper, pieces.kink))
         slope = pieces.slope + (0 if pieces.jump is None else jnp.where(self.above, pieces.jump, 0))
-        y = jnp.where(self.held, corner, p)
-        gradient = jnp.where(self.held, p, slope + pieces.curvature * y)
+        near = Point(
+            jnp.where(self.held, corner, y), jnp.where(self.held, gradient, slope + pieces.curvature * y)
+        )
         if self.by_prox is None:
-            return Point(y, gradient)
-        y = _by_prox(parts, p, steps, y)
-        return Point(y, jnp.where(self.by_prox, (p - y) / steps, gradient))
+            return near
+        p = y + steps * gradient
+        y = _by_prox(parts, p, steps, near.y)
+        return Point(y, jnp.where(self.by_prox, (p - y) / steps, near.gradient))
+
+    def defect(self, parts: tuple[Part, ...], point: Point, steps: Vector) -> Vector:
+        """The equation of each coordinate, which is zero on the graph."""
+        near = self.nearest(parts, point, steps)
+        return jnp.where(self._in_y, point.y - near.y, point.gradient - near.gradient)
+
+    def unit_change(self, steps: Vector) -> Point:
+        """A change of (y, g) that changes `defect` by 1, whatever the prox's Jacobian is."""
+        free = (~self.held).astype(steps.dtype)
+        return Point(
+            self._in_y.astype(steps.dtype),
+            free if self.by_prox is None else jnp.where(self.by_prox, -1 / steps, free),
+        )
+
+    @property
+    def _in_y(self) -> Mask:
+        return self.held if self.by_prox is None else self.held | self.by_prox
+
+
+def balanced_steps(parts: tuple[Part, ...], point: Point, steps: Vector) -> Vector:
+    """Steps near these at which y and step · g are of one size in each group, so that their sum holds both."""
+    primal, dual = (jnp.sqrt(pooled(parts, v**2)) for v in (point.y, steps * point.gradient))
+    reach = jnp.finfo(steps.dtype).eps ** (-1 / 3)
+    return steps * jnp.where((primal > 0) & (dual > 0), jnp.clip(primal / dual, 1 / reach, reach), 1)
 
 
 def curvatures(parts: tuple[Part, ...], point: Point) -> Vector:
@@ -94,6 +108,6 @@ def prox_jacobian(parts: tuple[Part, ...], point: Point, steps: Vector) -> Calla
     if not parts:
         return lambda v: v
     gains = 1 / (1 + steps * curvatures(parts, point))
-    if all(map(has_corners, parts)):
+    if all(part.has_corners for part in parts):
         return lambda v: gains * v
     return jax.linearize(lambda p: _by_prox(parts, p, steps, gains * p), point.y + steps * point.gradient)[1]

@@ -21,8 +21,6 @@ from .._meshes import automatic_devices
 from ..operators._base import Shape
 from ..operators._matrices import Grid, join, split
 from ..prox import Prox
-from ..prox._builtin import prox_of as builtin_prox
-from ..prox._builtin import restricted
 from ..prox._merged import Tilted
 from ..prox._piecewise import Piecewise
 
@@ -59,18 +57,16 @@ class Part(eqx.Module):
             return Piecewise(0.0, 0.0) if self.is_slack else Piecewise()
         return self.function._piecewise()
 
+    @property
+    def has_corners(self) -> bool:
+        """Whether the function is piecewise quadratic, with hard bounds."""
+        return (piece := self.piecewise()) is not None and piece.barrier is None
+
     def known_terms(self) -> Piecewise:
         """As much of the function as is piecewise quadratic."""
         if (piece := self.piecewise()) is None and isinstance(self.function, Tilted):
             return Piecewise().tilted(*self.function._coefficients())
         return piece or Piecewise()
-
-    def onto_domain(self, y: Array) -> Array:
-        return (
-            builtin_prox(self.function, y, jnp.zeros((), y.dtype))
-            if self.function and restricted(self.function)
-            else y
-        )
 
 
 def prox_of(parts: tuple[Part, ...], v: Vector, step: Vector) -> Vector:
@@ -166,6 +162,11 @@ class StandardForm(eqx.Module):
     @property
     def is_piecewise(self) -> bool:
         return all(part.piecewise() is not None for part in self.parts)
+
+    @property
+    def has_active_sets(self) -> bool:
+        """Whether one linear solve on the right active set gives the solution."""
+        return all(part.has_corners for part in self.parts)
 
     @property
     def is_polyhedral(self) -> bool:

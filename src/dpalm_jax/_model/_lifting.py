@@ -1,6 +1,6 @@
 """The standard form as a cone program, which is all that a Newton step needs to know.
 
-    minimise  ½xᵀPx + Σ piecewise(x, s)   subject to   Ax + offset = s,   with the last rows of s in cones
+    minimise  ½xᵀPx + Σ piecewise(x, s) + Σ smooth(x, s)   subject to   Ax + offset = s,   the last rows of s in cones
 
 A function that is not piecewise quadratic brings its own variables and rows. The matrix T writes all rows in
 terms of the standard form's y and those variables.
@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
-from ..operators._matrices import Dense, join
-from ..prox._conic import Conic, Rows, with_short_cones
+from ..operators._matrices import Dense, Grid, join
+from ..prox._conic import Conic, Derivatives, Rows, cones, with_short_cones
 from ..prox._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
@@ -39,6 +39,12 @@ class Stack(NamedTuple):
         )
 
 
+class SmoothTerm(NamedTuple):
+    place: slice  # in (x, s)
+    derivatives: Derivatives
+    coupled: bool
+
+
 class Lifted(NamedTuple):
     P: Operator | None  # on the first variables
     A: Operator
@@ -48,6 +54,33 @@ class Lifted(NamedTuple):
     barriers: tuple[Vector | None, ...] = ()  # the weight of each cone's barrier
     alphas: tuple[Vector | None, ...] = ()
     T: Sparse | None = None  # None where the rows are the standard form's
+    smooth: tuple[SmoothTerm, ...] = ()
+
+    @property
+    def is_coupled(self) -> bool:
+        return any(term.coupled for term in self.smooth)
+
+    @property
+    def curved_size(self) -> int:
+        """How many of the last coordinates of (x, s) the Newton matrix depends on, off its diagonal."""
+        return (
+            sum(self.A._sizes)
+            if self.is_coupled
+            else sum(stack.count * stack.length for stack in self.stacks)
+        )
+
+    def with_hessians(self, y: Vector) -> "Lifted":
+        """With the Hessians of the coupled terms at y added to P, which has a dense block for each."""
+        assert isinstance(self.P, Grid)
+        hessians = {
+            term.place.start: term.derivatives(y[term.place])[1] for term in self.smooth if term.coupled
+        }
+        starts, cells = itertools.accumulate(self.P.widths, initial=0), []
+        for i, (row, start, width) in enumerate(zip(self.P.cells, starts, self.P.widths, strict=False)):
+            cells.append(
+                Dense(row[i]._to_dense(y.dtype) + hessians[start]) if width and start in hessians else row[i]
+            )  # type: ignore
+        return self._replace(P=block_diagonal(cells, self.P.widths))
 
 
 def conic_forms(form: StandardForm) -> list[Conic] | None:
@@ -57,11 +90,20 @@ def conic_forms(form: StandardForm) -> list[Conic] | None:
         if piece := part.piecewise():
             forms.append(Conic(piece, 0, Piecewise(), ()))
         elif part.function is not None and (conic := part.function._conic(part.shape, form.dtype)):
+            conic = _on_a_copy(conic, part, form.dtype) if conic.coupled and part.is_slack else conic
             is_full = part.is_slack and form.A._is_dense  # so its rows are dense, however short the cones
             forms.append(conic if is_full else with_short_cones(conic, part.size, _LONGEST_CONE))
         else:
             return None
     return forms
+
+
+def _on_a_copy(conic: Conic, part: Part, dtype: Any) -> Conic:
+    """A coupled term's Hessian joins P, so on rows it moves to new variables that equal them."""
+    assert conic.own is not None
+    y = np.arange(part.size)
+    equal = cones("zero", part.size, 1, dtype, (y, y, 1.0), (y, part.size + y, -1.0))
+    return conic._replace(own=None, extra=part.size, on_extra=conic.own, rows=(equal,))
 
 
 def flat_pieces(pieces: Sequence[tuple[Piecewise, tuple[int, ...]]], dtype: Any) -> Piecewise:
@@ -97,8 +139,9 @@ def grouped_forms(form: StandardForm) -> list[Conic]:
 def lift(form: StandardForm, conics: Sequence[Conic]) -> Lifted:
     dtype, parts, size = form.dtype, form.parts, form.n + form.m
     own = [(conic.own or Piecewise(), part.shape) for part, conic in zip(parts, conics, strict=True)]
+    P, smooth = _with_room_for_hessians(form, conics), _smooth_terms(form, conics)
     if not any(conic.rows for conic in conics):
-        return Lifted(form.P, form.A, -form.b, flat_pieces(own, dtype))
+        return Lifted(P, form.A, -form.b, flat_pieces(own, dtype), smooth=smooth)
 
     # Each set of rows, with its columns counted along (y, all new variables), and its function if it is no
     # cone.
@@ -128,20 +171,64 @@ def lift(form: StandardForm, conics: Sequence[Conic]) -> Lifted:
     ]
 
     stacks, barriers, alphas = [], [], []
-    cones = [(rows, top) for rows, top in zip(sets, tops, strict=False) if rows.kind not in (*_PIECES, "own")]
-    for (kind, length), run in itertools.groupby(cones, lambda each: (each[0].kind, each[0].length)):
+    curved = [
+        (rows, top) for rows, top in zip(sets, tops, strict=False) if rows.kind not in (*_PIECES, "own")
+    ]
+    for (kind, length), run in itertools.groupby(curved, lambda each: (each[0].kind, each[0].length)):
         members, starts = zip(*run, strict=True)
         stacks.append(Stack(kind, sum(rows.count for rows in members), length, n + int(starts[0])))
         barriers.append(_per_cone(members, "barrier", dtype))
         alphas.append(_per_cone(members, "alpha", dtype))
     return Lifted(
-        form.P,
+        P,
         _composed(T, form, n),
         T.apply(at_zero) + join([rows.offset for rows in sets], dtype),
         flat_pieces(variables + [piece for _, piece in kept + added], dtype),
         *map(tuple, (stacks, barriers, alphas)),
         T=T,
+        smooth=smooth,
     )
+
+
+def places(form: StandardForm, conics: Sequence[Conic]) -> list[slice | None]:
+    """Where each part lies in the lifted (x, s). A slack that only its cones see has no place."""
+    found, start = [], 0
+    for index, (part, conic) in enumerate(zip(form.parts, conics, strict=True)):
+        start += sum(each.extra for each in conics) * (index == len(form.blocks))
+        is_kept = not part.is_slack or conic.own is not None
+        found.append(slice(start, start + part.size) if is_kept else None)
+        start += part.size * is_kept
+    return found
+
+
+def _smooth_terms(form: StandardForm, conics: Sequence[Conic]) -> tuple[SmoothTerm, ...]:
+    extras = itertools.accumulate((conic.extra for conic in conics), initial=form.n)
+    return tuple(
+        SmoothTerm(place or slice(extra, extra + conic.extra), conic.smooth, conic.coupled)
+        for part, conic, place, extra in zip(form.parts, conics, places(form, conics), extras, strict=False)
+        if conic.smooth and part.size
+    )
+
+
+def block_diagonal(cells: Sequence[Operator | None], widths: tuple[int, ...]) -> Grid:
+    grid = tuple(tuple(cell if i == j else None for j in range(len(cells))) for i, cell in enumerate(cells))
+    return Grid(grid, widths, widths)
+
+
+def _with_room_for_hessians(form: StandardForm, conics: Sequence[Conic]) -> Grid | None:
+    if not any(conic.coupled for conic in conics):
+        return form.P
+    blocks = [
+        (block.size, form.P and form.P.cells[i][i], conics[i].coupled) for i, block in enumerate(form.blocks)
+    ]
+    blocks += [(conic.extra, None, conic.coupled) for conic in conics if conic.extra]
+    cells = [
+        Dense(jnp.zeros((size, size), form.dtype) if cell is None else cell._to_dense(form.dtype))
+        if coupled
+        else cell
+        for size, cell, coupled in blocks
+    ]
+    return block_diagonal(cells, tuple(size for size, *_ in blocks))
 
 
 def _per_cone(sets: Sequence[Rows], name: str, dtype: Any) -> Vector | None:

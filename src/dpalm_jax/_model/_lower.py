@@ -14,6 +14,7 @@ from ..prox import Prox
 from ..prox._arrays import Matrix
 from ..prox._decompose import decompose
 from ._form import Part, StandardForm
+from ._lifting import block_diagonal
 from ._prepare import without_bcoo
 from ._problem import Problem
 from ._terms import AtLeast, AtMost, Term
@@ -80,9 +81,8 @@ class _Builder:
     def form(self) -> StandardForm:
         rows, columns = self.rows + self.deferred, range(len(self.blocks))
         widths, heights = tuple(block.size for block in self.blocks), tuple(slack.size for *_, slack in rows)
-        P = tuple(tuple(P if i == j else None for j in columns) for i, P in enumerate(self.quadratics))
         return StandardForm(
-            P=Grid(P, widths, widths) if any(self.quadratics) else None,
+            P=block_diagonal(self.quadratics, widths) if any(self.quadratics) else None,
             q=join(self.linears, self.dtype),
             constant=self.constant.astype(self.dtype),
             A=Grid(tuple(tuple(cells.get(j) for j in columns) for cells, *_ in rows), heights, widths),

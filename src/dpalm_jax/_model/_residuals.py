@@ -10,6 +10,8 @@ from .._reduce import statistics
 from ..operators import Operator
 from ._form import StandardForm, Vector
 
+ROUNDINGS = 20  # that a sum of many terms is allowed
+
 
 class Tolerance(NamedTuple):
     rtol: Float[Array, ""]
@@ -95,52 +97,92 @@ def smallest_data(
     return primal, dual
 
 
-def excused(rounding: Array, cost: Array) -> Array:
-    """The share of a gap that is put down to rounding, which far out along a ray would excuse all of it."""
-    return jnp.where(cost > 0, jnp.minimum(rounding, cost / 100), rounding)
+class Conditions(NamedTuple):
+    """The optimality conditions at one point, entry by entry, in equilibrated units. Lanes may follow."""
+
+    is_variable: Array
+    z: Array  # (x, ν)
+    residual: Array  # of the Lagrangian's gradient in x, then of the rows
+    coupled: Array  # the size of the terms that the matrices add to each residual
+    own: Array  # that of its other terms. Far bounds and huge costs are here, and so excuse no other entry
+    linear: Array  # the objective's terms: the sizes of those that are not quadratic,
+    quadratic: Array  # those of xᵀPx off its diagonal,
+    diagonal: Array  # and those on it
 
 
-def _entrywise_error(
-    form: StandardForm, point: Point, known: Products, r: Vector, gap: Array, sizes: Sizes
-) -> Array:
-    """The largest residual, or the gap, relative to its own terms, in excess of rounding."""
-    n, (y, gradient), scale, field = form.n, point, sizes.scale, form.piecewise_field
-    x_squared, zeros = y[:n] ** 2, jnp.zeros(form.m, form.dtype)
-    squares = sizes.A_squared.transpose_apply(gradient[n:] ** 2)
-    squares += 0 if sizes.P_squared is None else sizes.P_squared.transpose_apply(x_squared)
-    terms = jnp.sqrt(jnp.concatenate([squares, sizes.A_squared.apply(x_squared)]))
-    slope, curvature = field("slope") + jnp.concatenate([form.q, zeros]), field("curvature")
-    offset, is_variable = jnp.concatenate([jnp.zeros(n, form.dtype), form.b]), jnp.arange(len(y)) < n
-    terms += jnp.where(is_variable, curvature * jnp.abs(y), 0)
-    own = jnp.where(is_variable, jnp.abs(slope) + jnp.abs(gradient), jnp.abs(y) + jnp.abs(offset))
-    weight = jnp.where(is_variable, scale, 1 / scale)
+class Errors(NamedTuple):
+    residual: Array  # the largest, relative to its own terms
+    gap: Array  # relative to `cost`
+    cost: Array  # the size of the objective's terms
 
-    bounds = [(field(name) + offset) / scale for name in ("lower", "upper")] + [offset / scale]
-    bends = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
-    floors = smallest_data(bounds, slope * scale, field("jump") * scale, bends * scale**2)
-    pull = jnp.abs(slope) + curvature * jnp.abs(y) + jnp.concatenate([jnp.abs(known.Px), zeros])
-    unlisted = form.spread(lambda part: part.piecewise() is None) | (field("jump") > 0)
-    cost, noise, dual, primal = statistics(
-        [
-            jnp.abs(y) * (pull + jnp.where(unlisted, jnp.abs(gradient), 0)),
-            jnp.abs(jnp.where(is_variable, y, gradient)) * (terms + own),
-        ],
-        [jnp.where(side, terms * weight, 0) for side in (is_variable, ~is_variable)],
+
+def relative_errors(
+    at: Conditions, floors: tuple[Array, Array], complementarity: Any, data_dtype: Any
+) -> Errors:
+    """The test of every solve. A point is `SOLVED` if both errors are within the tolerance.
+
+    Each entry is judged against the terms that make it up, so no choice of units changes the verdict. What
+    the rounding of the largest terms explains is excused.
+    """
+    sides = at.is_variable, ~at.is_variable
+    # The gap is xᵀr_dual − νᵀr_primal. Its halves are bounded apart, so that they cannot cancel.
+    *halves, noise, linear, quadratic, diagonal, dual, primal = statistics(
+        [*(jnp.where(side, at.z * at.residual, 0) for side in sides), jnp.abs(at.z) * at.coupled, *at[-3:]],
+        [jnp.where(side, at.coupled, 0) for side in sides],
     )
     # Where the data suggest no size, the other side's rounding is the only floor there is.
     primal, dual = (
         jnp.where(floor > 0, side, jnp.maximum(primal, dual))
         for floor, side in zip(floors, (primal, dual), strict=True)
     )
-    rounding, tiny = 4 * jnp.finfo(form.dtype).eps, jnp.finfo(form.dtype).tiny
-    excess = jnp.abs(r) * weight - rounding * jnp.where(is_variable, dual, primal)
-    allowed = form.pooled((terms + own) * weight) + jnp.where(is_variable, floors[1], floors[0]) + tiny
+    rounding, tiny = _rounding(at.z.dtype), jnp.finfo(at.z.dtype).tiny
+    excess = jnp.abs(at.residual) - rounding * jnp.where(at.is_variable, dual, primal)
+    allowed = at.coupled + at.own + jnp.where(at.is_variable, floors[1], floors[0]) + tiny
     # In two halves: XLA's CPU back end gives a lone maximum to a library kernel, which is slower.
-    sides = [jnp.where(side, excess / allowed, 0) for side in (is_variable, ~is_variable)]
-    entrywise = jnp.maximum(*statistics(maxima=sides))
-    return jnp.maximum(
-        entrywise, (gap - excused(rounding * noise, cost)) / (cost + floors[0] * floors[1] + tiny)
+    residual = jnp.maximum(*statistics(maxima=[jnp.where(side, excess / allowed, 0) for side in sides]))
+
+    cost = linear + jnp.abs(quadratic + diagonal) + floors[0] * floors[1] + tiny
+    # Far out along a ray, rounding would excuse the whole gap, and that of P alone can make a minimum.
+    excused = jnp.where(linear > 0, jnp.minimum(rounding * noise, cost / 100), rounding * noise)
+    spurious = (linear > 0) & (10 * jnp.finfo(data_dtype).eps * diagonal > cost)
+    gap = (jnp.abs(halves[0]) + jnp.abs(halves[1]) + complementarity - excused) / cost
+    return Errors(residual, jnp.where(spurious | jnp.isnan(gap + residual), jnp.inf, gap), cost)
+
+
+def _rounding(dtype: Any) -> float:
+    """Float32 has so few digits to spare that it gets a fifth of the allowance."""
+    return float(jnp.finfo(dtype).eps) * (ROUNDINGS if dtype == jnp.float64 else ROUNDINGS / 5)
+
+
+def _entrywise_error(form: StandardForm, point: Point, known: Products, r: Vector, sizes: Sizes) -> Array:
+    """`relative_errors` for a standard form, whose matrices are known only by products."""
+    n, (y, gradient), scale, field = form.n, point, sizes.scale, form.piecewise_field
+    x_squared, zeros = y[:n] ** 2, jnp.zeros(form.m, form.dtype)
+    squares = sizes.A_squared.transpose_apply(gradient[n:] ** 2)
+    squares += 0 if sizes.P_squared is None else sizes.P_squared.transpose_apply(x_squared)
+    coupled = jnp.sqrt(jnp.concatenate([squares, sizes.A_squared.apply(x_squared)]))
+    slope, curvature = field("slope") + jnp.concatenate([form.q, zeros]), field("curvature")
+    offset, is_variable = jnp.concatenate([jnp.zeros(n, form.dtype), form.b]), jnp.arange(len(y)) < n
+    weight = jnp.where(is_variable, scale, 1 / scale)
+    coupled = weight * (coupled + jnp.where(is_variable, curvature * jnp.abs(y), 0))
+    own = weight * jnp.where(is_variable, jnp.abs(slope) + jnp.abs(gradient), jnp.abs(y) + jnp.abs(offset))
+
+    bounds = [(field(name) + offset) / scale for name in ("lower", "upper")] + [offset / scale]
+    bends = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
+    floors = smallest_data(bounds, slope * scale, field("jump") * scale, bends * scale**2)
+    unlisted = form.spread(lambda part: part.piecewise() is None) | (field("jump") > 0)
+    conditions = Conditions(
+        is_variable=is_variable,
+        z=jnp.where(is_variable, y, gradient) / weight,
+        residual=r * weight,
+        coupled=coupled,
+        own=form.pooled(coupled + own) - coupled,  # a prox mixes the rounding of the entries of a group
+        linear=jnp.abs(y) * (jnp.abs(slope) + jnp.where(unlisted, jnp.abs(gradient), 0)),
+        quadratic=jnp.abs(y * jnp.concatenate([known.Px, zeros])),
+        diagonal=curvature * y**2,
     )
+    errors = relative_errors(conditions, floors, 0, form.dtype)
+    return jnp.maximum(errors.residual, errors.gap)
 
 
 def quality(
@@ -178,7 +220,7 @@ def quality(
     )
     error = jnp.maximum(primal_side, dual_side) / total if tolerance.by_norms else 0
     if sizes is not None:
-        entrywise = _entrywise_error(form, point, known, r, dual_gap + primal_gap, sizes)
+        entrywise = _entrywise_error(form, point, known, r, sizes)
         error = jnp.maximum(error, entrywise / tolerance.relative)
 
     # A maximum may drop a NaN; a sum never does. Nothing meets a tolerance of zero.

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._model._residuals import residual
+from .._model._residuals import Point, residual
 from ..operators._function import probe
-from ._implicit import conditions
+from ..solvers.adaptive._progress import prox_steps
 from ._tangent_solve import Answer, Optimum, tangent_solve
 
 Flag = Bool[Array, ""]
@@ -14,19 +14,24 @@ Flag = Bool[Array, ""]
 
 def examine(optimum: Optimum) -> tuple[Flag, Flag, Flag, Answer]:
     """Whether the solution is on a kink, whether x and the dual can move freely, and a trial solve."""
-    form, factor, point, steps = optimum.task.form, optimum.task.factor, optimum.point, optimum.steps
+    form, factor, point, steps = (
+        optimum.task.form,
+        optimum.task.factor,
+        optimum.point,
+        prox_steps(optimum.task, optimum.beta),
+    )
     n, corners, direction = form.n, optimum.corners, probe(point.y.shape, form.dtype)
     scale = factor.scale * factor.objective_scale
     force = optimum.beta / scale
 
     # A move of equal size in every equilibrated coordinate. The solve returns the part that the conditions
     # see.
-    linear = jax.linearize(lambda p: conditions(optimum, form, p), corners.coordinate(point, steps))[1]
-    move = direction * jnp.where(corners.held, force, scale)
-    answer = tangent_solve(optimum, linear(move)[1], transposed=False)
-    unseen = linear(move - answer.x)[0]
-    x_free = jnp.abs(unseen.y / scale)[:n].max() > 1e-2
-    dual_free = jnp.abs(unseen.gradient / force)[n:].max(initial=0) > 1e-2
+    linear = jax.linearize(lambda point: corners.nearest(form.parts, point, steps), point)[1]
+    move = linear(Point(direction * scale, jnp.where(corners.held, direction * force, 0)))
+    unknowns = jnp.concatenate([move.y[:n], move.gradient[n:]])
+    answer = tangent_solve(optimum, form.couple(unknowns) + jnp.concatenate([move.gradient[:n], -move.y[n:]]))
+    x_free = jnp.abs((unknowns - answer.z) / scale)[:n].max() > 1e-2
+    dual_free = jnp.abs((unknowns - answer.z) / force)[n:].max(initial=0) > 1e-2
 
     # The prox's input is known only to about the residual, so a kink within a multiple of that is at it.
     p, error = (

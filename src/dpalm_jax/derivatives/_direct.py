@@ -1,33 +1,35 @@
 """The derivative's linear system, by the KKT solver of the Newton steps.
 
-At a solution, each coordinate's function relates the changes dy and dg by a curvature, which is infinite on a
-corner. A function that is not separable does so along the eigenvectors of its prox's Jacobian.
+At a solution, each coordinate's function relates the changes dy and dg by a stiffness, which is infinite on a
+corner. So the system is that of a last Newton step. Where Newton steps ended on the central path, it has their
+own weights and cone scalings, which no choice of units can upset. Otherwise a function that is not separable
+has a stiffness along each eigenvector of its prox's Jacobian.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array
 
-from .._linear._balance import balance, exp2, log2, mean_log, rough_units
+from .._linear._assemble import BackEnd
+from .._linear._balance import balance, log2, mean, power_of_two, rough_units
 from .._linear._kkt import KKTSolver, Lanes, PerLane, with_stacks
-from .._linear._refine import Guess, refine
-from .._model._corners import curvatures, has_corners
+from .._linear._verified import verified_solve
+from .._model._corners import curvatures
 from .._model._form import Part, StandardForm, Vector
 from .._model._lifting import Lifted, grouped_forms, lift
 from .._model._residuals import Point
-from .._precision import precision
-from .._reduce import statistics
 from .._staging import Batch
-from .._strategy import Strategy
 from ..operators._matrices import join, split
-from ..solvers._loop import select
+from ..solvers._base import Linearisation
+from ..solvers.newton._solver import SCALINGS, conic_lift, per_cone
 
-Flags = Bool[Array, " lanes"]
-
-_PLAIN_STEPS, _BOLD_STEPS, _ROUNDS, _MEMORY = 4, 12, 6, 2
+_CENTRAL_ROUNDING = (
+    1e-9  # on the central path, what is singular at the solution is as far from it as μ is from 0
+)
 
 
 class System(NamedTuple):
@@ -36,107 +38,74 @@ class System(NamedTuple):
     form: StandardForm
     point: Point
     steps: Vector  # of the prox
+    linearisation: Linearisation | None
     rhs: Vector
     aim: Array
 
 
-def _modes(part: Part, point: Point, steps: Vector, rounding: float) -> tuple[Vector, Array | None]:
-    """The curvatures of a part, and the directions in each group that they belong to."""
-    if has_corners(part) or not part.size:
-        return curvatures((part,), point), None
-    length, jacobian = (
-        part.group_size,
-        jax.linearize(lambda p: part.prox(p, steps), point.y + steps * point.gradient)[1],
+class _Scaled(NamedTuple):
+    """The lifted system in units in which it is equilibrated, and with each group's rows transformed."""
+
+    kkt: KKTSolver
+    stiffness: Lanes
+    ridged: Array
+    inward: Callable[[Lanes], Lanes]  # for a right-hand side
+    outward: Callable[[Lanes], Lanes]  # its transpose, for the solution
+
+
+def _lanes(tree: Any) -> Any:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
+
+
+def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[System], Lifted]) -> _Scaled:
+    example, dtype = lifted_of(systems.example), systems.example.rhs.dtype
+
+    def arrays(system: System) -> tuple[Any, ...]:
+        lifted, known = lifted_of(system), system.linearisation
+        assert known is not None
+        lifted = lifted.with_hessians(known.pair[0] * known.unit) if lifted.is_coupled else lifted
+        return back_end.entries(lifted, dtype)[0], (known.unit, known.stiffness, known.pair), lifted.alphas
+
+    entries, vectors, alphas = systems.map(arrays)
+    kkt, (unit, stiffness, pair), stacks = (
+        back_end.assemble(entries, example.A._sizes[1]),
+        _lanes(vectors),
+        example.stacks,
     )
+    first, scale = kkt.size - len(pair[0]), jnp.where(kkt.is_variable, unit, 1 / unit)
+    scalings = [
+        SCALINGS[stack.kind].at(*map(stack._replace(start=stack.start - first).of, pair), per_cone(alpha))  # type: ignore
+        for stack, alpha in zip(stacks, alphas, strict=True)
+    ]
+
+    def mapped(vector: Lanes, function: Callable[[Any, Array], Array]) -> Lanes:
+        return with_stacks(
+            vector, stacks, [function(T, s.of(vector)) for T, s in zip(scalings, stacks, strict=True)]
+        )
+
+    plain = jnp.arange(kkt.size)[:, None] < (stacks[0].start if stacks else kkt.size)
+    return _Scaled(
+        kkt.scaled(scale).transformed(stacks, [scaling.on_rows for scaling in scalings]),
+        stiffness + ~plain,
+        plain,
+        lambda rhs: mapped(rhs * scale, lambda T, v: T.times(v)),
+        lambda z: scale * mapped(z, lambda T, v: T.unscaled(v, v)[1]),
+    )
+
+
+def _modes(part: Part, point: Point, steps: Vector, rounding: float) -> tuple[Vector, Array | None]:
+    """The stiffnesses of a part, and the directions in each group that they belong to."""
+    if part.has_corners or not part.size:
+        return curvatures((part,), point), None
+    length, p = part.group_size, point.y + steps * point.gradient
+    jacobian = jax.linearize(lambda p: part.prox(p, steps), p)[1]
     if part.separable:
         gains, vectors = jacobian(jnp.ones_like(steps)), None
     else:
         columns = jax.vmap(jacobian)(jnp.tile(jnp.eye(length, dtype=steps.dtype), part.size // length))
         gains, vectors = jnp.linalg.eigh(jnp.nan_to_num(columns.reshape(length, -1, length).swapaxes(0, 1)))
-        gains = jnp.where(gains < rounding, 0, gains).ravel()
-    return jnp.where(gains > 1 - rounding, 0, (1 - gains) / (steps * jnp.maximum(gains, 0))), vectors
-
-
-def _lifted(system: System) -> Lifted:
-    return lift(system.form, grouped_forms(system.form))
-
-
-class _Round(NamedTuple):
-    rhs: Lanes
-    guess: Guess
-    going: Flags
-    bold: Flags  # the system is ill-conditioned, not singular, so refinement may take long steps
-    projections: Int[Array, " lanes"]  # of the right-hand side on the matrix's range, still to come
-    rounds: Int[Array, ""]
-
-
-def _solve(
-    kkt: KKTSolver, weights: Lanes, rhs: Lanes, aim: PerLane, rounding: float
-) -> tuple[Lanes, Lanes, PerLane]:
-    """The solution, the right-hand side that it meets, and its residual over what is allowed.
-
-    Where there is no solution, what refinement leaves of the residual is a null vector, entry by entry and up
-    to the data's `rounding`. Only then is it dropped, which gives the least-squares answer.
-    """
-    is_variable, eps, ridge = kkt.is_variable, jnp.finfo(rhs.dtype).eps, precision(rhs.dtype).derivative_ridge
-    ridges = jnp.where(is_variable, ridge, -ridge)
-    solve = kkt.factor(weights + ridges)
-    (given,) = statistics(maxima=[jnp.abs(rhs)])
-
-    def error(rhs: Lanes, guess: Guess) -> PerLane:
-        terms = kkt.magnitudes(guess.z) + jnp.abs(weights * guess.z) + jnp.abs(rhs)
-        (largest,) = statistics(maxima=[terms])
-        allowed = aim * jnp.minimum(terms, given) + 20 * eps * largest + rounding * aim * given
-        worst, broken = statistics(
-            [0 * guess.z], [jnp.abs(rhs - guess.coupling - weights * guess.z) / allowed]
-        )[::-1]
-        return jnp.where(given > 0, worst, 0) + broken
-
-    def is_null(residual: Lanes) -> Flags:
-        # The factor sees only the ridge along a null vector, so this removes the residual's own rounding.
-        pure = ridges * solve(residual)
-        largest, removed = statistics(maxima=[jnp.abs(pure), jnp.abs(pure - residual)])
-
-        def half(index: Array, null: Flags) -> Flags:
-            v = jnp.where(is_variable == (index == 0), pure, 0) / largest
-            miss = jnp.abs(kkt.product(v) + weights * v) - rounding * (
-                kkt.magnitudes(v) + jnp.abs(weights * v)
-            )
-            size, worst = statistics(maxima=[jnp.abs(v), miss])
-            return null & ((size < 100 * rounding) | (worst <= 1e3 * eps))
-
-        return jax.lax.fori_loop(0, 2, half, removed < largest / 10)
-
-    def advance(state: _Round) -> _Round:
-        limit, longest = (
-            jnp.where(state.bold.any(), _BOLD_STEPS, _PLAIN_STEPS),
-            jnp.where(state.bold, jnp.inf, 2),
-        )
-        arguments = (
-            state.guess,
-            lambda guess: ~(error(state.rhs, guess) <= 1),
-            state.going,
-            limit,
-            _MEMORY,
-            longest,
-        )
-        guess, short = refine(kkt, weights, solve, state.rhs, *arguments)
-        residual = state.rhs - guess.coupling - weights * guess.z
-        null = jax.lax.cond(short.any(), lambda: short & is_null(residual), lambda: short)
-        # An answer is huge along the null vector, and each fresh start from its own image cuts that down.
-        projections = jnp.where(null & (state.projections < 0), 2, state.projections)
-        again = state.going & (projections > 0)
-        rhs, guess = select(
-            again, (state.rhs - residual, jax.tree.map(jnp.zeros_like, guess)), (state.rhs, guess)
-        )
-        return _Round(rhs, guess, again | short, short & ~again, projections - again, state.rounds + 1)
-
-    zeros, going = jnp.zeros_like(rhs), given > 0
-    start = _Round(
-        rhs, Guess(zeros, zeros), going, given < 0, jnp.full(given.shape, -1, jnp.int32), jnp.int32(0)
-    )
-    end = jax.lax.while_loop(lambda state: state.going.any() & (state.rounds < _ROUNDS), advance, start)
-    return end.guess.z, end.rhs, jnp.where(end.going, jnp.maximum(error(end.rhs, end.guess), 1), 0)
+        gains = jnp.where(jnp.abs(gains - 0.5) > 0.5 - rounding, jnp.round(gains), gains).ravel()
+    return jnp.maximum(1 - gains, 0) / (steps * jnp.maximum(gains, 0)), vectors
 
 
 def _turned(Q: Array, groups: Any, rows: Array) -> Array:
@@ -145,67 +114,100 @@ def _turned(Q: Array, groups: Any, rows: Array) -> Array:
     return jnp.einsum("kijl,kjcl->kicl", Q[groups], rows)
 
 
-def _units_from_solution(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
+def _log_gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
     """Without a diagonal, as in an LP, only the solution tells how the units of x compare with those of ν."""
-    x, nu = (mean_log(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
-    (bent,) = statistics(maxima=[diagonal])
-    return exp2(jnp.where(is_variable, 1, -1) * jnp.where(bent > 0, 0, jnp.round((x - nu) / 2)))
+    x, nu = (mean(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
+    return jnp.where(is_variable, 1, -1) * jnp.where((diagonal > 0).any(axis=0), 0, (x - nu) / 2)
 
 
-def direct_solve(systems: Batch, strategy: Strategy, data_dtype: Any) -> tuple[Point, PerLane]:
-    """Each item's (dy, dg), and its residual over its aim, or zero if it met that."""
-    back_end, example = strategy._back_end, _lifted(systems.example)
-    assert back_end is not None
-    dtype, n, stacks = systems.example.rhs.dtype, systems.example.form.n, example.stacks
-    rounding = max(float(jnp.finfo(data_dtype).eps) * 30, 1e-12)
+def _by_modes(
+    systems: Batch, back_end: BackEnd, lifted_of: Callable[[System], Lifted], rounding: float
+) -> _Scaled:
+    example, dtype, n = lifted_of(systems.example), systems.example.rhs.dtype, systems.example.form.n
+    stacks = example.stacks
 
     def arrays(system: System) -> tuple[Any, ...]:
-        form, lifted, sizes = system.form, _lifted(system), tuple(part.size for part in system.form.parts)
-        cut = zip(form.parts, *(split(v, sizes) for v in (*system.point, system.steps)), strict=True)
-        modes = [(part, *_modes(part, Point(y, g), steps, rounding / 10)) for part, y, g, steps in cut]
-        own = [c if vectors is None else jnp.zeros_like(c) for part, c, vectors in modes if not part.is_slack]
-        own += [c for part, c, vectors in modes if part.is_slack and vectors is None]
-        curvature = join(own + [c for _, c, vectors in modes if vectors is not None], dtype)
-        rows = system.rhs[n:] if lifted.T is None else lifted.T.apply(system.rhs.at[:n].set(0))
-        entries, diagonal = back_end.entries(lifted, dtype)
-        vectors = [jnp.moveaxis(vectors, 1, 2) for *_, vectors in modes if vectors is not None]
+        form, sizes = system.form, tuple(part.size for part in system.form.parts)
+        if form.has_active_sets:
+            stiffness, rotations = curvatures(form.parts, system.point), []
+        else:
+            cut = zip(form.parts, *(split(v, sizes) for v in (*system.point, system.steps)), strict=True)
+            modes = [(part, *_modes(part, Point(y, g), steps, rounding / 10)) for part, y, g, steps in cut]
+            own = [c if Q is None else jnp.zeros_like(c) for part, c, Q in modes if not part.is_slack]
+            own += [c for part, c, Q in modes if part.is_slack and Q is None]
+            stiffness = join(own + [c for _, c, Q in modes if Q is not None], dtype)
+            rotations = [jnp.moveaxis(Q, 1, 2) for *_, Q in modes if Q is not None]
+        entries, diagonal = back_end.entries(lifted_of(system), dtype)
         unknowns = jnp.concatenate([system.point.y[:n], system.point.gradient[n:]])
-        rhs = jnp.concatenate([system.rhs[:n], rows])
-        return entries, (curvature + diagonal, rhs, vectors, system.aim, unknowns)
+        unit = None if system.linearisation is None else system.linearisation.unit
+        return entries, (stiffness + diagonal, rotations, unknowns, unit)
 
-    entries, lanes = systems.map(arrays)
-    curvature, rhs, rotations, aim, unknowns = jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), lanes)
+    entries, vectors = systems.map(arrays)
+    kkt, (stiffness, rotations, unknowns, unit) = back_end.assemble(entries, n), _lanes(vectors)
+    is_variable, maps = kkt.is_variable, [functools.partial(_turned, Q) for Q in rotations]
+    if unit is None:  # equilibrate what is left without the variables on corners and the rows that are slack
+        diagonal = jnp.where(is_variable, stiffness, 1 / stiffness)
+        present = jnp.isfinite(diagonal)
+        left = kkt.scaled(with_stacks(present.astype(dtype), stacks, [1.0] * len(stacks)))
+        logs = rough_units(
+            left, stiffness, stacks
+        )  # before the rotation, which leaves rounding in place of zeros
+        logs = balance(left.transformed(stacks, maps), jnp.where(present, diagonal, 0), stacks, logs)
+        if example.T is None:
+            logs += _log_gauge(
+                is_variable,
+                jnp.where(present, unknowns / power_of_two(logs), 0),
+                jnp.where(present, diagonal, 0),
+            )
+        unit = power_of_two(jnp.where(is_variable, logs, -logs))
+    scale = jnp.where(is_variable, unit, 1 / unit)
 
     def rotated(vector: Lanes, subscripts: str) -> Lanes:
-        return with_stacks(
-            vector,
-            stacks,
-            [jnp.einsum(subscripts, Q, s.of(vector)) for Q, s in zip(rotations, stacks, strict=True)],
+        pieces = [jnp.einsum(subscripts, Q, s.of(vector)) for Q, s in zip(rotations, stacks, strict=True)]
+        return with_stacks(vector, stacks, pieces)
+
+    return _Scaled(
+        kkt.transformed(stacks, maps).scaled(scale),
+        stiffness * unit**2,
+        jnp.array(True),
+        lambda rhs: scale * rotated(rhs, "kijl,kjl->kil"),
+        lambda z: rotated(z * scale, "kjil,kjl->kil"),
+    )
+
+
+def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Array, PerLane]:
+    """Each item's (dx, dν), and its residual over what its aim allows."""
+    dtype, n, known = systems.example.rhs.dtype, systems.example.form.n, systems.example.linearisation
+    central, rounding = (
+        known is not None and known.stiffness is not None,
+        max(30 * float(jnp.finfo(data_dtype).eps), 1e-12),
+    )
+
+    def lifted_of(system: System) -> Lifted:
+        return conic_lift(system.form, dtype) if central else lift(system.form, grouped_forms(system.form))
+
+    def lifted_rhs(system: System) -> tuple[Vector, Array]:
+        lifted, rhs = lifted_of(system), system.rhs
+        if lifted.T is None:
+            return rhs, system.aim
+        extra = jnp.zeros(lifted.A._sizes[1] - n, dtype)
+        return join(
+            [rhs[:n], extra, lifted.T.apply(join([0 * rhs[:n], rhs[n:], extra], dtype))], dtype
+        ), system.aim
+
+    def lowered(system: System, z: Vector) -> Vector:
+        lifted = lifted_of(system)
+        if lifted.T is None:
+            return z
+        return jnp.concatenate(
+            [z[:n], lifted.T.transpose_apply(z[lifted.A._sizes[1] :])[n : len(system.rhs)]]
         )
 
-    maps = [functools.partial(_turned, Q) for Q in rotations]
-    kkt, rhs = back_end.assemble(entries, n), rotated(rhs, "kijl,kjl->kil")
-
-    # A variable on a corner and a row that is slack drop out, and leave a 1 on the diagonal.
-    diagonal = jnp.where(kkt.is_variable, curvature, 1 / curvature)
-    absent = jnp.isinf(diagonal)
-    diagonal, present = jnp.where(absent, 0, diagonal), (~absent).astype(dtype)
-    kkt = kkt.scaled(with_stacks(present, stacks, [1.0] * len(stacks)))
-    units = rough_units(kkt, rhs, stacks)  # before the rotation, which leaves rounding in place of zeros
-    kkt = kkt.transformed(stacks, maps)
-    scale = jnp.where(absent, 0, balance(kkt, diagonal, stacks, units))
-    if example.T is None:
-        scale *= _units_from_solution(kkt.is_variable, jnp.where(absent, 0, unknowns / scale), diagonal)
-    weights = jnp.where(kkt.is_variable, 1, -1) * jnp.where(absent, 1, diagonal * scale**2)
-    z, met, error = _solve(kkt.scaled(scale), weights, rhs * scale, aim, rounding)
-    met = jnp.where(absent, rhs, met / scale)
-
-    def change(system: System, z: Vector, met: Vector) -> Point:
-        form, T = system.form, _lifted(system).T
-        z, met = (
-            v if T is None else jnp.concatenate([v[:n], T.transpose_apply(v[n:])[n:]]) for v in (z, met)
-        )
-        rest = met - form.couple(z)
-        return Point(jnp.concatenate([z[:n], -rest[n:]]), jnp.concatenate([rest[:n], z[n:]]))
-
-    return systems.map(change, *(rotated(v, "kjil,kjl->kil").T for v in (z * scale, met))), error
+    if central:
+        scaled, rounding = _on_central_path(systems, back_end, lifted_of), max(rounding, _CENTRAL_ROUNDING)
+    else:
+        scaled = _by_modes(systems, back_end, lifted_of, rounding)
+    rhs, aim = _lanes(systems.map(lifted_rhs))
+    weights = jnp.where(scaled.kkt.is_variable, scaled.stiffness, -1 / scaled.stiffness)
+    z, excess = verified_solve(scaled.kkt, weights, scaled.ridged, scaled.inward(rhs), aim, rounding)
+    return systems.map(lowered, scaled.outward(z).T), excess

@@ -1,8 +1,11 @@
 """The implicit function theorem on the optimality conditions.
 
-A solution is a pair (y, g) = point(p, θ), at a p where the residual G(p, θ) vanishes. So
-dp = −G′⁻¹ ∂G, and dy and dg follow by the chain rule. The rule is written in forward mode with a
+A solution is a pair u = (y, g) at which F(u, θ) vanishes: the residual of the linear conditions, and the defect
+from the graph of the subdifferential. So du = −F′⁻¹ ∂F. The rule is written in forward mode with a
 `custom_linear_solve`, which JAX can transpose and differentiate again: every mode and order comes from it.
+
+Both F′ and its transpose reduce to one symmetric solve z = M r, which gives the (dx, dν) along the graph that
+changes the residual by r. With K = [[P, Aᵀ], [A, 0]], the rest of that change is (dg, −ds) = r − Kz.
 """
 
 from collections.abc import Callable
@@ -17,6 +20,7 @@ from .._linear._step import Scalar
 from .._meshes import on_any_device
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, residual
+from .._reduce import stored
 from ._tangent_solve import Optimum, tangent_solve
 
 _FAILED = (
@@ -52,14 +56,43 @@ def implicit_point(form: StandardForm, optimum: Optimum) -> Point:
     return optimum.point
 
 
-def _stored(vector: Vector) -> Vector:
-    """A matrix's gradient is an outer product. XLA would compute its factors anew for every entry."""
-    return jax.lax.optimization_barrier(vector)
+def _conditions(optimum: Optimum, form: StandardForm, point: Point) -> tuple[Vector, Vector]:
+    # A matrix's gradient is an outer product. XLA would compute its factors anew for every entry.
+    return residual(form, stored(point)), optimum.corners.defect(form.parts, point, optimum.steps)
 
 
-def conditions(optimum: Optimum, form: StandardForm, p: Vector) -> tuple[Point, Vector]:
-    point = Point(*map(_stored, optimum.corners.point(form.parts, p, optimum.steps)))
-    return point, residual(form, point)
+def _checked_solve(optimum: Optimum, rhs: Vector) -> Vector:
+    z, _, settled = tangent_solve(optimum, rhs)
+    z = stored(jnp.where(optimum.usable, z, 0))
+    return eqx.error_if(z, on_any_device(optimum.usable & ~settled), _FAILED) if optimum.throw else z
+
+
+def _change(optimum: Optimum, z: Vector, r: Vector) -> Point:
+    """The (dy, dg) that holds z and changes the residual by r. The solves work on (z, r), to spare this product."""
+    form = optimum.task.form
+    rest = r - form.couple(z)
+    return Point(_mixed(form.n, z, -rest), _mixed(form.n, rest, z))
+
+
+def _across(optimum: Optimum) -> tuple[Vector, Vector]:
+    """The z and the (dg, −ds) of a change across the graph, which changes the defect by 1."""
+    n, (dy, dg) = optimum.task.form.n, optimum.corners.unit_change(optimum.steps)
+    return _mixed(n, dy, dg), _mixed(n, dg, -dy)
+
+
+def _solve(optimum: Optimum, r: Vector, defect: Vector) -> tuple[Vector, Vector]:
+    """A change across the graph gives the defect, and one along it what is left of r."""
+    z, rest = (defect * unit for unit in _across(optimum))
+    return z + _checked_solve(optimum, r - optimum.task.form.couple(z) - rest), r
+
+
+def _solve_transposed(optimum: Optimum, on_z: Vector, on_r: Vector) -> tuple[Vector, Vector]:
+    w, (z, rest) = _checked_solve(optimum, on_z), _across(optimum)
+    return on_r + w, z * (on_z - optimum.task.form.couple(w)) - rest * w
+
+
+def _mixed(n: int, on_variables: Vector, on_rows: Vector) -> Vector:
+    return jnp.where(jnp.arange(len(on_rows)) < n, on_variables, on_rows)
 
 
 @implicit_point.def_jvp
@@ -67,23 +100,17 @@ def conditions(optimum: Optimum, form: StandardForm, p: Vector) -> tuple[Point, 
 def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
     form, optimum = primals
     point = implicit_point(form, optimum)
-    p = optimum.corners.coordinate(point, optimum.steps)
-
-    def solver(transposed: bool) -> Callable[[Any, Vector], Vector]:
-        def solve(_: Any, rhs: Vector) -> Vector:
-            # A cotangent that is NaN already is the caller's, and passes through.
-            finite = jnp.isfinite(rhs).all()
-            answer = tangent_solve(optimum, jnp.where(optimum.usable & finite, rhs, 0), transposed)
-            x = _stored(jnp.where(optimum.usable, jnp.where(answer.settled & finite, answer.x, jnp.nan), 0))
-            failed = optimum.usable & ~answer.settled
-            return eqx.error_if(x, on_any_device(failed), _FAILED) if optimum.throw else x
-
-        return solve
-
-    direct, rhs = along(lambda form: conditions(optimum, form, p), form, tangents[0])
-    _, linear = jax.linearize(lambda p: conditions(optimum, form, p), p)
-    dp = jax.lax.custom_linear_solve(lambda v: linear(v)[1], -rhs, solver(False), solver(True))
-    return point, jax.tree.map(jnp.add, direct, linear(dp)[0])
+    moved = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
+    linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
+    # JAX cannot transpose a solve with a constant part, so each half is tied to the other. XLA cuts the tie.
+    rhs = tuple(jnp.where(False, other, -own) for own, other in (moved, moved[::-1]))
+    unknowns = jax.lax.custom_linear_solve(
+        lambda unknowns: linear(_change(optimum, *unknowns)),
+        rhs,
+        lambda _, rhs: _solve(optimum, *rhs),
+        lambda _, cotangent: _solve_transposed(optimum, *cotangent),
+    )
+    return point, _change(optimum, *unknowns)
 
 
 @eqx.filter_custom_jvp
@@ -96,12 +123,13 @@ def optimal_value(form: StandardForm, point: Point, optimum: Optimum) -> Scalar:
 @jax.default_matmul_precision("highest")
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
     form, point, optimum = primals
-    n, p = form.n, optimum.corners.coordinate(point, optimum.steps)
+    n = form.n
 
     def lagrangian(form: StandardForm) -> Scalar:
-        # Through p, so that y follows a bound or a radius that moves.
-        y = _stored(optimum.corners.point(form.parts, p, optimum.steps).y)
+        y = stored(
+            optimum.corners.nearest(form.parts, point, optimum.steps).y
+        )  # it follows a bound that moves
         violation = form.A.apply(y[:n]) - form.b - y[n:]
-        return form.value(y) + jnp.sum(_stored(point.gradient[n:]) * violation)
+        return form.value(y) + jnp.sum(stored(point.gradient[n:]) * violation)
 
     return optimal_value(form, point, optimum), along(lagrangian, form, tangents[0])

@@ -13,6 +13,7 @@ from .._model._form import StandardForm
 from .._model._problem import Problem
 from .._model._residuals import Point
 from .._model._solution import Status
+from .._strategy import Options, Wishes
 from ..operators._matrices import join
 from ..solvers._base import RUNNING
 from ..solvers._loop import select, without_gradient
@@ -30,18 +31,17 @@ _NO_PATH = (
 
 def barrier_optimum(smooth: StandardForm, exact: Optimum) -> Optimum:
     """The solution of the barrier problem. It is `usable` if that and the exact problem were solved."""
-    fixed, options = without_gradient(smooth), exact.task.options
+    fixed, options = without_gradient(smooth), exact.task.plan.options if exact.task.plan else Options()
     # The barriers may have split a sum, after which a closed form need not exist.
-    linear_solver = "auto" if options.linear_solver == "closed_form" else options.linear_solver
-    solver = AdaptiveALM(linear_solver=linear_solver, memory_limit=options.memory_limit)
-    task = exact.task._replace(
-        form=fixed, factor=solver._factorize_for_run(fixed), options=solver._options, prefers_steps=False
-    )
+    options = options._replace(linear_solver="auto") if options.linear_solver == "closed_form" else options
+    solver = AdaptiveALM(**options._asdict())
+    factor, plan = solver._prepare(fixed, None, Wishes(tolerance=exact.task.tolerance.by_norms))
+    task = exact.task._replace(form=fixed, factor=factor, plan=plan)
     result = solver._run(task, None, jnp.where(exact.usable, RUNNING, Status.INVALID_DATA).astype(jnp.int32))
     solved = result.status == Status.SOLVED
     point = select(solved, result.point, jax.tree.map(jnp.ones_like, result.point))
-    task, beta = adaptive_view(task, point, result.beta, iterative=False)
-    return Optimum(task, point, beta, solved, Implicit(), exact.throw)
+    task, beta = adaptive_view(task, point, result.beta, options, iterates=False)
+    return Optimum(task, point, beta, solved, Implicit(), exact.throw, result.linearisation)
 
 
 @eqx.filter_custom_jvp

@@ -1,11 +1,7 @@
-"""Solving with the linearised optimality conditions G′ or their transpose, and knowing if it worked.
-
-G′ maps dp to K(dx, dν) + (dg, −ds), where K = [[P, Aᵀ], [A, 0]] is symmetric and p = αy + γg. So its
-transpose needs no solver of its own: G′ᵀw = r has the solution w = w₀ + (dx, dν), where w₀ = (γr, −αr) on (x,
-s), and the change is the one that G′ maps to (αr, γr) − Kw₀.
-"""
+"""The derivative's symmetric solve z = M r: which method tries it, in what order, and whether it worked."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +10,15 @@ from jaxtyping import Array, Bool
 
 from .._batching import Stage, by_device, in_groups, run_stages
 from .._linear._step import Scalar
-from .._model._corners import Corners
+from .._model._corners import Corners, balanced_steps
 from .._model._form import Vector
 from .._model._prepare import cast
 from .._model._residuals import Point
 from .._precision import precision
+from .._reduce import statistics
 from .._staging import Batch, staged
-from .._strategy import Strategy
-from ..solvers._base import Task, strategy_of
+from .._strategy import Strategy, schedule
+from ..solvers._base import Linearisation, Task, call_of
 from ..solvers._loop import repeat
 from ..solvers.adaptive._jacobian import Linearised, is_polyhedral_qp
 from ..solvers.adaptive._progress import normalised_residual, prox_steps
@@ -41,10 +38,11 @@ class Optimum(NamedTuple):
     usable: Bool[Array, ""]  # otherwise the derivative is zero
     options: Implicit
     throw: bool
+    linearisation: Linearisation | None = None
 
     @property
     def steps(self) -> Vector:
-        return prox_steps(self.task, self.beta)
+        return balanced_steps(self.task.form.parts, self.point, prox_steps(self.task, self.beta))
 
     @property
     def corners(self) -> Corners:
@@ -59,42 +57,42 @@ class Optimum(NamedTuple):
 
 
 class Answer(NamedTuple):
-    x: Vector
+    z: Vector  # (dx, dν)
     error: Scalar  # the relative residual
-    settled: Bool[Array, ""]  # x is near enough to the solution, or else to the least-squares answer
+    settled: Bool[Array, ""]  # z is near enough to the solution, or else to the least-squares answer
 
 
-def _reduced(optimum: Optimum, rhs: Vector, transposed: bool) -> tuple[Vector, Any]:
-    """The right-hand side for G′ itself, and the map from the change that it gives to the answer."""
-    form, (alpha, gamma) = optimum.task.form, optimum.corners.mixture(optimum.steps)
-    if not transposed:
-        return rhs, lambda change: alpha * change.y + gamma * change.gradient
-    is_variable = jnp.arange(len(rhs)) < form.n
-    known = jnp.where(is_variable, gamma, -alpha) * rhs
-    reduced = jnp.where(is_variable, alpha, gamma) * rhs - form.couple(known)
-    return reduced, lambda change: known + jnp.where(is_variable, *change)
+def _factored(strategy: Strategy, reuses: bool, batch: Batch) -> Answer:
+    """By a factor, which `reuses` what the solve has left of its scaling and weights."""
+    dtype, options = batch.example[1].dtype, batch.example[0].options
 
-
-def _factored(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
-    dtype = batch.example[1].dtype
-
-    def widened(arguments: tuple[Optimum, Vector]) -> tuple[System, Any]:
-        optimum, rhs = cast(arguments, strategy.newton_dtype)
-        rhs, answer = _reduced(optimum, rhs, transposed)
+    def system(arguments: tuple[Optimum, Vector]) -> System:
+        optimum, rhs = arguments
         # A factor gives further digits almost for free.
-        aim = arguments[0].aim * (1 if optimum.options.rtol else 1e-2 if rhs.dtype == jnp.float64 else 1)
-        return System(optimum.task.form, optimum.point, optimum.steps, rhs, aim.astype(rhs.dtype)), answer
+        aim = optimum.aim * (1 if options.rtol or strategy.newton_dtype != "float64" else 1e-2)
+        known = optimum.linearisation if reuses else None
+        return cast(
+            System(optimum.task.form, optimum.point, optimum.steps, known, rhs, aim), strategy.newton_dtype
+        )
 
-    systems = batch.viewed(lambda arguments: widened(arguments)[0])
-    change, excess = direct_solve(systems, strategy, dtype)
-    x, aim = batch.map(
-        lambda arguments, change: (widened(arguments)[1](change), widened(arguments)[0].aim), change
+    assert strategy._back_end is not None
+    z, excess = direct_solve(batch.viewed(system), strategy._back_end, dtype)
+    error = jnp.maximum(excess, 1) * batch.map(lambda arguments: system(arguments).aim)
+    return Answer(z.astype(dtype), error.astype(dtype), excess <= (1 if options.rtol else 100))
+
+
+def _mended(attempt: Callable[[Batch], Answer], group: int, batch: Batch, answers: Answer) -> Answer:
+    """With another attempt for the items that are not settled."""
+    stage = Stage(
+        lambda state: state[1],
+        lambda items, _: (attempt(items), jnp.zeros(items.size, bool)),
+        group,
+        rare=True,
     )
-    slack = 1 if batch.example[0].options.rtol else 100
-    return Answer(x.astype(dtype), (jnp.maximum(excess, 1) * aim).astype(dtype), excess <= slack)
+    return run_stages([stage], batch, (answers, ~answers.settled), once=True)[0]
 
 
-def _iterated(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
+def _iterated(strategy: Strategy, batch: Batch) -> Answer:
     """By MINRES where that applies. The items that it leaves get a factor, or else least squares."""
     task, options = batch.example[0].task, batch.example[0].options
     direct = strategy._back_end is not None and options.max_steps is None
@@ -102,7 +100,7 @@ def _iterated(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
     symmetric = task.form.P is None or is_polyhedral_qp(task)
 
     def normalised(arguments: tuple[Optimum, Vector]) -> Vector:
-        return normalised_residual(arguments[0].task, _reduced(*arguments, transposed)[0])
+        return normalised_residual(arguments[0].task, arguments[1])
 
     def refine(symmetric: bool, arguments: tuple[Optimum, Vector], state: tuple[Vector, Refinement]) -> Any:
         optimum, (rhs, refinement) = arguments[0], state
@@ -118,7 +116,7 @@ def _iterated(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
     def answer(arguments: tuple[Optimum, Vector], state: Refinement) -> Answer:
         optimum, sqrt_step = arguments[0], arguments[0].task.factor.sqrt_step
         dy, dg = Linearised(optimum.task, optimum.beta, optimum.point).change(state.dp)
-        x = _reduced(*arguments, transposed)[1](Point(dy * sqrt_step, dg / sqrt_step))
+        x = jnp.where(jnp.arange(len(dy)) < task.form.n, dy * sqrt_step, dg / sqrt_step)
         if direct:
             return Answer(x, state.error, state.strict_error <= optimum.aim)
         # An ill-conditioned system may stall short of the aim. Half its digits still give a usable
@@ -134,11 +132,6 @@ def _iterated(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
             arguments, repeat(lambda s: s[1].refining, functools.partial(refine, False, arguments), start)[1]
         )
 
-    def fall_back(group: Batch, _: Any) -> tuple[Answer, Array]:
-        return _factored(strategy, transposed, group) if direct else group.map(least_squares), jnp.zeros(
-            group.size, bool
-        )
-
     start = batch.map(lambda arguments: ((rhs := normalised(arguments)), Refinement.start(rhs)))
     iterate = Stage(
         lambda s: s[1].refining,
@@ -146,30 +139,37 @@ def _iterated(strategy: Strategy, transposed: bool, batch: Batch) -> Answer:
         strategy.step_group,
     )
     answers = batch.map(answer, run_stages([iterate], batch, start, once=True)[1])
-    if not (direct or symmetric):
-        return answers
-    stage = Stage(
-        lambda state: state[1], fall_back, strategy.newton_group if direct else strategy.step_group, rare=True
+    if direct:
+        return _mended(functools.partial(_factored, strategy, False), strategy.newton_group, batch, answers)
+    return (
+        _mended(lambda items: items.map(least_squares), strategy.step_group, batch, answers)
+        if symmetric
+        else answers
     )
-    return run_stages([stage], batch, (answers, ~answers.settled), once=True)[0]
 
 
-def tangent_solve(optimum: Optimum, rhs: Vector, transposed: bool) -> Answer:
-    """Solve G′dp = rhs, or the transpose."""
+def _solve_batch(batch: Batch) -> Answer:
+    optimum, call = batch.example[0], call_of(batch.part(lambda arguments: arguments[0].task))
+    form, plan, known = optimum.task.form, optimum.task.plan, optimum.linearisation
+    is_central = known is not None and known.stiffness is not None and not optimum.options.max_steps
+    strategy = schedule(form, plan, call, by_modes=not is_central)
+    if strategy.first_finish > 1 or optimum.options.max_steps:
+        return _iterated(strategy, batch)
+    answers = in_groups(lambda items, _: _factored(strategy, True, items), batch, None, strategy.newton_group)
+    if strategy._takes_steps:  # they may have solved what the Newton steps could not
+        strategy = schedule(form, plan, call, by_modes=True)
+        if strategy._back_end is not None:
+            return _mended(
+                functools.partial(_factored, strategy, False), strategy.newton_group, batch, answers
+            )
+    return answers
 
-    def solve(batch: Batch) -> Answer:
-        strategy = strategy_of(batch.part(lambda arguments: arguments[0].task), for_derivative=True)
-        if strategy._takes_steps or batch.example[0].options.max_steps:
-            return _iterated(strategy, transposed, batch)
-        return in_groups(
-            lambda group, _: _factored(strategy, transposed, group), batch, None, strategy.newton_group
-        )
 
+def tangent_solve(optimum: Optimum, rhs: Vector) -> Answer:
+    """z = M rhs, which is NaN unless settled. A right-hand side that is NaN is the caller's, and passes through."""
     # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
-    scale = jnp.abs(rhs).max()
-    scale = jnp.where(scale > 0, scale, 1)
-    like = jax.eval_shape(
-        lambda: Answer(jnp.zeros(rhs.shape, rhs.dtype), jnp.zeros((), rhs.dtype), jnp.array(False))
-    )
-    answer = staged(by_device(solve), (optimum, rhs / scale), like)
-    return answer._replace(x=answer.x * scale)
+    broken, scale = statistics([0 * rhs], [jnp.abs(rhs)])
+    wanted = optimum.usable & (broken == 0) & (scale > 0)
+    like = jax.eval_shape(lambda: Answer(rhs, scale, wanted))
+    z, error, settled = staged(by_device(_solve_batch), (optimum, jnp.where(wanted, rhs / scale, 0)), like)
+    return Answer(jnp.where(wanted, jnp.where(settled, z * scale, jnp.nan), broken), error, settled | ~wanted)

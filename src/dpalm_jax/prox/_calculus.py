@@ -23,7 +23,6 @@ from ._builtin import (
     restricted,
 )
 from ._conic import Conic, scaled, scaled_epigraph, shifted
-from ._logarithmic import NegativeEntropy
 from ._piecewise import Piecewise, flat
 
 
@@ -104,8 +103,6 @@ class Scaled(Builtin):
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
         f, c = self.f, flat(self.c, (), dtype)
-        if type(f) is NegativeEntropy:  # its rows also state its domain, which a factor of zero keeps
-            return NegativeEntropy._of(weight=c * f.weight.astype(dtype))._conic(shape, dtype)
         form = f._conic(shape, dtype)
         if form is None or f._is_set:
             return form

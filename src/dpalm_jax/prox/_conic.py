@@ -1,8 +1,10 @@
 """A function as a small cone program, which is how an interior-point method follows it."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -11,6 +13,9 @@ from jaxtyping import Array, Float
 from ._piecewise import Piecewise
 
 Entries = tuple[Any, Any, Any]  # rows, columns and values of a matrix, which broadcast together
+Derivatives = Callable[
+    [Array], tuple[Array, Array]
+]  # from a flat y to the gradient and the second derivatives
 
 
 class Rows(NamedTuple):
@@ -41,16 +46,19 @@ class Rows(NamedTuple):
 
 
 class Conic(NamedTuple):
-    """f(y) = min over u of own(y) + on_extra(u), subject to every `Rows`, up to a constant.
+    """f(y) = min over u of own(y) + smooth(y) + on_extra(u), subject to every `Rows`, up to a constant.
 
     y is the flattened argument, and u holds `extra` new variables. The fields of `own` and `on_extra` are
-    scalars or flat. Patterns depend on types and shapes alone.
+    scalars or flat. Patterns depend on types and shapes alone. `smooth` is evaluated only strictly inside the
+    bounds of `own`. Unless it is `coupled`, it gives only the diagonal of its Hessian.
     """
 
     own: Piecewise | None
     extra: int
     on_extra: Piecewise
     rows: tuple[Rows, ...]
+    smooth: Derivatives | None = None
+    coupled: bool = False
 
 
 def cones(kind: str, count: int, length: int, dtype: DTypeLike, *entries: Entries, offset: Any = 0.0) -> Rows:
@@ -76,6 +84,22 @@ def constraints(*rows: Rows) -> Conic:
     return Conic(None, 0, Piecewise(), rows)
 
 
+def smooth(
+    derivatives: Derivatives,
+    domain: Piecewise,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    coupled: bool = False,
+) -> Conic:
+    """A function on the bounds of `domain`, from its `derivatives` on arrays of `shape`."""
+
+    def on_flat(y: Array) -> tuple[Array, Array]:
+        gradient, curvature = derivatives(y.reshape(shape))
+        return gradient.ravel(), curvature if coupled else curvature.ravel()
+
+    return Conic(domain.flattened(shape, dtype), 0, Piecewise(), (), on_flat, coupled)
+
+
 def stack(kind: str, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
     """Each vector along y's last axis lies in a cone."""
     index = np.arange(math.prod(shape))
@@ -90,7 +114,12 @@ def shifted(form: Conic, offset: Float[Array, "..."], size: int) -> Conic:
         pull = rows.values[on_y] * (offset[rows.columns[on_y]] if offset.ndim else offset)
         return rows._replace(offset=rows.offset.at[rows.rows[on_y]].add(-pull))
 
-    return form._replace(own=form.own and form.own.shifted(offset), rows=tuple(map(move, form.rows)))
+    inner = form.smooth
+    return form._replace(
+        own=form.own and form.own.shifted(offset),
+        rows=tuple(map(move, form.rows)),
+        smooth=inner and (lambda y: inner(y - offset)),
+    )
 
 
 def scaled(form: Conic, c: Float[Array, ""]) -> Conic:
@@ -99,7 +128,9 @@ def scaled(form: Conic, c: Float[Array, ""]) -> Conic:
         rows if rows.barrier is None else rows._replace(barrier=c * rows.barrier) for rows in form.rows
     )
     on_extra = form.on_extra.scaled(c) if form.extra else form.on_extra
-    return Conic(form.own and form.own.scaled(c), form.extra, on_extra, rows)
+    inner = form.smooth
+    smooth = inner and (lambda y: jax.tree.map(lambda derivative: c * derivative, inner(y)))
+    return form._replace(own=form.own and form.own.scaled(c), on_extra=on_extra, rows=rows, smooth=smooth)
 
 
 def scaled_epigraph(form: Conic, c: Float[Array, ""], size: int) -> Conic:

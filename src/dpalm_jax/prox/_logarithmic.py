@@ -5,15 +5,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
 from ._arrays import Argument, Flag, Scalar, Shape, fit, log_safe, margin, nonzero, soft_positive, zero
 from ._builtin import Interval, Separable
-from ._conic import Conic, cones
-from ._piecewise import Piecewise, flat
+from ._conic import Conic, smooth
+from ._piecewise import Piecewise
 from ._roots import newton
 
 
@@ -47,16 +46,12 @@ class Logistic(Separable):
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, jnp.sum(fit(self.weight, d) * jnp.maximum(d, 0))
 
+    def _derivatives(self, x: Argument) -> tuple[Argument, Argument]:
+        gradient = fit(self.weight, x) * jax.nn.sigmoid(x)
+        return gradient, gradient * jax.nn.sigmoid(-x)
+
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
-        # t ≥ log(1 + eʸ) when exp(−t) ≤ a and exp(y − t) ≤ 1 − a.
-        n = math.prod(shape)
-        y, t, a = np.arange(3 * n).reshape(3, n)
-        cost, seen = _epigraph_weights(self.weight, shape, dtype)
-        first = (3 * y, t, -1.0), (3 * y + 2, a, 1.0)
-        second = (3 * t, y, seen), (3 * t, t, -1.0), (3 * t + 2, a, -1.0)
-        offset = np.repeat([[0, 1, 0], [0, 1, 1]], n, axis=0)
-        rows = cones("exponential", 2 * n, 3, dtype, *first, *second, offset=offset)
-        return Conic(None, 2 * n, Piecewise(slope=jnp.pad(cost, (0, n))), (rows,))
+        return smooth(self._derivatives, Piecewise(), shape, dtype)
 
 
 class _OnOrthant(Separable):
@@ -96,14 +91,11 @@ class NegativeEntropy(_OnOrthant):
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return jnp.where(fit(self.weight, d) > 0, 0, jnp.maximum(d, 0)), zero(d)
 
+    def _derivatives(self, x: Argument) -> tuple[Argument, Argument]:
+        return fit(self.weight, x) * (jnp.log(x) + 1), fit(self.weight, x) / x
+
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
-        # t ≥ y log y when y exp(−t/y) ≤ 1. Where the cone does not see y, a bound keeps the domain.
-        n = math.prod(shape)
-        y, t = np.arange(2 * n).reshape(2, n)
-        cost, seen = _epigraph_weights(self.weight, shape, dtype)
-        offset = jnp.stack([jnp.zeros_like(seen), 1 - seen, jnp.ones_like(seen)], axis=1)
-        rows = cones("exponential", n, 3, dtype, (3 * y, t, -1.0), (3 * y + 1, y, seen), offset=offset)
-        return Conic(Piecewise(lower=jnp.where(seen > 0, -jnp.inf, seen)), n, Piecewise(slope=cost), (rows,))
+        return smooth(self._derivatives, Piecewise(lower=0.0), shape, dtype)
 
 
 class LogBarrier(_OnOrthant):
@@ -129,15 +121,6 @@ class LogBarrier(_OnOrthant):
 
     def _piecewise(self) -> Piecewise:
         return Piecewise(lower=0.0, barrier=self.weight)
-
-
-def _epigraph_weights(weight: Array, shape: Shape, dtype: DTypeLike) -> tuple[Array, Array]:
-    """For each entry, the cost of the variable t that bounds its function, and 1 or 0 as t sees y or not.
-
-    Without a cost t would be unbounded. So a weight of zero leaves it a cost, and cuts it off from y.
-    """
-    weight = jnp.broadcast_to(flat(weight, shape, dtype), (math.prod(shape),))
-    return nonzero(weight), (weight > 0).astype(dtype)
 
 
 @jax.custom_jvp

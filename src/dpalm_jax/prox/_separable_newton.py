@@ -9,10 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
 
-from ._arrays import Argument, Flag, fit, margin
+from ._arrays import Argument, Flag, Shape, fit, margin
 from ._builtin import Builtin, Interval
+from ._conic import Conic, smooth
+from ._piecewise import Piecewise
 from ._roots import implicit
 
 _MAX_STEPS = 200  # every other step may bisect, and some 70 bisections exhaust float64
@@ -28,6 +31,12 @@ class Differentiable(Builtin):
     def _entrywise_derivatives(self, x: Argument) -> tuple[Argument, Argument]:
         """`_derivatives` of a separable function, in which no entry's NaN spreads to the others."""
         return self._derivatives(x)
+
+    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
+        domain = self._interval()
+        return domain and smooth(
+            self._derivatives, Piecewise(*domain), shape, dtype, coupled=not self._separable
+        )
 
     def _bounds(self, x: Argument) -> Interval:
         bounds = self._interval()

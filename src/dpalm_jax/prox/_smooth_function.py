@@ -1,5 +1,6 @@
 """Any smooth convex JAX function, with a prox by Newton steps."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,9 @@ from .._tracing import Traced, trace
 from ._arrays import Argument, Flag, Scalar, Shape, largest
 from ._boxes import Box
 from ._builtin import Interval
+from ._conic import Conic
 from ._coupled_newton import (
+    LARGEST_DENSE,
     Vector,
     curvature_noise,
     inverse_hessian,
@@ -115,6 +118,10 @@ class TracedSmooth(OnBox, Differentiable):
             is_convex = is_semidefinite(*jax.lax.stop_gradient((hessian, noise)))
         gradient = gradient.reshape(x.shape).astype(x.dtype)
         return jnp.where(is_convex & jnp.isfinite(self._cost(x)), gradient, jnp.nan), hessian.astype(x.dtype)
+
+    def _conic(self, shape: Shape, dtype: Any) -> Conic | None:
+        is_stored = self.is_separable or math.prod(shape) <= LARGEST_DENSE
+        return super()._conic(shape, dtype) if is_stored else None
 
     def _prox(self, v: Argument, step: Array) -> Argument:
         # In the traced type, whose rounding tells the steps when to stop.

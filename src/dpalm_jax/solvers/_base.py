@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Check, Checked
 from .._linear._condensed import Condensed, can_condense
@@ -15,7 +15,7 @@ from .._model._problem import Problem
 from .._model._residuals import Point, Quality, Tolerance
 from .._model._solution import Status
 from .._staging import Batch
-from .._strategy import Call, Options, Strategy, choose
+from .._strategy import Call, Options, Plan, Wishes
 from ._factor import Factor
 from ._loop import repeat
 
@@ -30,8 +30,7 @@ class Task(NamedTuple):
     tolerance: Tolerance
     max_steps: Int[Array, ""]
     report_every: int  # steps between progress lines, or zero
-    options: Options
-    prefers_steps: bool  # the user brings a factor or a start
+    plan: Plan | None  # of the default solver
 
     @property
     def step_solver(self) -> StepSolver:
@@ -41,10 +40,8 @@ class Task(NamedTuple):
         return self.factor.step_solver
 
 
-def strategy_of(tasks: Batch, for_derivative: bool = False) -> Strategy:
-    task, own = tasks.example, tasks.own.form
-    call = Call(tasks.size, not jax.tree.leaves((own.A, own.P)), tasks.platform, task.prefers_steps)
-    return choose(task.form, task.factor.step, task.options, call, for_derivative)
+def call_of(tasks: Batch) -> Call:
+    return Call(tasks.size, not jax.tree.leaves((tasks.own.form.A, tasks.own.form.P)), tasks.platform)
 
 
 class Start(NamedTuple):
@@ -54,6 +51,28 @@ class Start(NamedTuple):
     beta: Scalar
 
 
+class Linearisation(NamedTuple):
+    """What a derivative reuses of Newton steps, in their lifted program."""
+
+    unit: Vector
+    stiffness: Vector | None  # of each coordinate, where the steps end on the central path
+    digits: Float[Array, "2 2 curved"] | None  # y and minus its gradient, each as a sum of two numbers
+
+    @classmethod
+    def of(
+        cls, unit: Array, stiffness: Array, slack: Array, multiplier: Array, dtype: Any
+    ) -> "Linearisation":
+        """In float32 alone, a point near a cone's boundary would be on it."""
+        pair, kind = jnp.stack([slack, multiplier], axis=-2), jnp.finfo(dtype)
+        high = pair if pair.dtype == dtype else jax.lax.reduce_precision(pair, kind.nexp, kind.nmant)
+        return cls(unit, stiffness, jnp.stack([high, pair - high], axis=-3))
+
+    @property
+    def pair(self) -> Float[Array, "2 curved"]:
+        assert self.digits is not None
+        return self.digits[0] + self.digits[1]
+
+
 class Result(NamedTuple):
     point: Point
     quality: Quality
@@ -61,6 +80,7 @@ class Result(NamedTuple):
     steps: Int[Array, ""]
     beta: Scalar  # zero for a method that does not adapt one
     ray: Vector  # a direction in (x, ν): the certificate, where the status has one
+    linearisation: Linearisation | None = None
 
 
 def running(state: Any) -> Bool[Array, ""]:
@@ -87,9 +107,11 @@ class Solver(Checked):
     def _options(self) -> Options:
         return Options()
 
-    def _factorize_for_run(self, form: StandardForm) -> Factor:
-        """A factor that serves one `_run` and its derivative, and nothing else."""
-        return self._factorize(form)
+    def _prepare(
+        self, form: StandardForm, factor: Factor | None, wishes: Wishes
+    ) -> tuple[Factor, Plan | None]:
+        """The plan for one `_run` and its derivative, and a factor that need serve nothing else."""
+        return factor or self._factorize(form), None
 
     @abc.abstractmethod
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Any: ...

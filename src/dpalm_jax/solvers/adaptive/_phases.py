@@ -3,22 +3,25 @@
 import functools
 from collections.abc import Callable
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._batching import Stage, in_groups, run_stages
+from ..._model._prepare import cast
 from ..._model._residuals import Point, Quality, point_at, products, quality
 from ..._model._solution import Status
 from ..._staging import Batch, each
-from ..._strategy import Strategy
-from .._base import RUNNING, Result, Start, Task, running, strategy_of
+from ..._strategy import Strategy, schedule
+from ...operators._matrices import join, split
+from .._base import RUNNING, Linearisation, Result, Start, Task, call_of, running
 from .._loop import select, without_gradient
 from .._report import report
-from ..newton._interior_point import newton_finish
-from ._active_set import active_set_step, first_active_set_step
+from ..newton._solver import newton_solve
 from ._certificates import accept
-from ._jacobian import is_polyhedral_qp
+from ._jacobian import is_polyhedral_qp, linearising_beta
+from ._jump import active_set_step, first_active_set_step
 from ._progress import AIM, NEVER, Progress, measure, moving_pair, prox_steps, record_check, restarted
 from ._restart import begin_epoch, beta_range, first_guess
 from ._semismooth import semismooth_steps
@@ -39,6 +42,17 @@ def unstarted(task: Task, status: Int[Array, ""]) -> Result:
     )
 
 
+def blank_linearisation(task: Task) -> Linearisation | None:
+    """Of the shapes that the solve returns. It has one if Newton steps may come first."""
+    plan, dtype = task.plan, task.form.dtype
+    if plan is None or not (plan.newton_leads or (plan.back_ends and task.form.has_active_sets)):
+        return None
+    size, in_cones = plan.lifted_sizes
+    if task.form.has_active_sets:
+        return Linearisation(jnp.ones(size, dtype), None, None)
+    return Linearisation(jnp.ones(size, dtype), jnp.ones(size, dtype), jnp.ones((2, 2, in_cones), dtype))
+
+
 def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Strategy | None) -> Progress:
     """The state of the paper's steps. Without a strategy, nothing follows them."""
     form, (beta, anchored), result = task.form, first_guess(without_gradient(task)), unstarted(task, status)
@@ -49,6 +63,8 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
         steps = prox_steps(task, beta)
         point = point_at(form, start.point.y + steps * start.point.gradient, steps)
         residual, measured = measure(task, form, point)
+    if strategy is not None and strategy.first_finish == 0:
+        result = result._replace(linearisation=blank_linearisation(task))
     direct, never = strategy is not None and strategy._back_end is not None, result.steps + NEVER
     latest = jnp.maximum(task.max_steps - _NEWTON_RESERVE, task.max_steps // 2) if direct else never
     progress = Progress(
@@ -70,7 +86,7 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
 
 
 def _without_steps(task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
-    result = unstarted(task, status)
+    result = unstarted(task, status)._replace(linearisation=blank_linearisation(task))
     if start is None:
         return result
     # The start may be of another problem, so it is moved to where this one's functions allow it.
@@ -83,45 +99,95 @@ def _without_steps(task: Task, start: Start | None, status: Int[Array, ""]) -> R
     )
 
 
+def _on_graph(task: Task, point: Point) -> Point:
+    """An interior point, moved by a prox to where entries vanish exactly and bounds are met exactly.
+
+    Rows in a cone stay as they are. No parameter's derivative depends on them, and a prox would blur the entries
+    that are small beside the rest of their cone.
+    """
+    form = cast(task.form, point.y.dtype)
+    steps = prox_steps(
+        task, linearising_beta(task, cast(point, task.form.dtype), jnp.zeros((), task.form.dtype))
+    )
+    vectors = (split(v, tuple(part.size for part in form.parts)) for v in (*point, steps.astype(form.dtype)))
+    pairs = []
+    for part, y, gradient, step in zip(form.parts, *vectors, strict=True):
+        is_cone = part.is_slack and not any(map(eqx.is_inexact_array, jax.tree.leaves(part)))
+        if not (
+            part.has_corners or part.piecewise() or (is_cone and part.function and part.function._is_set)
+        ):
+            moved = part.prox(y + step * gradient, step)
+            y, gradient = moved, gradient + (y - moved) / step
+        pairs.append((y, gradient))
+    return Point(*(join(list(each), form.dtype) for each in zip(*pairs, strict=True)))
+
+
 def _finish(
     strategy: Strategy, warm: bool, batch: Batch, results: Result, due: Bool[Array, " items"]
 ) -> Result:
     """Newton steps for the items that are due."""
     tasks, before = batch.part(lambda arguments: arguments[0]), results.quality.error
+    has_active_sets = tasks.example.form.has_active_sets
 
     def settings(task: Task) -> tuple[Array, ...]:
         # A bound on the norms may ask for any relative accuracy, and steps on the active set give it cheaply.
-        exact = task.tolerance.by_norms and task.form.is_piecewise
         finest = jnp.minimum(*(jnp.where(t > 0, t, jnp.inf) for t in task.tolerance[:2]))
-        return task.tolerance.relative, 0 * task.tolerance.rtol if exact else finest, task.max_steps
+        finest *= not (task.tolerance.by_norms and has_active_sets)
+        return *cast((task.tolerance.relative, finest), strategy.newton_dtype), task.max_steps
 
     tolerance, finest, max_steps = tasks.map(settings)
-    start = (results.point, jnp.isfinite(before)) if warm and tasks.example.form.is_piecewise else None
+    start = (results.point, jnp.isfinite(before)) if warm and has_active_sets else None
     limit = jnp.where(due, max_steps - results.steps, 0)
-    outcome = newton_finish(tasks.part(lambda task: task.form), strategy, tolerance, finest, limit, start)
-    error = (outcome.error / tolerance).astype(before.dtype)
-    point, ray = jax.tree.map(lambda v: v.astype(before.dtype), (outcome.point, outcome.ray))
-    better = ~(outcome.status == Status.MAX_STEPS) | ~(before <= error)
-    point = select(better[:, None], point, results.point)
-    measured = results.quality._replace(error=jnp.where(better, error, before))
-    status = jnp.where(due, outcome.status, results.status)
-    return Result(point, measured, status, results.steps + outcome.steps, results.beta, ray)
+    assert strategy._back_end is not None
+    outcome = newton_solve(
+        tasks.part(lambda task: task.form), strategy._back_end, tolerance, finest, limit, start
+    )
+    point = outcome.point if tasks.example.form.is_piecewise else tasks.map(_on_graph, outcome.point)
+    point, ray, error, known = cast(
+        (point, outcome.ray, outcome.error / tolerance, outcome.linearisation), before.dtype
+    )
+    if warm:
+        better = (outcome.status != Status.MAX_STEPS) | ~(before <= error)
+        point, error = select(better[:, None], point, results.point), jnp.where(better, error, before)
+    status, measured = jnp.where(due, outcome.status, results.status), results.quality._replace(error=error)
+    return Result(
+        point,
+        measured,
+        status,
+        results.steps + outcome.steps,
+        results.beta,
+        ray,
+        results.linearisation and known,
+    )
 
 
 def _newton_stage(strategy: Strategy, batch: Batch, states: Progress) -> Progress:
-    """If Newton steps fail, the paper's go on from where they were."""
+    """If Newton steps fall short, the paper's go on from the better of the two points."""
     finished = _finish(strategy, True, batch, states.result, _paused(states))
 
     def adopt(arguments: tuple[Task, ...], progress: Progress, result: Result) -> Progress:
+        task, old = arguments[0], progress.result
         assert progress.best is not None
         best = select(
             result.quality.error < progress.best[1], (result.point, result.quality.error), progress.best
         )
-        goes_on = (
-            (result.status == Status.MAX_STEPS) & (result.steps < arguments[0].max_steps) & running(progress)
+        progress = progress._replace(best=best, pause=jnp.int32(NEVER))
+        resumed = progress._replace(
+            result=old._replace(steps=result.steps, linearisation=result.linearisation)
         )
-        result = select(goes_on, progress.result._replace(steps=result.steps), result)
-        return progress._replace(result=result, best=best, pause=jnp.int32(NEVER))
+        if (
+            task.tolerance.by_norms and not task.form.has_active_sets
+        ):  # only steps reach every tolerance there
+            steps = prox_steps(task, old.beta)
+            point = point_at(task.form, result.point.y + steps * result.point.gradient, steps)
+            residual, measured = measure(task, task.form, point)
+            moved = resumed._replace(
+                result=resumed.result._replace(point=point, quality=measured), residual=residual
+            )
+            resumed = select(~(old.quality.error <= measured.error), restarted(task, moved), resumed)
+            result = _concluded(arguments, result)._replace(quality=result.quality)
+        goes_on = (result.status == Status.MAX_STEPS) & (result.steps < task.max_steps) & running(progress)
+        return select(goes_on, resumed, progress._replace(result=result))
 
     return batch.map(adopt, states, finished)
 
@@ -183,14 +249,22 @@ def _concluded(arguments: tuple[Task, ...], result: Result) -> Result:
     """With the residuals of the point as it is returned. Its rounding may exceed the tolerance."""
     form, tolerance = arguments[0].form, arguments[0].tolerance
     measured = quality(form, result.point, products(form, result.point), tolerance)
-    short = (measured.error > 1) | (tolerance.relative < jnp.finfo(form.dtype).eps / 2)
+    short = tolerance.by_norms and (measured.error > 1) | (tolerance.relative < jnp.finfo(form.dtype).eps / 2)
     status = jnp.where((result.status == Status.SOLVED) & short, Status.MAX_STEPS, result.status)
     return result._replace(quality=measured, status=status.astype(jnp.int32))
 
 
+def _scaling_of_steps(arguments: tuple[Task, ...], result: Result) -> Linearisation:
+    """For a derivative whose own batch is so small that it goes straight to a factor."""
+    task = arguments[0]
+    beta = linearising_beta(task, result.point, result.beta)
+    return Linearisation(task.factor.scale * task.factor.objective_scale / jnp.sqrt(beta), None, None)
+
+
 def solve_batch(batch: Batch) -> Result:
     """Each item's arguments are a task, a start or None, and a status."""
-    strategy, (task, start, _) = strategy_of(batch.part(lambda arguments: arguments[0])), batch.example
+    task, start, _ = batch.example
+    strategy = schedule(task.form, task.plan, call_of(batch.part(lambda arguments: arguments[0])))
 
     def finish(group: Batch, results: Result) -> Result:
         return _finish(strategy, start is not None, group, results, results.status == RUNNING)
@@ -201,6 +275,8 @@ def solve_batch(batch: Batch) -> Result:
 
     if strategy._takes_steps:
         results = _with_steps(batch, strategy)
+        if results.linearisation is None and blank_linearisation(task) is not None:
+            results = results._replace(linearisation=batch.map(_scaling_of_steps, results))
     else:
         results = batch.map(lambda arguments: _without_steps(*arguments))
         results = in_groups(finish, batch, results, strategy.newton_group)

@@ -12,13 +12,22 @@ from ..._linear._step import Scalar
 from ..._model._form import StandardForm
 from ..._model._residuals import Point
 from ..._staging import staged
-from ..._strategy import MEMORY_LIMIT, Call, LinearSolver, LinearStep, Options, choose, linear_step
+from ..._strategy import (
+    MEMORY_LIMIT,
+    LinearSolver,
+    NewtonDtype,
+    Options,
+    Plan,
+    Wishes,
+    linear_step,
+    make_plan,
+)
 from .._base import Result, Solver, Start, Task
 from .._factor import Factor, scaled_factor
 from .._loop import without_gradient
 from ._certificates import accept, prove
 from ._jacobian import linearising_beta
-from ._phases import begin, solve_batch, unstarted
+from ._phases import begin, blank_linearisation, solve_batch, unstarted
 from ._progress import Progress
 from ._steps import check_every, take_steps
 
@@ -31,13 +40,24 @@ class AdaptiveALM(Solver):
             one, else the cheaper of a sparse and a dense factor where one fits, else conjugate gradients.
             `"closed_form"`, `"sparse"`, `"dense"` and `"cg"` insist on one.
         memory_limit: The largest factor to form, in bytes. `"sparse"` and `"dense"` are refused beyond it.
+        newton_dtype: `"auto"` takes Newton steps in float64 on a CPU or GPU, whatever the data's type. `"float32"`
+            keeps float32 data in float32, for a GPU that is slow in float64, at a cost in accuracy.
     """
 
     linear_solver: LinearSolver = eqx.field(static=True)
     memory_limit: int = eqx.field(static=True)
+    newton_dtype: NewtonDtype = eqx.field(static=True, default="auto")
     _extracts: ClassVar[bool] = True
 
-    def __init__(self, *, linear_solver: LinearSolver = "auto", memory_limit: int = MEMORY_LIMIT) -> None:
+    def __init__(
+        self,
+        *,
+        linear_solver: LinearSolver = "auto",
+        memory_limit: int = MEMORY_LIMIT,
+        newton_dtype: NewtonDtype = "auto",
+    ) -> None:
+        if newton_dtype not in get_args(NewtonDtype):
+            raise ValueError(f'AdaptiveALM: newton_dtype must be "auto" or "float32"; got {newton_dtype!r}.')
         if linear_solver not in get_args(LinearSolver):
             raise ValueError(
                 f"AdaptiveALM: linear_solver must be one of {get_args(LinearSolver)}; got {linear_solver!r}."
@@ -46,17 +66,18 @@ class AdaptiveALM(Solver):
             raise ValueError(
                 f"AdaptiveALM: memory_limit must be a positive number of bytes; got {memory_limit!r}."
             )
-        self.linear_solver, self.memory_limit = linear_solver, memory_limit
+        self.linear_solver, self.memory_limit, self.newton_dtype = linear_solver, memory_limit, newton_dtype
 
     @property
     def _options(self) -> Options:
-        return Options(self.linear_solver, self.memory_limit)
+        return Options(self.linear_solver, self.memory_limit, self.newton_dtype)
 
     def _factorize(self, form: StandardForm) -> Factor:
         return scaled_factor(without_gradient(form), linear_step(form, self._options), self.memory_limit)
 
-    def _factorize_for_run(self, form: StandardForm) -> Factor:
-        return scaled_factor(without_gradient(form), step_for_run(form, self._options), self.memory_limit)
+    def _prepare(self, form: StandardForm, factor: Factor | None, wishes: Wishes) -> tuple[Factor, Plan]:
+        plan = make_plan(form, self._options, wishes, factor and factor.step)
+        return factor or scaled_factor(without_gradient(form), plan.step, self.memory_limit), plan
 
     def _accepts(self, factor: Factor) -> bool:
         return factor.scaled
@@ -73,29 +94,25 @@ class AdaptiveALM(Solver):
         return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))
 
     def _run(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
-        like = jax.eval_shape(lambda: unstarted(task, status))
+        like = jax.eval_shape(
+            lambda: unstarted(task, status)._replace(linearisation=blank_linearisation(task))
+        )
         return staged(by_device(solve_batch), (task, start, status), like)
 
 
-def step_for_run(form: StandardForm, options: Options) -> LinearStep:
-    """The factor for one solve: none, if even a large batch that shares it would not use it."""
-    step = linear_step(form, options)
-    strategy = choose(form, step, options, Call())
-    if not strategy._takes_steps:
-        return LinearStep("none", False, form.dtype)
-    # Newton steps make up for a poor β. In float32 the factor for a fixed one would be too inexact.
-    finishes = strategy._back_end is not None and form.is_polyhedral and form.dtype == "float64"
-    return step._replace(may_fix_beta=finishes)
+def adaptive_view(
+    task: Task, point: Point, beta: Scalar, options: Options, iterates: bool
+) -> tuple[Task, Scalar]:
+    """What the derivative needs after any solver: a plan, a scaled factor in the data's precision, and a β.
 
-
-def adaptive_view(task: Task, point: Point, beta: Scalar, iterative: bool) -> tuple[Task, Scalar]:
-    """What the derivative needs after any solver: a scaled factor in the data's precision, and a β."""
-    form, factor, options = task.form, task.factor, task.options
-    step = factor.step
-    if not factor.scaled or (iterative and step.method == "none"):
-        step = linear_step(form, options) if iterative else step_for_run(form, options)
-    if step.dtype != form.dtype:  # rounding to float32 would hide which directions are singular
-        step = step._replace(dtype=form.dtype)
+    If it `iterates`, the factor must serve the paper's steps.
+    """
+    form, factor, plan = task.form, task.factor, task.plan
+    if plan is None or (iterates and plan.step.method == "none"):
+        plan = make_plan(form, options, Wishes(factor=iterates))
+    # Rounding to float32 would hide which directions are singular.
+    step = plan.step._replace(dtype=form.dtype)
     if not factor.scaled or step != factor.step:
-        task = task._replace(factor=scaled_factor(form, step, options.memory_limit))
+        factor = scaled_factor(form, step, options.memory_limit)
+    task = task._replace(factor=factor, plan=plan)
     return task, linearising_beta(task, point, beta)

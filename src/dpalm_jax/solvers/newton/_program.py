@@ -1,44 +1,63 @@
-"""A group of problems as one equilibrated cone program, and its points in the standard form's terms.
+"""A group of problems as one equilibrated cone program:
 
-The unknowns are z = (x, ν), and a point is y = (x, s). Both have an item in each lane, and are scaled so that
-x and ν are of one size. The offset of a row that is in no cone moves into its bounds, so that s is never huge
-merely because a bound is far away.
+    minimise  ½xᵀPx + Σ f(y)   subject to   Ax + offset = s,   with y = (x, s) and the last rows in cones
+
+Each f is ½ curvature y² + slope y + jump max(y − kink, 0) + smooth(y), between bounds, and
+`smooth` may couple variables. The unknowns of the
+linear algebra are z = (x, ν). Every vector has an item in each lane, and is scaled so that x and ν are of one
+size. The offset of a row that is in no cone moves into its bounds, so that s is never huge merely because a
+bound is far away.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
-from ..._linear._assemble import BackEnd
-from ..._linear._balance import balance, exp2, log2, mean_log, rough_units
+from ..._linear._balance import balance, exp2, log2, power_of_two, rough_units
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
-from ..._model._form import StandardForm, Vector
-from ..._model._lifting import Lifted, Stack, conic_forms, lift
-from ..._model._prepare import cast
-from ..._model._residuals import Point, smallest_data
-from ..._reduce import statistics
-from ..._staging import Batch, each
-from ...operators._matrices import join
+from ..._model._lifting import Stack
+from ..._reduce import statistics, stored
+from ...prox._piecewise import Piecewise
+from .._loop import select
+from .cones._base import Cone, Flags
+from .cones._orthant import Orthant
+from .cones._stack import Curved
 
 Mask = Bool[Array, "unknowns lanes"]
 
 
-class Program(eqx.Module):
+class Smooth(NamedTuple):
+    on: Bool[np.ndarray, "unknowns 1"]
+    derivatives: Callable[
+        [Lanes], tuple[Lanes, Lanes]
+    ]  # the first and the diagonal of the second; zero elsewhere
+    matrix: Callable[[Lanes], KKTSolver] | None  # the program's, with the rest of the Hessian added to P
+
+
+class Program(NamedTuple):
     kkt: KKTSolver
-    lower: Lanes
-    upper: Lanes
+    bounds: Float[Array, "2 unknowns lanes"]
     curvature: Lanes
     slope: Lanes
     kink: Lanes | None
-    jump: Lanes | None
+    jump: Lanes | None  # zero unless the kink lies strictly between the bounds
     barrier: Lanes | None
-    offset: Lanes  # of the cones' rows
-    cone_barriers: tuple[Array | None, ...]  # (lanes, cones), like `alphas`
-    alphas: tuple[Array | None, ...]
-    stacks: tuple[Stack, ...] = eqx.field(static=True)
+    offset: Lanes | float  # of the cones' rows
+    smooth: Smooth | None
+    curved: tuple[Curved, ...]
+    unit: Lanes  # of y; the gradient's is the inverse
+    shift: Lanes  # y as it was given, less unit · y here
+
+    @property
+    def lower(self) -> Lanes:
+        return self.bounds[0]
+
+    @property
+    def upper(self) -> Lanes:
+        return self.bounds[1]
 
     @property
     def is_variable(self) -> Mask:
@@ -48,153 +67,124 @@ class Program(eqx.Module):
     def fixed(self) -> Mask:
         return self.lower == self.upper
 
+    @property
+    def stacks(self) -> list[Stack]:
+        return [cone.rows for cone in self.curved]
+
+    @property
+    def in_cone(self) -> Mask:
+        return jnp.arange(self.kkt.size)[:, None] >= (
+            self.curved[0].rows.start if self.curved else self.kkt.size
+        )
+
+    @property
+    def orthant(self) -> Orthant:
+        return Orthant(self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on)
+
+    @property
+    def cones(self) -> tuple[Cone, ...]:
+        return self.orthant, *self.curved
+
+    @property
+    def has_active_sets(self) -> bool:
+        """Whether one step on the right active set solves it."""
+        return not self.curved and self.barrier is None and self.smooth is None
+
+    @property
+    def has_barriers(self) -> bool:
+        return self.barrier is not None or any(cone.barrier is not None for cone in self.curved)
+
+    def without_cost(self, dropped: Flags) -> "Program":
+        program, smooth = self._replace(slope=jnp.where(dropped, 0, self.slope)), self.smooth
+        if smooth is None:
+            return program
+        kept = smooth._replace(derivatives=lambda y: select(dropped, (0.0, 0.0), smooth.derivatives(y)))  # type: ignore
+        return program._replace(smooth=kept)
+
     def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
         return jnp.where(self.is_variable, y, nu)
 
-    def at_corner(self, y: Lanes) -> Mask:
-        """Where the function has no derivative."""
-        corner = (y == self.lower) | (y == self.upper)
-        return corner if self.jump is None else corner | ((y == self.kink) & (self.jump > 0))
-
-    def smooth(self, y: Lanes) -> tuple[Lanes, Lanes]:
-        """The gradient and the curvature at y, without the kink."""
+    def derivatives(self, y: Lanes) -> tuple[Lanes, Lanes]:
+        """The gradient and the curvature of each coordinate's function, without its kink and its bounds."""
         gradient, curvature = self.slope + self.curvature * y, self.curvature
-        if self.barrier is None:
+        if self.smooth is None:
             return gradient, curvature
-        below, above = (
-            jnp.where((self.barrier > 0) & ~self.fixed, 1 / gap, 0)
-            for gap in (y - self.lower, self.upper - y)
-        )
-        return gradient + self.barrier * (above - below), curvature + self.barrier * (above**2 + below**2)
+        first, second = self.smooth.derivatives(y)
+        return gradient + jnp.where(self.fixed, 0, first), curvature + jnp.where(self.fixed, 0, second)
 
     def subgradients(self, y: Lanes) -> tuple[Lanes, Lanes]:
-        """The least and the greatest at y."""
-        least = most = self.smooth(y)[0]
+        """The least and the greatest at y, for a polyhedral program."""
+        least = most = self.slope + self.curvature * y
         if self.kink is not None and self.jump is not None:
             least += jnp.where(y > self.kink, self.jump, 0)
             most += jnp.where(y >= self.kink, self.jump, 0)
         return jnp.where(y <= self.lower, -jnp.inf, least), jnp.where(y >= self.upper, jnp.inf, most)
 
-    def floors(self) -> tuple[PerLane, PerLane]:
-        floors = smallest_data([self.lower, self.upper, self.offset], self.slope, self.jump, self.curvature)
-        # A side without data, as in a feasibility problem, has a solution of zero there.
-        fallback = jnp.where(sum(floors) > 0, jnp.minimum(sum(floors), 1e-2), 1e-2)
-        primal, dual = (jnp.where(floor > 0, floor, fallback) for floor in floors)
-        return primal, dual
+    @property
+    def demands(self) -> Lanes:
+        """How far the data keep each unknown from zero. A far bound does not count."""
+        return jnp.abs(jnp.clip(0, self.lower, self.upper)) + jnp.abs(self.offset)
 
 
-class Scales(NamedTuple):
-    unit: Lanes  # of y; the gradient's is the inverse
-    shift: Lanes  # y in the standard form's terms, less y here
-
-
-def _lifted(form: StandardForm, dtype: Any) -> tuple[StandardForm, Lifted]:
-    form = cast(form, dtype)
-    conics = conic_forms(form)
-    assert conics is not None
-    return form, lift(form, conics)
-
-
-def program_of(forms: Batch, back_end: BackEnd, dtype: Any) -> tuple[Program, Scales]:
-    example = _lifted(forms.example, dtype)[1]
-    (_, n), stacks = example.A._sizes, example.stacks
-
-    def arrays(form: StandardForm) -> tuple[Any, ...]:
-        form, lifted = _lifted(form, dtype)
-        entries, diagonal = back_end.entries(lifted, dtype)
-        pieces, q = lifted.pieces, join([form.q, jnp.zeros(len(diagonal) - form.n, dtype)], dtype)
-        pieces = pieces._replace(curvature=pieces.curvature + diagonal, slope=pieces.slope + q)
-        return (
-            entries,
-            (pieces, join([jnp.zeros(n, dtype), lifted.offset], dtype)),
-            (lifted.barriers, lifted.alphas),
-        )
-
-    entries, vectors, (barriers, alphas) = forms.map(arrays)
-    kkt, (pieces, offset) = back_end.assemble(entries, n), jax.tree.map(jnp.transpose, vectors)
-    is_variable, in_cone = (
-        kkt.is_variable,
-        jnp.arange(kkt.size)[:, None] >= (stacks[0].start if stacks else kkt.size),
+def equilibrated(
+    kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: Smooth | None, curved: tuple[Curved, ...]
+) -> Program:
+    lower, upper, curvature, slope, kink, jump, barrier = pieces
+    if jump is not None:
+        slope += jnp.where(kink <= lower, jump, 0)
+        jump = jnp.where((lower < kink) & (kink < upper), jump, 0)
+    bounds, kink = jnp.stack([lower, upper]), None if jump is None else kink
+    given = Program(kkt, bounds, curvature, slope, kink, jump, barrier, offset, smooth, curved, 1.0, 0.0)  # type: ignore
+    shift, sign = jnp.where(given.in_cone, 0, offset), jnp.where(kkt.is_variable, 1, -1).astype(offset.dtype)
+    logs = rough_units(kkt, offset, given.stacks)
+    logs = sign * balance(kkt, jnp.where(kkt.is_variable, curvature, 0), given.stacks, logs)
+    unit = stored(power_of_two(logs + _log_gauge(_in_units(given, exp2(logs), shift))))
+    scaled = _in_units(given, unit, shift)._replace(
+        kkt=kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit))
     )
-    shift = jnp.where(in_cone, 0, offset)
-    lower, upper, slope = pieces.lower - shift, pieces.upper - shift, pieces.slope + pieces.curvature * shift
-
-    scale = balance(kkt, jnp.where(is_variable, pieces.curvature, 0), stacks, rough_units(kkt, slope, stacks))
-    unit = jnp.where(is_variable, scale, 1 / scale)
-    slopes = jnp.abs(slope) + (0 if pieces.jump is None else pieces.jump)
-    unit *= _gauge(
-        lower / unit,
-        upper / unit,
-        (offset - shift) / unit,
-        slopes * unit,
-        pieces.curvature * unit**2,
-        bool(stacks),
+    return scaled._replace(
+        **stored({name: getattr(scaled, name) for name in ("bounds", "curvature", "slope")})
     )
-    kink = None if pieces.jump is None else (pieces.kink - shift) / unit
-    program = Program(
-        kkt.scaled(jnp.where(is_variable, unit, 1 / unit)),
-        *(lower / unit, upper / unit, pieces.curvature * unit**2, slope * unit),
-        *(kink, None if pieces.jump is None else pieces.jump * unit, pieces.barrier, (offset - shift) / unit),
-        *(barriers, alphas, stacks),
+
+
+def _in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
+    smooth = given.smooth
+
+    def derivatives(y: Lanes) -> tuple[Lanes, Lanes]:
+        assert smooth is not None
+        first, second = smooth.derivatives(y * unit + shift)
+        return first * unit, second * unit**2
+
+    def matrix(y: Lanes) -> KKTSolver:
+        assert smooth is not None and smooth.matrix is not None
+        return smooth.matrix(y * unit + shift).scaled(jnp.where(given.is_variable, unit, 1 / unit))
+
+    return given._replace(
+        bounds=(given.bounds - shift) / unit,
+        curvature=given.curvature * unit**2,
+        slope=(given.slope + given.curvature * shift) * unit,
+        kink=None if given.kink is None else (given.kink - shift) / unit,
+        jump=None if given.jump is None else given.jump * unit,
+        offset=(given.offset - shift) / unit if given.curved else 0.0,
+        smooth=smooth and Smooth(smooth.on, derivatives, smooth.matrix and matrix),
+        unit=unit,
+        shift=shift,
     )
-    return program, Scales(unit, shift)
 
 
-def demands(lower: Lanes, upper: Lanes, offset: Lanes) -> Lanes:
-    """How far the data keep each unknown from zero. A far bound does not count."""
-    return jnp.abs(jnp.clip(0, lower, upper)) + jnp.abs(offset)
-
-
-def _gauge(
-    lower: Lanes, upper: Lanes, offset: Lanes, slope: Lanes, curvature: Lanes, has_cones: bool
-) -> PerLane:
-    """The power of two that brings a guess of the solution's size and of its gradient's together."""
-    nearness = jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper)))
-    bounded, near, pulls, bends = statistics(
-        [(nearness > 0).astype(slope.dtype), nearness], [slope, curvature]
+def _log_gauge(program: Program) -> PerLane:
+    """The logarithm of the unit that makes a guess of the solution's size equal one of its gradient's."""
+    nearness = jnp.add(*jnp.where(program.bounds == 0, 0, 1 / jnp.abs(program.bounds)))
+    slope = jnp.abs(program.slope) + (0 if program.jump is None else program.jump)
+    counts = [(v > 0).astype(slope.dtype) for v in (nearness, slope, program.curvature)]
+    bounded, sloped, bent, near, log_slopes, log_bends, demanded, steepest = statistics(
+        [*counts, nearness, log2(slope), log2(program.curvature)], [program.demands, slope]
     )
     # What keeps y from zero tells its size. Failing that the bounds do, by a mean that ignores far ones.
-    (demanded,) = statistics(maxima=[demands(lower, upper, offset)])
     size = jnp.where(demanded > 0, demanded, jnp.where(near > 0, bounded / near, jnp.inf))
-    pull, bend = (exp2(mean_log(log2(v), v > 0)) for v in (slope, curvature))
-    pull = pulls if has_cones else pull  # a start in a cone must not fall short of the solution
-    beta = jnp.where(pulls > 0, pull / size, 0) + jnp.where(bends > 0, bend, 0)
-    return exp2(jnp.round(-log2(beta) / 2))
-
-
-def lowered(
-    forms: Batch, program: Program, scales: Scales, y: Lanes, gradient: Lanes, is_ray: bool = False
-) -> Point:
-    """A point of the program in each item's standard form, exactly on the corners that it is on."""
-    dtype = y.dtype
-    corners = [y == program.lower, y == program.upper] + ([] if program.kink is None else [y == program.kink])
-
-    def one(form: StandardForm, y: Vector, gradient: Vector, corners: list[Array]) -> Point:
-        form, lifted = _lifted(form, dtype)
-        n, pieces, first_row = form.n, lifted.pieces, lifted.A._sizes[1]
-        x, own, s, nu = y[:n], gradient[:n], y[first_row:], gradient[first_row:]
-        if not is_ray:
-            for there, corner in zip(corners, (pieces.lower, pieces.upper, pieces.kink), strict=False):
-                s = jnp.where(there[first_row:], jnp.asarray(corner)[first_row:], s)
-            own -= form.q + (0 if form.P is None else form.P.diagonal(dtype) * x)
-        if lifted.T is None:
-            return Point(jnp.concatenate([x, s]), jnp.concatenate([own, nu]))
-        gradient = lifted.T.transpose_apply(nu)[: n + form.m] + join([own, jnp.zeros(form.m, dtype)], dtype)
-        values, used = form.pieces(jnp.concatenate([x, form.A.apply(x) - form.b])), 0
-        for index, (part, conic) in enumerate(zip(form.parts, conic_forms(form) or (), strict=True)):
-            if part.is_slack and conic.own is not None:
-                values[index], used = s[used : used + part.size].reshape(part.shape), used + part.size
-            if conic.rows and not is_ray:
-                values[index] = part.onto_domain(values[index])
-        return Point(join(values, dtype), gradient)
-
-    y = y * scales.unit + (0 if is_ray else scales.shift)
-    return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient / scales.unit, corners)))
-
-
-def raised(forms: Batch, program: Program, scales: Scales, points: Point) -> tuple[Lanes, Lanes]:
-    """y and ν of points of a standard form that is piecewise quadratic."""
-    y, gradient = each(lambda point: cast(point, scales.unit.dtype), forms.size, points)
-    return jnp.clip(
-        (y.T - scales.shift) / scales.unit, program.lower, program.upper
-    ), gradient.T * scales.unit
+    pull = jnp.where(sloped > 0, exp2(log_slopes / sloped), 0)
+    pull = steepest if program.curved else pull  # a start in a cone must not fall short of the solution
+    weights = [] if program.barrier is None else [program.barrier.max(axis=0)]
+    weights += [cone.barrier.max(axis=(0, 1)) for cone in program.curved if cone.barrier is not None]
+    pull += sum(weights) / size
+    return -log2(pull / size + jnp.where(bent > 0, exp2(log_bends / bent), 0)) / 2

@@ -1,60 +1,15 @@
-"""What an interior-point step needs of each kind of cone.
+"""Nesterov and Todd's scalings of the second-order and the semidefinite cone."""
 
-At s in the cone and z in its dual, a *scaling* is a map T for which the linearised condition of centrality
-reads T ds + T⁻ᵀ dz = drive. The step is taken in those scaled changes, on rows of A multiplied by T. At the
-centre for a target t, z = −t ∇F(s), so s·z = t · degree. Arrays are (cone, entry, lane).
-"""
-
-import abc
 import functools
 import math
-from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._linear._kkt import PerLane
-
-Points = Float[Array, "cones length lanes"]
-Columns = Float[Array, "cones length columns lanes"]
-PerCone = Float[Array, "cones 1 lanes"]
-
-
-def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=1, keepdims=True)
-
-
-class Scaling(eqx.Module):
-    @classmethod
-    @abc.abstractmethod
-    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
-        """The point that is its own z for a target of 1, and the degree."""
-
-    @classmethod
-    @abc.abstractmethod
-    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> Self: ...
-
-    @abc.abstractmethod
-    def apply(self, columns: Columns) -> Columns:
-        """T times each column."""
-
-    @abc.abstractmethod
-    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
-        """T⁻¹ ds and Tᵀ dz."""
-
-    @abc.abstractmethod
-    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
-        """Toward the centre for `target`, with the second-order term of the `predicted` scaled changes."""
-
-    @abc.abstractmethod
-    def haste(self, ds: Points, dz: Points) -> PerLane:
-        """The inverse of the step length at which these scaled changes reach the boundary, if above 1."""
-
-    def on_rows(self, cones: np.ndarray | slice, columns: Columns) -> Columns:
-        return jax.tree.map(lambda field: field[cones], self).apply(columns)
+from ...._linear._kkt import PerLane
+from ._stack import Columns, PerCone, Points, Scaling, dot
 
 
 def _determinant(v: Points) -> PerCone:
@@ -75,7 +30,7 @@ def _boosted(w: Array, v: Array) -> Array:
 
 
 class SecondOrder(Scaling):
-    """Nesterov and Todd's scaling: a rotation to w and a stretch, after which s and z are one `point`."""
+    """A rotation to w and a stretch, after which s and z are one `point`."""
 
     w: Points
     stretch: PerCone
@@ -99,7 +54,7 @@ class SecondOrder(Scaling):
     def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
         return self.stretch * _boosted(self.w, ds), _boosted(_mirrored(self.w), dz) / self.stretch
 
-    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+    def complementarity_rhs(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
         point = self.point
         plain = 2 * target * _mirrored(point) / self.size**2 - point
         if predicted is None:
@@ -109,7 +64,7 @@ class SecondOrder(Scaling):
         first = (head * dot(ds, dz) - dot(point[:, 1:], tail)) / self.size**2
         return plain - jnp.concatenate([first, (tail - first * point[:, 1:]) / head], axis=1)
 
-    def haste(self, ds: Points, dz: Points) -> PerLane:
+    def inverse_length(self, ds: Points, dz: Points) -> PerLane:
         seen = _boosted((_mirrored(self.point) / self.size)[:, :, None], jnp.stack([ds, dz], axis=2))
         return ((jnp.sqrt(dot(seen[:, 1:], seen[:, 1:])) - seen[:, :1]) / self.size[:, :, None]).max(
             axis=(0, 1, 2)
@@ -137,7 +92,7 @@ def _packed(M: Float[Array, "cones ... side side"]) -> Float[Array, "cones lengt
 
 
 class Semidefinite(Scaling):
-    """Nesterov and Todd's scaling: R⁻¹SR⁻ᵀ = RᵀZR = diag(values)."""
+    """R⁻¹SR⁻ᵀ = RᵀZR = diag(values)."""
 
     R: Float[Array, "cones lanes side side"]
     inverse: Float[Array, "cones lanes side side"]
@@ -164,7 +119,7 @@ class Semidefinite(Scaling):
             self.inverse.mT @ _square(dz) @ self.inverse
         )
 
-    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+    def complementarity_rhs(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
         values = self.values
         plain = (target.mT / values - values)[..., None] * jnp.eye(values.shape[-1], dtype=values.dtype)
         if predicted is None:
@@ -172,7 +127,7 @@ class Semidefinite(Scaling):
         product = _square(predicted[0]) @ _square(predicted[1])
         return _packed(plain - (product + product.mT) / (values[..., None] + values[..., None, :]))
 
-    def haste(self, ds: Points, dz: Points) -> PerLane:
+    def inverse_length(self, ds: Points, dz: Points) -> PerLane:
         root = jax.lax.rsqrt(self.values)
         seen = jnp.stack([_square(ds), _square(dz)]) * root[..., None] * root[..., None, :]
         return -jnp.linalg.eigh(jnp.nan_to_num(seen), symmetrize_input=False)[0].min(axis=(0, 1, 3))

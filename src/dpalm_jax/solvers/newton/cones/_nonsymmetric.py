@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._linear._kkt import PerLane
-from ...prox import _cone_barriers as barriers
-from ._cones import Columns, PerCone, Points, Scaling
+from ...._linear._kkt import PerLane
+from ....prox import _cone_barriers as barriers
+from ._stack import Columns, PerCone, Points, Scaling
 
 Triple = tuple[PerCone, PerCone, PerCone]
 
@@ -55,7 +55,7 @@ def _root(equation: Callable[[Array], Array], start: Array) -> Array:
     return jax.lax.fori_loop(0, 5, newton, start)
 
 
-class _Curved(Scaling):
+class _DahlAndersen(Scaling):
     s: Points
     z: Points
     shadow: Points  # z̃
@@ -126,7 +126,7 @@ class _Curved(Scaling):
         )
         return ds, dz
 
-    def drive(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+    def complementarity_rhs(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
         wanted = target * self.shadow - self.z
         if predicted is not None:
             # ½ ∇³F[ds, ∇²F⁻¹ dz].
@@ -143,7 +143,7 @@ class _Curved(Scaling):
         alpha: Any = self.alpha
         return self.barrier(s, alpha) + self.barrier(self.mirror(z, alpha), alpha) + 3 * jnp.log(_dot(s, z))
 
-    def haste(self, ds: Points, dz: Points) -> PerLane:
+    def inverse_length(self, ds: Points, dz: Points) -> PerLane:
         def inside(length: PerLane) -> Bool[Array, " lanes"]:
             s, z = (
                 _triple(at + length * change) for at, change in zip((self.s, self.z), changes, strict=True)
@@ -167,7 +167,7 @@ class _Curved(Scaling):
         return 1 / lengths[jax.lax.fori_loop(0, 5, bisect, (first, first + len(_LENGTHS) - 1))[1]]
 
 
-class Exponential(_Curved):
+class Exponential(_DahlAndersen):
     @classmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
         return jnp.array(barriers.EXPONENTIAL_CENTRE)[None, :, None], 3
@@ -189,7 +189,7 @@ class Exponential(_Curved):
         return y * jnp.log(top / y) + 1 / u, y, top
 
 
-class Power(_Curved):
+class Power(_DahlAndersen):
     @classmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
         assert alpha is not None

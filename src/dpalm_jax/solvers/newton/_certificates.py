@@ -1,0 +1,98 @@
+"""Whether a direction proves that the program has no solution.
+
+It must do so exactly for data that differ from these by a rounding of each entry. A test on norms would not
+do: an unstable plant is all but infeasible by norms, and is far from it entry by entry.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._linear._kkt import Lanes, PerLane, largest_in_cone
+from ..._model._residuals import ROUNDINGS
+from ..._precision import precision
+from ..._reduce import statistics, while_loop
+from ._program import Program
+from .cones._base import Flags
+
+
+class Proof(NamedTuple):
+    ray: Lanes  # (x, ν)
+    infeasible: Flags
+    descends: Flags
+
+
+def _slope_along(program: Program, d: Lanes) -> Lanes:
+    """Of each coordinate's function, far out along d."""
+    slope = program.slope + (0 if program.jump is None else jnp.where(d > 0, program.jump, 0))
+    if program.smooth is not None:
+        slope += program.smooth.derivatives(d * jnp.finfo(d.dtype).max ** 0.8)[0]
+    return jnp.where(d == 0, 0, slope * d)
+
+
+def _certify(
+    program: Program, y: Lanes, nu: Lanes, as_ray: Flags, cut: PerLane, margin: PerLane, data_dtype: Any
+) -> tuple[Flags, Lanes]:
+    """Whether the x of y is a ray of descent (`as_ray`), or else ν proves infeasibility.
+
+    Entries below `cut` times the largest are dropped as noise, which can hide a proof but never make one.
+    A conflict must exceed `margin` times its terms, since a smaller one is within the tolerance.
+    """
+    is_variable, in_cone, stacks = program.is_variable, program.in_cone, program.stacks
+    tolerance = max(precision(data_dtype).certificate, precision(y.dtype).certificate)
+
+    def bound(d: Lanes) -> Lanes:
+        return jnp.where(d > 0, program.upper, program.lower)
+
+    def receding(d: Lanes) -> Lanes:
+        return jnp.where(jnp.isfinite(bound(d)) | (~is_variable & (program.curvature > 0)), 0, d)
+
+    def supported(d: Lanes) -> Lanes:
+        return jnp.where(jnp.isfinite(bound(d)) | in_cone, d, 0)  # an interior ν is in the polar cone
+
+    v = jnp.where(is_variable == as_ray, jnp.where(as_ray, receding(y), supported(nu)), 0)
+    (largest,) = statistics(maxima=[jnp.abs(v)])
+    sizes = largest_in_cone(jnp.abs(v), stacks) / largest
+    v, sizes = (jnp.where(sizes > cut, each, 0) for each in (v / largest, sizes))
+    coupling, bend = program.kkt.product(v), jnp.where(is_variable, program.curvature * v, 0)
+    noise = tolerance * largest_in_cone(program.kkt.magnitudes(sizes) + jnp.abs(bend), stacks)
+
+    # A ray moves y by d. Every feasible y has d·y = ν·offset, for the d of a multiplier.
+    moved = jnp.where(jnp.abs(coupling) > noise, coupling, 0)
+    d = jnp.where(is_variable == as_ray, v, jnp.where(as_ray, moved, -moved))
+    strays = jnp.where(in_cone, coupling - y / largest, d - receding(d))
+    miss = jnp.where(as_ray, jnp.where(is_variable, coupling + bend, strays), d - supported(d))
+    support = d * (jnp.where(jnp.isfinite(bound(d)), bound(d), 0) - program.offset)
+    terms = jnp.where(as_ray, _slope_along(program, d), support)
+    # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and the test of a solution excuses it.
+    data = jnp.where(as_ray, jnp.abs(program.slope), program.demands)
+    total, spread, worst, size = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise, data])
+    least = jnp.maximum(3 * tolerance, margin) * spread + ROUNDINGS * jnp.finfo(v.dtype).eps * size
+    return (total < -least) & (worst <= 0), v
+
+
+def find_certificate(
+    program: Program,
+    y: Lanes,
+    nu: Lanes,
+    ray: Lanes,
+    wanted: Flags,
+    has_ray: Flags,
+    tolerance: PerLane,
+    data_dtype: Any,
+) -> Proof:
+    """Try ν and x in turn, with a fine and a coarse cut, in the lanes that are `wanted`. The others keep `ray`."""
+    finest = precision(data_dtype).certificate / 100
+
+    def attempt(state: tuple[Proof, Array]) -> tuple[Proof, Array]:
+        found, index = state
+        as_ray, cut = (index % 2 == 1) & ~has_ray, jnp.where(index < 2, finest, finest**0.5)
+        proved, v = _certify(program, y, nu, as_ray, cut, jnp.where(as_ray, 0, tolerance / 10), data_dtype)
+        new = proved & wanted & ~found.infeasible & ~found.descends
+        return Proof(
+            jnp.where(new, v, found.ray), found.infeasible | (new & ~as_ray), found.descends | (new & as_ray)
+        ), index + 1
+
+    no, attempts = jnp.zeros_like(wanted), 4 * wanted.any()
+    return while_loop(lambda state: state[1] < attempts, attempt, (Proof(ray, no, no), jnp.int32(0)))[0]

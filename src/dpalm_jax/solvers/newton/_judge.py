@@ -1,0 +1,76 @@
+"""The program's residuals at a point, for the test of termination."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from ..._linear._kkt import Lanes, PerLane
+from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
+from ._active_set import ActiveSet
+from ._program import Program
+from ._step import Iterate
+
+
+class Candidate(NamedTuple):
+    y: Lanes
+    gradient: Lanes  # on a row, ν
+    stiffness: Lanes | None  # of an interior point
+
+
+def data_floors(program: Program) -> tuple[PerLane, PerLane]:
+    offsets = [program.offset] if program.curved else []
+    floors = smallest_data([*program.bounds, *offsets], program.slope, program.jump, program.curvature)  # type: ignore
+    # A side without data, as in a feasibility problem, has a solution of zero there.
+    fallback = jnp.where(sum(floors) > 0, jnp.minimum(sum(floors), 1e-2), 1e-2)
+    primal, dual = (jnp.where(floor > 0, floor, fallback) for floor in floors)
+    return primal, dual
+
+
+def judge(
+    program: Program,
+    at: Iterate,
+    guess: ActiveSet,
+    gap: PerLane,
+    floors: tuple[PerLane, PerLane],
+    data_dtype: Any,
+) -> tuple[Candidate, Errors]:
+    """The point on the active set; or, where no active set is exact, the interior point with its `gap`."""
+    is_variable, stiffness = program.is_variable, None
+    if program.has_active_sets:
+        y, gap, pull = guess.y, 0 * gap, 0.0
+        least, most = program.subgradients(y)
+    else:
+        y, everywhere = jnp.clip(at.y, program.lower, program.upper), gap == gap
+        sides = program.orthant.linearised(at.pairs[0], y, y, None, everywhere)
+        gradient, curvature = program.derivatives(y)
+        pull = jnp.abs(gradient - program.slope - program.curvature * y) if program.smooth else 0.0
+        stiffness = jnp.where(program.fixed, jnp.inf, curvature + sides.stiffness)
+        least, most = (
+            jnp.where(program.fixed | program.in_cone, far, gradient + sides.gradient)
+            for far in (-jnp.inf, jnp.inf)
+        )
+    z = program.unknowns(y, jnp.clip(guess.nu, least, most))
+    coupling = program.kkt.product(z)
+    gradient = jnp.where(is_variable, jnp.clip(-coupling, least, most), z)
+    bend = program.curvature * jnp.abs(y)
+    linear = jnp.abs(y) * (jnp.abs(program.slope) + pull)
+    if program.jump is not None and program.kink is not None:
+        linear += program.jump * jnp.maximum(y - program.kink, 0)
+    barriers = sum(
+        cone.barrier.sum(axis=(0, 1)) / len(y) for cone in program.curved if cone.barrier is not None
+    )
+    conditions = Conditions(
+        is_variable=is_variable,
+        z=z,
+        residual=coupling + jnp.where(is_variable, gradient, program.offset - y),
+        coupled=program.kkt.magnitudes(z) + jnp.where(is_variable, bend, 0),
+        own=jnp.where(
+            is_variable,
+            jnp.abs(program.slope) + pull + jnp.abs(gradient),
+            jnp.abs(y) + jnp.abs(program.offset),
+        ),
+        linear=linear + barriers + (0 if program.barrier is None else program.barrier),
+        quadratic=jnp.where(is_variable, z, -z) * coupling,
+        diagonal=bend * jnp.abs(y),
+    )
+    return Candidate(guess.y, gradient, stiffness), relative_errors(conditions, floors, gap, data_dtype)

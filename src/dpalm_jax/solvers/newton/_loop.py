@@ -1,0 +1,151 @@
+"""The Newton loop: follow the central path, and end on the active set, or at the floors where none is exact."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ..._linear._kkt import Lanes, PerLane, with_stacks
+from ..._model._residuals import Errors
+from ..._reduce import statistics, stored, stored_together, while_loop
+from .._loop import select
+from . import _active_set as active_set
+from . import _policy as policy
+from ._active_set import ActiveSet
+from ._certificates import find_certificate
+from ._judge import Candidate, data_floors, judge
+from ._policy import Findings, Goal, Mode, Path, Progress
+from ._program import Program
+from ._step import Iterate, Request, Step, newton_step
+from .cones._base import Flags, Gap
+
+_CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
+_STEEPEST_START = 1e3  # of a smooth term, in sizes of the start
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    guess: ActiveSet
+    best: Candidate
+    ray: Lanes  # (x, ν) of a certificate
+    mode: Mode
+    path: Path
+    progress: Progress
+
+
+def _inside_domains(program: Program, y: Lanes, size: PerLane) -> Lanes:
+    """Smooth terms start near the user's zero: `size` from their bounds, or one unit if they are steep there."""
+    if program.smooth is None:
+        return y
+
+    def inside(margin: Lanes) -> Lanes:
+        margin = jnp.minimum(margin, (program.upper - program.lower) / 2)
+        return jnp.clip(-program.shift / program.unit, program.lower + margin, program.upper - margin)
+
+    is_tame = jnp.abs(program.smooth.derivatives(inside(size))[0]) <= _STEEPEST_START * size
+    return jnp.where(
+        program.smooth.on, inside(jnp.where(is_tame, size, jnp.minimum(size, 1 / program.unit))), y
+    )
+
+
+def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
+    """A point near (y, ν) on which every product of a slack and its multiplier is size²."""
+    y = _inside_domains(program, y, size)
+    pairs = tuple(cone.centred(y, size) for cone in program.cones)
+    # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its multiplier.
+    nu = jnp.where(
+        program.fixed | program.is_variable,
+        nu,
+        program.derivatives(y)[0] + program.orthant.gradient(pairs[0]),
+    )
+    y = with_stacks(y, program.stacks, [pair.slack for pair in pairs[1:]])
+    return Iterate(
+        y, with_stacks(nu, program.stacks, [-pair.multiplier for pair in pairs[1:]]), pairs, 0 * size
+    )
+
+
+def _take(program: Program, state: State, request: Request, step: Step) -> tuple[Iterate, Path]:
+    """The interior point after the step. One on an active set, or one that broke down, leaves it where it is."""
+    moved, path = step.moved, state.path
+    square, *sizes = statistics(
+        [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
+    )
+    size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
+    stays = request.exact | ~policy.is_sound(step.finite, step.inaccuracy)
+    size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
+    start = _centred(program, moved.y, moved.nu, size)
+    iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
+    gaps = [cone.gap(pair, request.floors) for cone, pair in zip(program.cones, iterate.pairs, strict=True)]
+    sizes, length = select(stays, ([path.primal_size, path.dual_size], path.length), (sizes, step.length))
+    path = Path(Gap(*map(sum, zip(*gaps, strict=True))), *sizes, length, path.start_size, path.peak_mu)
+    path = path._replace(peak_mu=jnp.maximum(path.mu, path.peak_mu))
+    return iterate, stored_together(
+        select(request.first, path._replace(start_size=size, peak_mu=path.mu), path)
+    )
+
+
+def _next_guess(
+    program: Program, goal: Goal, state: State, iterate: Iterate, step: Step, exact: Flags
+) -> tuple[ActiveSet, PerLane]:
+    """The guess of the active set, and the number of its changes."""
+    guess = active_set.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], iterate.pairs[0])
+    if not program.has_active_sets:
+        return guess, jnp.zeros_like(step.length)
+    revised, counts = active_set.revised(
+        program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
+    )
+    guess = stored(select(exact, revised, guess))
+    changed = (guess.piece != state.guess.piece) & (counts | ~exact)
+    return guess, statistics([changed.astype(step.length.dtype)])[0]
+
+
+def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state: State) -> State:
+    mode, progress, program = state.mode, state.progress, given.without_cost(state.mode.has_ray)
+    request = stored_together(policy.request(goal, mode, state.path, progress))
+    step = newton_step(program, state.iterate, state.guess, request, goal.data_dtype)
+    iterate, path = _take(program, state, request, step)
+    guess, changes = _next_guess(program, goal, state, iterate, step, request.exact)
+
+    sound, far = policy.is_sound(step.finite, step.inaccuracy), jnp.full_like(step.length, jnp.inf)
+    wanted = sound & (policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets))
+
+    def judged() -> tuple[Candidate, tuple[Errors, policy.Score]]:
+        candidate, errors = judge(program, iterate, guess, path.gap.total, floors, goal.data_dtype)
+        errors = select(wanted, errors, Errors(far, far, far))
+        errors, score = stored_together(
+            (errors, policy.score(goal, mode, path, errors, changes, step.off_centre))
+        )
+        return select(progress.going & (score.merit < progress.best.merit), candidate, state.best), (
+            errors,
+            score,
+        )
+
+    unjudged = state.best, (Errors(far, far, far), policy.Score(far, far, far))
+    best, (errors, score) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+
+    # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
+    direction = (
+        iterate[:2] if program.curved else (iterate.y - state.iterate.y, iterate.nu - state.iterate.nu)
+    )
+    suspect = policy.may_have_no_solution(goal, mode, path, progress) & (score.error > goal.tolerance)
+    proof = find_certificate(
+        program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype
+    )
+
+    findings = Findings(sound, step.inaccuracy, changes, errors, score, proof.infeasible, proof.descends)
+    mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
+    return State(iterate, guess, best, proof.ray, mode, path, progress)
+
+
+def newton_loop(program: Program, goal: Goal, warm: tuple[Lanes, Lanes, Flags] | None) -> State:
+    """Where `warm` has a flag, the active set of its point and gradient is tried first."""
+    zeros, one = jnp.zeros_like(program.slope), jnp.ones_like(goal.aim)
+    y, gradient, has_start = warm or (zeros, zeros, jnp.zeros(one.shape, bool))
+    guess = ActiveSet(zeros, zeros, zeros)
+    if warm:
+        guess = active_set.of_point(program, y, jnp.where(program.is_variable, 0, gradient))
+    pairs = tuple(jax.tree.map(jnp.ones_like, cone.centred(zeros, one)) for cone in program.cones)
+    best = Candidate(y, gradient, None if program.has_active_sets else zeros)
+    start = State(Iterate(zeros, zeros, pairs, 0 * one), guess, best, zeros, *policy.initial(goal, has_start))
+    floors = stored_together(data_floors(program))
+    return while_loop(lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, s), start)

@@ -1,0 +1,306 @@
+"""The Newton loop's decisions: which kind of step comes next, with what ridge, and when to stop.
+
+There are three policies. Steps on the active set are tried once it looks known. The embedding takes over when
+the path is blocked or runs away. The ridge is the least that the factor's accuracy allows.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._linear._kkt import PerLane
+from ..._model._residuals import Errors
+from ..._model._solution import Status
+from ..._precision import precision
+from .._base import RUNNING
+from .._loop import select
+from ._program import Program
+from ._step import Request
+from .cones._base import Flags, Floors, Gap, OffCentre
+
+Counts = Int[Array, " lanes"]
+
+_MAX_STEPS = 150
+_EASY_STEPS = 20  # that most problems end within. Later ones are refined, and each is judged
+_PATIENCE, _LAST_TRIES = 40, 3  # steps without progress: before the tolerance is met, and after
+_AIM = 1e-4  # of the tolerance. The last steps gain digits fast, so this costs little
+_ROUNDING_AIM = 1e-12  # for a degenerate active set, which rounding keeps changing
+_NEAR = 1e-7  # of the largest μ. Before it no point is worth judging
+_CLOSE = 1e-3  # an error at which little but the end is left
+
+_EXACT_STEPS = 4  # in a row, and more while each gains a digit
+_RETRY = 30  # after a wrong active set, μ must fall by this before the next try
+_SOFTER = 1e-2  # on an active set that stays, only the ridge keeps a step from being exact
+
+_SHORT, _SHORT_STEPS = 0.1, 3  # so many steps shorter than this mean that the path is blocked
+_RUNAWAY = 1e3  # times the size of the start
+
+# The factor's relative residual at which the ridge shrinks, at which it grows, and at which the step is dropped.
+_ACCURATE, _INACCURATE, _USELESS = 1e-4, 1e-2, 0.5
+_LEAST_RIDGE = 1e-6  # of the first
+
+_OUTSIDE = 1e15  # ranks every point beyond the tolerance behind those within it
+
+
+class Goal(NamedTuple):
+    tolerance: PerLane
+    aim: PerLane
+    limit: Counts
+    has_active_sets: bool
+    may_embed: bool  # a barrier holds its products still, while the embedding needs all of them to fall
+    data_dtype: Any
+
+    @classmethod
+    def of(
+        cls, program: Program, tolerance: PerLane, finest: PerLane, limit: Counts, data_dtype: Any
+    ) -> "Goal":
+        eps, has_active_sets = jnp.finfo(tolerance.dtype).eps, program.has_active_sets
+        # A product s·z that is smaller beside its terms leaves a cone's scaling too few digits.
+        attainable = 10 * eps if has_active_sets else eps**0.65
+        tolerance = tolerance if has_active_sets else jnp.maximum(tolerance, min(10 * attainable, 1e-4))
+        aim = jnp.minimum(jnp.maximum(_AIM * finest, attainable), tolerance)
+        return cls(
+            tolerance,
+            aim,
+            jnp.minimum(limit, _MAX_STEPS),
+            has_active_sets,
+            not program.has_barriers,
+            data_dtype,
+        )
+
+
+class Mode(NamedTuple):
+    """What kind of step a lane takes next."""
+
+    starting: Flags  # the interior point is still to be placed
+    exact_steps: Counts  # on an active set, that may still follow
+    embedded: Flags
+    has_ray: Flags  # the cost falls along a ray, so it is dropped, and only feasibility is open
+    next_try: PerLane  # the μ below which the active set is tried
+    ridge: PerLane
+    softening: PerLane  # of the ridge, on an active set
+    raised_floor: PerLane  # the μ to settle at, where the path cannot be followed further
+
+    @property
+    def exact(self) -> Flags:
+        return self.exact_steps > 0
+
+    @property
+    def first(self) -> Flags:
+        return self.starting & ~self.exact
+
+
+class Path(NamedTuple):
+    """Measures of the interior point and of the last step."""
+
+    gap: Gap
+    primal_size: PerLane
+    dual_size: PerLane
+    length: PerLane
+    start_size: PerLane
+    peak_mu: PerLane
+
+    @property
+    def mu(self) -> PerLane:
+        return self.gap.total / jnp.maximum(self.gap.degree, 1)
+
+    @property
+    def size(self) -> PerLane:
+        return jnp.maximum(self.primal_size, self.dual_size)
+
+    @property
+    def runs_away(self) -> Flags:
+        return self.size > _RUNAWAY * self.start_size
+
+
+class Score(NamedTuple):
+    error: PerLane
+    off_centre: PerLane
+    merit: PerLane  # 1 or less at the aim
+
+
+class Progress(NamedTuple):
+    status: Counts
+    steps: Counts
+    stalled: Counts  # steps since the last progress
+    short_steps: Counts
+    marked_mu: PerLane  # at the last progress
+    error: PerLane  # of the last point
+    cost: PerLane  # the size of the objective's terms there
+    best: Score
+
+    @property
+    def going(self) -> Flags:
+        return self.status == RUNNING
+
+
+class Findings(NamedTuple):
+    """What one step has shown."""
+
+    sound: Flags
+    inaccuracy: PerLane
+    changes: PerLane  # of the guess of the active set
+    errors: Errors
+    score: Score
+    infeasible: Flags
+    descends: Flags  # the cost, along a ray
+
+
+def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
+    zero, none, no = jnp.zeros_like(goal.aim), jnp.zeros_like(goal.limit), jnp.zeros_like(has_start)
+    one, far = zero + 1, zero + jnp.inf
+    status = jnp.where(goal.limit > 0, RUNNING, Status.MAX_STEPS).astype(none.dtype)
+    return (
+        Mode(
+            ~no, none + _EXACT_STEPS * has_start, no, no, far, zero + precision(zero.dtype).ridge, one, zero
+        ),
+        Path(Gap(one, one, one), zero, zero, one, zero, far),
+        Progress(status, none, none, none, far, far, one, Score(far, far, far)),
+    )
+
+
+def request(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Request:
+    limits, going = precision(goal.aim.dtype), progress.going
+    # Once the tolerance is met there is a solution, and the embedding has nothing more to find.
+    embedded = going & mode.embedded & ~mode.starting & ~mode.exact & (progress.best.error > goal.tolerance)
+    careful = going & (
+        mode.embedded
+        | (progress.steps >= _EASY_STEPS)
+        | ((progress.stalled >= 2) & (progress.error < _CLOSE))
+    )
+    # The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back.
+    primal, dual = (
+        jnp.maximum(size, path.start_size / _RUNAWAY) for size in (path.primal_size, path.dual_size)
+    )
+    ratio = jnp.where(mode.starting, 1, dual / primal)
+    ridge = jnp.where(mode.exact, limits.ridge * mode.softening, mode.ridge)
+    floors = None
+    if not goal.has_active_sets:
+        each = progress.cost / jnp.maximum(path.gap.degree, 1)
+        floors = Floors(
+            jnp.maximum(1e-3 * goal.aim * each, mode.raised_floor), goal.aim, goal.tolerance * each / 10
+        )
+    # Rows that agree only to the data's rounding would push ν by their conflict over the ridge.
+    conflict = jnp.where(mode.exact, 10 * jnp.finfo(goal.data_dtype).eps * mode.softening, 0)
+    ridges = ridge * ratio / 10, 10 * jnp.maximum(ridge, conflict) / ratio
+    return Request(
+        mode.first,
+        mode.exact,
+        embedded & (path.gap.excess > 0) & goal.may_embed,
+        careful,
+        *ridges,
+        path.length,
+        path.gap,
+        floors,
+    )
+
+
+def is_sound(finite: Flags, inaccuracy: PerLane) -> Flags:
+    return finite & (inaccuracy < _USELESS)
+
+
+def is_worth_judging(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Flags:
+    late = progress.steps + 1 >= jnp.minimum(goal.limit, _EASY_STEPS)
+    return progress.going & (mode.exact | mode.embedded | late | (path.mu <= _NEAR * path.peak_mu))
+
+
+def may_have_no_solution(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Flags:
+    is_open = progress.going & (progress.best.error > goal.tolerance) & ~mode.exact & ~mode.starting
+    return is_open & (mode.embedded | path.runs_away)
+
+
+def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, off: OffCentre) -> Score:
+    """A wrong active set can meet any tolerance that data with an offset allow, so only one that stays is trusted.
+
+    Without active sets, x and its derivative are as near as μ on the central path, but only as near as √μ beside it.
+    """
+    error = jnp.maximum(jnp.maximum(errors.residual, errors.gap), 100 * off.at_barriers**2)
+    # Far out along a certificate every residual is small beside its terms. But there μ does not fall.
+    error = jnp.where(mode.embedded & (path.mu > _CLOSE * path.peak_mu), jnp.maximum(error, 1), error)
+    if goal.has_active_sets:
+        rounding = jnp.minimum(goal.aim, max(_ROUNDING_AIM, 100 * float(jnp.finfo(error.dtype).eps)))
+        enough = jnp.maximum(goal.aim, jnp.minimum(goal.tolerance, 4 * jnp.finfo(goal.data_dtype).eps))
+        distance = error / jnp.where(mode.exact & (changes == 0), enough, rounding)
+    else:
+        distance = jnp.maximum(errors.residual / goal.aim, off.anywhere / jnp.sqrt(_AIM * goal.tolerance))
+    merit = jnp.where(
+        error <= goal.tolerance, jnp.fmin(distance, _OUTSIDE), _OUTSIDE * error / goal.tolerance
+    )
+    return Score(error, off.anywhere, merit)
+
+
+def _exact_steps(mode: Mode, due: Flags, error: PerLane, last_error: PerLane) -> Counts:
+    """The first try gets a second, and further ones follow while each gets nearer."""
+    nearer = (error < last_error / 2) | ((mode.exact_steps == _EXACT_STEPS) & jnp.isfinite(error))
+    left = jnp.maximum(mode.exact_steps - 1, error < last_error / 10)
+    return jnp.where(mode.exact, jnp.where(nearer, left, 0), jnp.where(due, _EXACT_STEPS, 0))
+
+
+def _ridge(mode: Mode, found: Findings) -> PerLane:
+    ridge = mode.ridge
+    accurate = (found.inaccuracy > 0) & (found.inaccuracy < _ACCURATE)
+    factor = jnp.where(
+        found.sound, jnp.where(found.inaccuracy > _INACCURATE, 10, jnp.where(accurate, 0.1, 1)), 100
+    )
+    return jnp.where(
+        mode.exact, ridge, jnp.maximum(ridge * factor, _LEAST_RIDGE * precision(ridge.dtype).ridge)
+    )
+
+
+def decide(
+    goal: Goal, mode: Mode, before: Path, path: Path, progress: Progress, found: Findings
+) -> tuple[Mode, Progress]:
+    """After a step that took the path from `before`."""
+    error, mu, interior, steps = found.score.error, path.mu, ~mode.exact & ~mode.starting, progress.steps + 1
+    best = select(found.score.merit < progress.best.merit, found.score, progress.best)
+    within = best.error <= goal.tolerance
+    on_its_way = (mu < progress.marked_mu / 2) | (
+        path.size > 3 * before.size
+    )  # to a solution, or a certificate
+    advanced = (best.merit < progress.best.merit / 2) | (~within & on_its_way)
+    stalled = jnp.where(advanced | mode.first, 0, progress.stalled + ~mode.exact)
+    short_steps = jnp.where(mode.first, 0, progress.short_steps + (interior & (path.length < _SHORT)))
+
+    looks_known = ((found.changes <= 1) & (mu < before.mu)) | (error < _CLOSE)
+    due = interior & (mu <= mode.next_try) & looks_known & goal.has_active_sets
+    exact_steps = jnp.where(found.descends, 0, _exact_steps(mode, due, error, progress.error))
+    blocked = (short_steps >= _SHORT_STEPS) | ((path.runs_away | (steps >= _EASY_STEPS)) & (stalled >= 2))
+    embeds = interior & ~mode.embedded & ~within & blocked
+    settles = within & (mode.raised_floor == 0) & (stalled >= 2) & (not goal.has_active_sets)
+    following = Mode(
+        starting=(mode.starting & (mode.exact | ~found.sound)) | found.descends,
+        exact_steps=exact_steps,
+        embedded=mode.embedded | embeds,
+        has_ray=mode.has_ray | found.descends,
+        next_try=jnp.where(mode.first, jnp.inf, jnp.where(due, mu / _RETRY, mode.next_try)),
+        ridge=_ridge(mode, found),
+        softening=jnp.where(
+            mode.exact & (exact_steps > 0), mode.softening * jnp.where(found.changes == 0, _SOFTER, 1), 1
+        ),
+        raised_floor=jnp.where(settles, jnp.maximum(mu, jnp.finfo(mu.dtype).tiny), mode.raised_floor),
+    )
+
+    # A wrong active set can meet the tolerance, so the interior point gets time to come as near.
+    arrived = interior & (error <= goal.tolerance) & ~due if goal.has_active_sets else mode.raised_floor > 0
+    patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
+    broken = following.ridge > 1e2
+    spent = (stalled >= patience) | (steps >= goal.limit) | broken
+    failure = jnp.where(broken & ~found.sound, Status.NUMERICAL_ERROR, Status.MAX_STEPS)
+    status = jnp.where(
+        (best.merit <= 1) | (within & spent), Status.SOLVED, jnp.where(spent, failure, RUNNING)
+    )
+    status = jnp.where(
+        found.infeasible, Status.INFEASIBLE, jnp.where(mode.has_ray & within, Status.UNBOUNDED, status)
+    )
+    moved = Progress(
+        status=status.astype(steps.dtype),
+        steps=steps,
+        stalled=jnp.where(embeds | settles, 0, stalled),
+        short_steps=short_steps,
+        marked_mu=jnp.where(mode.first | advanced, mu, progress.marked_mu),
+        error=error,
+        cost=jnp.where(jnp.isfinite(found.errors.cost), found.errors.cost, progress.cost),
+        best=select(found.descends, Score(jnp.inf, jnp.inf, jnp.inf), best),  # type: ignore
+    )
+    return following, select(progress.going, moved, progress)

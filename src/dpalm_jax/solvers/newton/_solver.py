@@ -1,0 +1,178 @@
+"""Newton steps for a group of standard forms: the way into their scaled program, and back."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._linear._assemble import BackEnd
+from ..._linear._kkt import KKTSolver, Lanes, PerLane
+from ..._model._form import StandardForm, Vector
+from ..._model._lifting import Lifted, conic_forms, lift, places
+from ..._model._prepare import cast
+from ..._model._residuals import Point
+from ..._model._solution import Status
+from ..._staging import Batch
+from ...operators._matrices import join
+from .._base import Linearisation
+from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point
+from ._loop import newton_loop
+from ._policy import Counts, Goal
+from ._program import Program, Smooth, equilibrated
+from .cones._base import Flags
+from .cones._nonsymmetric import Exponential, Power
+from .cones._stack import Curved, Scaling
+from .cones._symmetric import SecondOrder, Semidefinite
+
+SCALINGS: dict[str, type[Scaling]] = {
+    "second_order": SecondOrder,
+    "semidefinite": Semidefinite,
+    "exponential": Exponential,
+    "power": Power,
+}
+_TRUSTED = 0.05  # how far off centre a point may be, for its weights to give the derivative
+
+
+class Outcome(NamedTuple):
+    point: Point
+    error: PerLane  # relative
+    status: Counts
+    steps: Counts
+    ray: Array  # (x, ν)
+    linearisation: Linearisation
+
+
+def conic_lift(form: StandardForm, dtype: Any) -> Lifted:
+    form = cast(form, dtype)
+    conics = conic_forms(form)
+    assert conics is not None
+    return lift(form, conics)
+
+
+def per_cone(values: Float[Array, "lanes cones"] | None) -> Float[Array, "cones 1 lanes"] | None:
+    return None if values is None else values.T[:, None]
+
+
+def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
+    if not example.smooth:
+        return None
+    on = np.zeros((sum(example.A._sizes), 1), bool)
+    for term in example.smooth:
+        on[term.place] = True
+
+    def of_item(form: StandardForm, y: Vector) -> tuple[Vector, Vector]:
+        totals = jnp.zeros_like(y), jnp.zeros_like(y)
+        for place, derivatives, coupled in conic_lift(form, y.dtype).smooth:
+            first, second = derivatives(y[place])
+            padded = (
+                jnp.pad(v, (place.start, len(y) - place.stop))
+                for v in (first, jnp.diag(second) if coupled else second)
+            )
+            totals = jax.tree.map(jnp.add, totals, tuple(padded))
+        return totals
+
+    def matrix(y: Lanes) -> KKTSolver:
+        entries = forms.map(
+            lambda form, y: back_end.entries(conic_lift(form, y.dtype).with_hessians(y), y.dtype)[0], y.T
+        )
+        return back_end.assemble(entries, example.A._sizes[1])
+
+    return Smooth(
+        on,
+        lambda y: jax.tree.map(jnp.transpose, forms.map(of_item, y.T)),
+        matrix if example.is_coupled else None,
+    )
+
+
+def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
+    example = conic_lift(forms.example, dtype)
+    n = example.A._sizes[1]
+
+    def arrays(form: StandardForm) -> tuple[Any, ...]:
+        lifted = conic_lift(form, dtype)
+        entries, diagonal = back_end.entries(lifted, dtype)
+        pieces, q = (
+            lifted.pieces,
+            join([form.q.astype(dtype), jnp.zeros(len(diagonal) - form.n, dtype)], dtype),
+        )
+        pieces = pieces._replace(curvature=pieces.curvature + diagonal, slope=pieces.slope + q)
+        return (
+            entries,
+            (pieces, join([jnp.zeros(n, dtype), lifted.offset], dtype)),
+            lifted.barriers,
+            lifted.alphas,
+        )
+
+    entries, vectors, barriers, alphas = forms.map(arrays)
+    curved = tuple(
+        Curved(stack, SCALINGS[stack.kind], per_cone(barrier), per_cone(alpha))
+        for stack, barrier, alpha in zip(example.stacks, barriers, alphas, strict=True)
+    )
+    pieces, offset = jax.tree.map(jnp.transpose, vectors)
+    return equilibrated(
+        back_end.assemble(entries, n), pieces, offset, _smooth(forms, back_end, example), curved
+    )
+
+
+def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -> Point:
+    """In each item's standard form, from the lifted one's units. A point has a `piece`, and a ray has none."""
+    dtype = y.dtype
+
+    def one(form: StandardForm, y: Vector, gradient: Vector, piece: Array | None) -> Point:
+        form, lifted = cast(form, dtype), conic_lift(form, dtype)
+        n, pieces, first_row = form.n, lifted.pieces, lifted.A._sizes[1]
+        own, nu = gradient[:n], gradient[first_row:]
+        if (
+            piece is not None
+        ):  # the shift of a row rounds, and the derivative must find it exactly on its corner
+            for code, corner in ((AT_LOWER, pieces.lower), (AT_UPPER, pieces.upper), (AT_KINK, pieces.kink)):
+                y = y if code == AT_KINK and pieces.jump is None else jnp.where(piece == code, corner, y)
+            own -= form.q + (0 if form.P is None else form.P.diagonal(dtype) * y[:n])
+        if lifted.T is None:
+            return Point(y, jnp.concatenate([own, nu]))
+        rows = form.pieces(jnp.concatenate([y[:n], form.A.apply(y[:n]) - form.b]))
+        kept = zip(places(form, conic_forms(form) or ()), rows, strict=True)
+        gradient = lifted.T.transpose_apply(nu)[: n + form.m] + join([own, jnp.zeros(form.m, dtype)], dtype)
+        return Point(join([row if place is None else y[place] for place, row in kept], dtype), gradient)
+
+    return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient, piece)))
+
+
+def newton_solve(
+    forms: Batch,
+    back_end: BackEnd,
+    tolerance: PerLane,
+    finest: PerLane,
+    limit: Counts,
+    start: tuple[Point, Flags] | None,
+) -> Outcome:
+    """Solve each item in the float type of `tolerance`, from the active set of `start` where it has a flag."""
+    dtype, n, data_dtype = tolerance.dtype, forms.example.n, forms.example.dtype
+    program, warm = _program(forms, back_end, dtype), None
+    unit, shift, is_variable = program.unit, program.shift, program.is_variable
+    if start is not None:
+        (y, gradient), has_start = cast(start[0], dtype), start[1]
+        warm = (y.T - shift) / unit, gradient.T * unit, has_start
+    end = newton_loop(program, Goal.of(program, tolerance, finest, limit, data_dtype), warm)
+    score, status = end.progress.best, end.progress.status
+
+    y, gradient, stiffness = end.best
+    point = _from_scaled(forms, y * unit + shift, gradient / unit, of_point(program, y, gradient).piece)
+    ray = _from_scaled(
+        forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
+    )
+    linearisation = Linearisation(unit.T, None, None)
+    if stiffness is not None:
+        first = len(y) - conic_lift(forms.example, dtype).curved_size
+        stiffness = jnp.where(score.off_centre <= _TRUSTED, stiffness, jnp.nan)
+        linearisation = Linearisation.of(unit.T, stiffness.T, y[first:].T, -gradient[first:].T, data_dtype)
+    return Outcome(
+        point,
+        jnp.where(end.mode.has_ray, jnp.inf, score.error),
+        jnp.where((status == Status.SOLVED) & (score.error > tolerance), Status.MAX_STEPS, status),
+        end.progress.steps,
+        jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
+        linearisation,
+    )

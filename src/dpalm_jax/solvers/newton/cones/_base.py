@@ -1,0 +1,98 @@
+"""What a Newton step asks of a cone: the orthant of the bounds, or a stack of curved cones on some rows.
+
+A cone has a slack s and a multiplier z, which the path holds at s ∘ z = floor + μ. Linearised, that reads
+
+    z ∘ ds + s ∘ dz = complementarity_rhs,
+
+and eliminating ds and dz changes the gradient of each coordinate of y by stiffness · dy + pull.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool
+
+from ...._linear._kkt import Lanes, PerLane
+
+Flags = Bool[Array, " lanes"]
+
+
+class Pair(NamedTuple):
+    slack: Array
+    multiplier: Array
+
+
+class Change(NamedTuple):
+    pair: Pair
+    scaled: Pair | None = None  # in the coordinates of a stack's scaling
+
+
+class Floors(NamedTuple):
+    """Where the path ends: each product rests at its barrier's weight, or at the larger of these two."""
+
+    least: PerLane
+    share: PerLane  # of the terms that cancel in a product, so that rounding leaves the product its digits
+    most: PerLane  # the limit on that share, which keeps the duality gap within the tolerance
+
+
+class Gap(NamedTuple):
+    total: PerLane  # Σ s·z beyond the barriers: the duality gap
+    excess: PerLane  # the same beyond the floors
+    degree: PerLane
+
+
+class Reach(NamedTuple):
+    """What the choice of a step needs to know of a change."""
+
+    second_order: PerLane  # Σ ds·dz
+    pairing: PerLane  # Σ dz · (the residual of the slack)
+    inverse_length: PerLane  # of the step that reaches the boundary, if above 1
+
+
+class OffCentre(NamedTuple):
+    """The largest distance of a product from its floor, relative to that."""
+
+    anywhere: PerLane
+    at_barriers: PerLane
+
+
+class Linearised(abc.ABC):
+    """A cone at one iterate. `growth` is dτ of the embedding, and `share` that of the residuals to remove."""
+
+    gradient: Lanes  # what the multipliers add to each coordinate's
+    stiffness: Lanes
+
+    @abc.abstractmethod
+    def complementarity_rhs(
+        self, mu: PerLane, predicted: Change | None, growth: PerLane, trust: PerLane
+    ) -> Array:
+        """Toward floor + mu, less `trust` times the second-order term of a change with this growth."""
+
+    @abc.abstractmethod
+    def pull(self, rhs: Array, share: PerLane) -> Lanes: ...
+
+    @abc.abstractmethod
+    def change(self, rhs: Array, share: PerLane, dy: Lanes, solution: Lanes) -> Change: ...
+
+    @abc.abstractmethod
+    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+        """The orthant, which every program has, adds the `others` terms of the pairing in the same pass."""
+
+    @abc.abstractmethod
+    def off_centre(self) -> OffCentre: ...
+
+
+class Cone(eqx.Module):
+    @abc.abstractmethod
+    def centred(self, y: Lanes, size: PerLane) -> Pair:
+        """A pair near y on the central path, for μ = size²."""
+
+    @abc.abstractmethod
+    def gap(self, pair: Pair, floors: Floors | None) -> Gap: ...
+
+    @abc.abstractmethod
+    def linearised(
+        self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
+    ) -> Linearised:
+        """A lane that is not `inside` takes no interior step, and ignores the pair."""

@@ -1,0 +1,147 @@
+"""The bounds and the kinks of all coordinates, as one orthant.
+
+A coordinate has two *sides*, whose slacks are y − lower and upper − y. A kink adds two more: the parts of
+y − kink above and below zero, whose multipliers add up to the jump in slope.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...._linear._kkt import Lanes, PerLane
+from ...._reduce import statistics, stored
+from ._base import Change, Cone, Flags, Floors, Gap, Linearised, OffCentre, Pair, Reach
+
+Sides = Float[Array, "sides unknowns lanes"]
+
+
+def _signed(v: Array) -> Float[Array, "2 unknowns lanes"]:
+    """(v, −v), or the same signs on two sides."""
+    return jnp.where(jnp.arange(2)[:, None, None] == 0, v, -v)
+
+
+def _total(sides: Sides) -> Lanes:
+    return functools.reduce(jnp.add, sides)
+
+
+class Orthant(Cone):
+    """An absent side has a slack of 1 and a multiplier of 0."""
+
+    bounds: Float[Array, "2 unknowns lanes"]
+    kink: Lanes | None
+    jump: Lanes | None
+    barrier: Lanes | None
+    in_domain: Bool[Array, "unknowns 1"] | None  # where y itself must stay strictly inside the bounds
+
+    @property
+    def present(self) -> Bool[Array, "sides unknowns lanes"]:
+        finite = jnp.isfinite(self.bounds) & (self.bounds[0] != self.bounds[1])
+        return finite if self.jump is None else jnp.concatenate([finite, jnp.stack([self.jump > 0] * 2)])
+
+    def barriers(self) -> Sides | float:
+        if self.barrier is None:
+            return 0.0
+        return self.barrier * (jnp.arange(2 if self.jump is None else 4) < 2)[:, None, None]
+
+    def floor(self, floors: Floors | None) -> Sides | float:
+        return 0.0 if floors is None else jnp.where(self.barriers() > 0, self.barriers(), floors.least)
+
+    def gradient(self, pair: Pair) -> Lanes:
+        """What the multipliers add to each coordinate's."""
+        z = pair.multiplier
+        return z[1] - z[0] + (0 if self.jump is None else z[3])
+
+    def centred(self, y: Lanes, size: PerLane) -> Pair:
+        margin = size if self.in_domain is None else jnp.where(self.in_domain, 0, size)
+        slack, product = jnp.maximum(_signed(y - self.bounds), 0) + margin, size**2 + self.barriers()
+        if self.jump is not None and self.kink is not None:
+            # The roots of s₊ − s₋ = y − kink and μ/s₊ + μ/s₋ = jump.
+            width, half = size**2 / self.jump, _signed(y - self.kink) / 2
+            beyond = width**2 / (jnp.hypot(width, half) + jnp.abs(half)) + 2 * jnp.maximum(half, 0)
+            slack = jnp.concatenate([slack, width + beyond])
+        return Pair(jnp.where(self.present, slack, 1), jnp.where(self.present, product / slack, 0))
+
+    def gap(self, pair: Pair, floors: Floors | None) -> Gap:
+        products = pair.slack * pair.multiplier
+        beyond = [_total(jnp.maximum(products - end, 0)) for end in (self.barriers(), self.floor(floors))]
+        return Gap(*statistics([*beyond, _total((pair.multiplier > 0).astype(products.dtype))]))
+
+    def linearised(
+        self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
+    ) -> "_Sides":
+        return _Sides(self, pair, y, floors, inside)
+
+
+class _Sides(Linearised):
+    """With r the residuals of the slacks and c the right-hand sides, a bound has ds = ±dy + share · r.
+
+    A kink has ds₊ − ds₋ = dy + share · r and dz₋ = −dz₊ = give · (dy + share · r − c₊/z₊ + c₋/z₋).
+    """
+
+    def __init__(self, cone: Orthant, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags) -> None:
+        (s, z), self.pair, self.floor = pair, pair, cone.floor(floors)
+        self.on, self.has_barrier = (z > 0) & inside, cone.barriers() > 0
+        self.inverse = stored(jnp.where(self.on[:2], 1 / s[:2], 0))
+
+        self.residual = jnp.where(self.on[:2], _signed(y - cone.bounds) - s[:2], 0)
+        self.gradient, self.stiffness = (
+            jnp.where(inside, cone.gradient(pair), 0),
+            _total(z[:2] * self.inverse),
+        )
+        self.give = None
+        if cone.kink is not None:
+            self.give = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
+            self.kink_residual = jnp.where(self.on[2], y - cone.kink - s[2] + s[3], 0)
+            self.stiffness += self.give
+
+    def complementarity_rhs(
+        self, mu: PerLane, predicted: Change | None, growth: PerLane, trust: PerLane
+    ) -> Sides:
+        rhs = self.floor + mu - self.pair.slack * self.pair.multiplier
+        if predicted is None:
+            return rhs
+        ds, dz = self._grown(predicted, growth)
+        return rhs - trust * ds * dz
+
+    def _grown(self, change: Change, growth: PerLane) -> Pair:
+        return Pair(*(d + growth * at for d, at in zip(change.pair, self.pair, strict=True)))
+
+    def _kink_pull(self, rhs: Sides, share: PerLane) -> Lanes:
+        z = self.pair.multiplier
+        return jnp.where(
+            self.on[2], self.give * (share * self.kink_residual - rhs[2] / z[2] + rhs[3] / z[3]), 0
+        )
+
+    def pull(self, rhs: Sides, share: PerLane) -> Lanes:
+        dz = (rhs[:2] - self.pair.multiplier[:2] * share * self.residual) * self.inverse
+        return dz[1] - dz[0] + (0 if self.give is None else self._kink_pull(rhs, share))
+
+    def change(self, rhs: Sides, share: PerLane, dy: Lanes, solution: Lanes) -> Change:
+        s, z = self.pair
+        ds = jnp.where(self.on[:2], _signed(dy) + share * self.residual, 0)
+        dz = (rhs[:2] - z[:2] * ds) * self.inverse
+        if self.give is not None:
+            shift = -_signed(self._kink_pull(rhs, share) + self.give * dy)
+            ds = jnp.concatenate([ds, jnp.where(self.on[2:], (rhs[2:] - s[2:] * shift) / z[2:], 0)])
+            dz = jnp.concatenate([dz, shift])
+        return Change(stored(Pair(ds, dz)))
+
+    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+        (s, z), (ds, dz) = self.pair, self._grown(change, growth)
+        pairing = _total(change.pair.multiplier[:2] * self.residual)
+        if self.give is not None:
+            pairing -= change.pair.multiplier[3] * self.kink_residual
+        shrinking = jnp.where(self.on, jnp.maximum(-ds * z, -dz * s) / (s * z), 0)
+        # A reduction is not vectorised, so its terms are computed apart.
+        terms = stored(
+            jnp.stack([_total(ds * dz), pairing + others, functools.reduce(jnp.maximum, shrinking)])
+        )
+        return Reach(*statistics(list(terms[:2]), [terms[2]]))
+
+    def off_centre(self) -> OffCentre:
+        distance = jnp.where(self.on, jnp.abs(self.pair.slack * self.pair.multiplier / self.floor - 1), 0)
+        at_barriers = jnp.where(self.has_barrier, distance, 0)
+        return OffCentre(
+            *statistics(maxima=[functools.reduce(jnp.maximum, d) for d in (distance, at_barriers)])
+        )
