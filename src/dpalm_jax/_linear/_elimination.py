@@ -168,7 +168,10 @@ class Elimination:
         tail[tiling.position if tiling else slice(None)] = node[head:]
         given = np.sort([tree.place[self.pattern.rows], tree.place[self.pattern.columns]], 0)
         return Lists(
-            *(each.astype(np.int32) for each in (slot(*given[::-1]), numerators, node[divided], tail)),
+            slot(*given[::-1]).astype(np.int32),
+            numerators.astype(np.int32),
+            node[divided].astype(np.int32),
+            tail.astype(np.int32),
             tail_entries,
             list_of(levels, targets, sources, spare, costs),
             solve,

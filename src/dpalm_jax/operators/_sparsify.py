@@ -111,7 +111,7 @@ class _Interpreter:
         last_use.update({id(atom): None for atom in jaxpr.outvars})
 
         def read(atom: Any) -> Value:
-            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+            return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]  # type: ignore
 
         for equation in jaxpr.eqns:
             results = self._apply(jaxpr, equation, [read(atom) for atom in equation.invars])
@@ -122,7 +122,7 @@ class _Interpreter:
         return [read(atom) for atom in jaxpr.outvars]
 
     def _apply(self, jaxpr: Any, equation: Any, operands: list[Value]) -> list[Value]:
-        def evaluate(*operands: Any) -> list[Array]:
+        def evaluate(*operands: Any) -> list[Value]:
             given = dict(zip(map(id, equation.invars), operands, strict=True))
             inputs = list({id(v): v for v in equation.invars if not isinstance(v, Literal)}.values())
             alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
@@ -158,7 +158,7 @@ class _Interpreter:
             where = np.asarray(counts > 0)
             return [self._kept(self.entries(bind(*map(self._dense, operands), **parameters), where), where)]
         if name == "scatter-add" and isinstance(operands[1], np.ndarray):
-            return [self._scatter_add(parameters, *operands)]
+            return [self._scatter_add(parameters, operands[0], operands[1], operands[2])]
         return self._scan(equation, operands) if name == "scan" else None
 
     def _move(self, equation: Any, operands: list[Value], moved: range) -> list[Value] | None:
