@@ -14,6 +14,8 @@ nav:
       - Derivatives: derivatives.md
       - Layers: layers.md
       - CVXPY models: cvxpy.md
+      - Training through an LP: losses.md
+      - Imaging and complex data: imaging.md
       - Limits: limits.md
       - Coming from another layer: migrating.md
   - Measurements:
