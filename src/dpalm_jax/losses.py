@@ -153,7 +153,7 @@ def _costs(name: str, guess: Any, cost: Any, needs_cost: bool = True) -> tuple[A
     return guess, cost
 
 
-def _built(name: str, build: Build, cost: Array) -> Problem:
+def _built(name: str, build: Build, cost: Any) -> Problem:
     problem = build(cost) if callable(build) else None
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -168,7 +168,7 @@ def _decision(solution: Solution) -> Decision:
 
 
 def _true_decision(
-    name: str, build: Build, cost: Array, solution: Any, like: Problem, options: dict[str, Any]
+    name: str, build: Build, cost: Any, solution: Any, like: Problem, options: dict[str, Any]
 ) -> Decision:
     if solution is None:
         return _decision(solve(build(cost), **options))

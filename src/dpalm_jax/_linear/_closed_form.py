@@ -113,7 +113,7 @@ def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal
     for k, cell in line:
         if (gram := cell._gram()) is None:
             core, factor = _core(cell)
-            marginals = factor * weights[k], core.in_shape
+            marginals = weights[k] * factor, core.in_shape
         else:
             diagonal += jnp.ravel(gram) * weights[k]
     return _Diagonal(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)

@@ -138,7 +138,8 @@ class Condensed(StepSolver):
         n, eliminated = self.grid.in_shape[0], self._slacks(moving=False)
         gap = self.moving(after_zeros(n, residual[n:]))
         residuals, misfits = split(residual, self.sizes), split(misfit, self.sizes)
-        pulls = join([misfits[i] - self.curvatures[i] * residuals[i] for i in eliminated], residual.dtype)
+        kappas = [0.0 if kappa is None else kappa for kappa in self.curvatures]
+        pulls = join([misfits[i] - kappas[i] * residuals[i] for i in eliminated], residual.dtype)
         force = misfit[:n] - residual[:n] + self._rows(eliminated).transpose_apply(pulls)
 
         def landing(beta: Scalar) -> Map:
