@@ -69,7 +69,7 @@ def test_newton_steps_in_float32_on_request():
         problem = dp.Problem(
             prox.SquaredDistance(y) + prox.NonNegative(), dp.Equal(np.ones(3, np.float32), 1)
         )
-        return dp.solve(problem, dp.AdaptiveALM(newton_dtype="float32")).x[0]
+        return dp.solve(problem, dp.AdaptiveALM(newton_dtype="float32"), throw=False).x[0]
 
     y = jnp.array([0.9, 0.5, -1.0])
     assert "f64" not in lowered_text(jax.grad(first), y, platform="cuda")

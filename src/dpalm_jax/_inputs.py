@@ -16,6 +16,7 @@ from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float
 
 from ._patterns import PatternedBCOO, is_known
+from ._reduce import every
 
 Tree = TypeVar("Tree")
 
@@ -178,7 +179,7 @@ def screen(tree: Tree) -> tuple[Tree, list[Check]]:
     def visit(node: Any, label: str, rule: Rule) -> Any:
         if eqx.is_inexact_array(node):
             holds = rule.holds(node)
-            checks.append(Check(jnp.all(holds), f"{label} must {rule.demand}."))
+            checks.append(Check(every(holds), f"{label} must {rule.demand}."))
             return jnp.where(holds, node, rule.stand_in)
         if isinstance(node, PatternedBCOO):
             message = f"{label} had its indices altered. Change only its data, or replace the whole BCOO."

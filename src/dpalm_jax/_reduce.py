@@ -34,6 +34,14 @@ def statistics(
     return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
 
 
+def every(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.all` in one kernel. XLA makes three of a reduction unless it has two results."""
+    if flags.size > _LONG:
+        return jnp.all(flags)
+    failed = (~flags).ravel().astype(jnp.float32)
+    return sum(statistics([failed], [failed])) == 0  # type: ignore
+
+
 def stored(arrays: State) -> State:
     """Computed once. Otherwise XLA computes an array anew in each kernel that reads it."""
     return jax.lax.optimization_barrier(arrays)

@@ -16,7 +16,7 @@ from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution, Status
 from ._setup import Request, Setup, finite_point, request, set_up, solution_of
-from .derivatives._implicit import implicit_point, optimal_value
+from .derivatives._implicit import implicit_outputs
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import smoothed_outputs
 from .derivatives._tangent_solve import Optimum
@@ -145,8 +145,8 @@ def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tup
     iterates = derivative.max_steps is not None or not (result.linearisation or form.has_active_sets)
     task, beta = adaptive_view(fixed.task, point, result.beta, fixed.solver._options, iterates)
     optimum = Optimum(task, point, beta, usable, derivative, throw, result.linearisation)
-    point = implicit_point(form, optimum)
-    return result._replace(point=point), optimal_value(form, point, optimum)
+    point, objective = implicit_outputs(form, optimum)
+    return result._replace(point=point), objective
 
 
 def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:

@@ -60,7 +60,7 @@ class KKTSolver(eqx.Module):
 
     @property
     def is_variable(self) -> Bool[Array, "unknowns 1"]:
-        return jnp.arange(self.size)[:, None] < self.n
+        return jnp.asarray(np.arange(self.size)[:, None] < self.n)
 
     @abc.abstractmethod
     def product(self, z: Lanes) -> Lanes: ...

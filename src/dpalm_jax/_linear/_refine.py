@@ -8,66 +8,67 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._reduce import statistics
+from .._reduce import statistics, stored_together
 from ._kkt import KKTSolver, Lanes, PerLane, Solve
 
 Flags = Bool[Array, " lanes"]
+Search = Float[Array, "2 unknowns lanes"]  # a direction, and the matrix times it
 
 _PASSES = 3
 
 
-class Search(NamedTuple):
-    direction: Lanes
-    image: Lanes  # the matrix times it
+class Refinement(NamedTuple):
+    z: Lanes
+    residual: Lanes
+    last: Search
+
+    def packed(self) -> Float[Array, "4 unknowns lanes"]:
+        """For a loop, which then needs one kernel to advance it."""
+        return jnp.concatenate([self.z[None], self.residual[None], self.last])
+
+    @classmethod
+    def of(cls, packed: Array) -> "Refinement":
+        return cls(packed[0], packed[1], packed[2:])
 
 
-def _metric(weights: Lanes) -> Lanes:
-    """It discounts the rows with huge weights."""
-    return 1 / (1 + jnp.abs(weights))
-
-
-def conjugate_step(weights: Lanes, residual: Lanes, new: Search, last: Search, going: Flags) -> Search:
-    """The step in the plane of two searches that leaves the least residual, which `last` has minimised."""
-    metric = _metric(weights)
-    products = [
-        (new.image, residual),
-        (new.image, new.image),
-        (new.image, last.image),
-        (last.image, last.image),
-    ]
-    along, square, across, last_square, size = statistics(
-        [*(metric * a * b for a, b in products), new.direction**2]
-    )
+def conjugate_weights(metric: Lanes, new: Search, at: Refinement) -> tuple[PerLane, PerLane]:
+    """The a and b for which the step a · new + b · last leaves the least residual in `metric`."""
+    image, last = new[1], at.last[1]
+    products = (image, at.residual), (image, image), (image, last), (last, last)
+    along, square, across, last_square = statistics([metric * a * b for a, b in products])
     share = jnp.where(last_square > 0, across / last_square, 0)
-    left, eps = square - share * across, jnp.finfo(residual.dtype).eps
-    moves = going & (left > eps**2 * size + 100 * eps * square)  # otherwise the image is rounding, or NaN
-    length = along / left
-    return jax.tree.map(lambda a, b: jnp.where(moves, length * (a - share * b), 0), new, last)
+    left, eps = square - share * across, jnp.finfo(image.dtype).eps
+    moves = left > 100 * eps * square  # otherwise the image is rounding, or NaN
+    return jnp.where(moves, along / left, 0), jnp.where(moves, -share * along / left, 0)
 
 
 def refined_solve(
-    kkt: KKTSolver, weights: Lanes, ridges: Lanes, solve: Solve, rhs: Lanes, careful: Flags
+    kkt: KKTSolver, weights: Lanes, ridges: Lanes, gauge: PerLane, solve: Solve, rhs: Lanes, careful: Flags
 ) -> tuple[Lanes, PerLane]:
-    """`solve(rhs)`, refined in the lanes that are `careful`.
+    """`solve(rhs)`, refined in the lanes that are `careful`. `gauge` is the size of ν over that of x.
 
-    For those, also the relative residual of that first solve with the matrix that was factored, ridges and all.
+    Also the relative residual of that first solve, with the matrix that was factored.
     """
     first = solve(rhs)
 
-    def improve(_: Array, state: tuple[Lanes, Lanes, Search]) -> tuple[Lanes, Lanes, Search]:
-        z, residual, last = state
-        direction = solve(residual)
-        step = conjugate_step(
-            weights, residual, Search(direction, kkt.product(direction) + weights * direction), last, careful
-        )
-        return z + step.direction, residual - step.image, step
-
     def refined() -> tuple[Lanes, PerLane]:
-        residual, zeros = rhs - kkt.product(first) - weights * first, jnp.zeros_like(rhs)
-        left, given = statistics([_metric(weights) * v**2 for v in (residual - ridges * first, rhs)])
-        z = jax.lax.fori_loop(0, _PASSES, improve, (first, residual, Search(zeros, zeros)))[0]
+        unit = jnp.where(kkt.is_variable, gauge, (ridges != 0) / gauge)
+        metric = 1 / (jnp.abs(weights) + unit)
+
+        def improve(_: Array, packed: Array) -> Array:
+            at = Refinement.of(packed)
+            direction = solve(at.residual)
+            new = jnp.stack([direction, kkt.product(direction) + weights * direction])
+            a, b = stored_together(conjugate_weights(metric, new, at))
+            step = jnp.where(careful & (a != 0), a * new + b * at.last, 0)
+            return Refinement(at.z + step[0], at.residual - step[1], step).packed()
+
+        residual = rhs - kkt.product(first) - weights * first
+        left, given = statistics([metric * v**2 for v in (residual - ridges * first, rhs)])
+        start = Refinement(first, residual, jnp.zeros((2, *rhs.shape), rhs.dtype))
+        z = jax.lax.fori_loop(0, _PASSES, improve, start.packed())[0]
         return z, jnp.where(careful & (given > 0), jnp.sqrt(left / given) + jnp.finfo(rhs.dtype).tiny, 0)
 
     return jax.lax.cond(careful.any(), refined, lambda: (first, jnp.zeros_like(rhs[0])))

@@ -44,7 +44,7 @@ def _run(
         return array
     table, rows = jnp.asarray(passes), passes.shape[2] - 1
 
-    def run_pass(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+    def run_pass(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         array, changes = state
 
         def row(k: int, length: int = rows) -> Array:
@@ -64,11 +64,10 @@ def _run(
             changes = subtract(changes)
         else:  # a `cond` that returned the array would copy it
             changes = jax.lax.cond(targets[0] >= quotients, divide, subtract, changes)
-        return (array.at[targets].add(changes, **_WITHOUT_GAPS), changes), None
+        return array.at[targets].add(changes, **_WITHOUT_GAPS), changes
 
     start = array, jnp.zeros((rows + 1, array.shape[1]), array.dtype)
-    # A scan, so that `Unrolled` can reverse it.
-    return jax.lax.scan(run_pass, start, jnp.arange(len(passes), dtype=jnp.int32))[0][0]
+    return jax.lax.fori_loop(0, len(passes), run_pass, start)[0]
 
 
 class Layout:

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from .._precision import precision
-from .._reduce import statistics, while_loop
+from .._reduce import statistics, stored_together, while_loop
 from ._kkt import KKTSolver, Lanes, PerLane
-from ._refine import Flags, Search, conjugate_step
+from ._refine import Flags, Refinement, Search, conjugate_weights
 
 _PLAIN_PASSES = 2  # after each start. A conjugate step along a null vector would follow its rounding
 _PASSES = 40
@@ -23,9 +24,7 @@ _PASSES = 40
 
 class _State(NamedTuple):
     rhs: Lanes
-    z: Lanes
-    residual: Lanes
-    last: Search
+    refinement: Array  # packed
     excess: PerLane  # the residual, over what is allowed
     age: PerLane  # the passes since the last start
     unclean: Flags  # the right-hand side still holds the rounding of the null vector that was taken from it
@@ -49,64 +48,59 @@ def verified_solve(
     )
     solve = kkt.factor(jnp.where(present, weights + ridges, jnp.sign(weights) * limits.huge))
     weights, rhs = jnp.where(present, weights, 0), jnp.where(present, rhs, 0)
-    (given,) = statistics(maxima=[jnp.abs(rhs)])
+    broken, given = statistics([0 * rhs], [jnp.abs(rhs)])
 
     def terms_of(z: Lanes) -> Lanes:
         return jnp.where(present, kkt.magnitudes(z) + jnp.abs(weights * z), 0)
 
-    def unusual(state: _State, new: Search, going: Flags) -> tuple[Search, Flags]:
-        image = jnp.abs(new.image)
+    def examined(new: Search, at: Refinement, late: Flags) -> Array:
+        """The weights of a conjugate step, and whether the direction is a null vector."""
+        (direction, image), (a, b) = jnp.abs(new), conjugate_weights(1 / (1 + jnp.abs(weights)), new, at)
         miss, size, moved, left = statistics(
-            maxima=[
-                image - rounding * terms_of(new.direction),
-                jnp.abs(new.direction),
-                image,
-                jnp.abs(state.residual),
-            ]
+            maxima=[image - rounding * terms_of(new[0]), direction, image, jnp.abs(at.residual)]
         )
-        late = going & (state.age >= _PLAIN_PASSES)
-        step = conjugate_step(weights, state.residual, new, state.last, late)
         null = late & (miss <= 1e4 * eps * size) & (moved < left / 10)
-        return jax.tree.map(lambda a, b: jnp.where(late, a, b), step, new), null
+        return jnp.stack([jnp.where(late, a, 1), jnp.where(late, b, 0), null])
 
     def advance(state: _State) -> _State:
-        going = state.excess > 1
-        direction = jnp.where(present & going, solve(state.residual), 0)
-        new = Search(direction, jnp.where(present, kkt.product(direction) + weights * direction, 0))
-        step, null = jax.lax.cond(
-            (going & (state.age >= _PLAIN_PASSES)).any(),
-            lambda: unusual(state, new, going),
-            lambda: (new, going & False),
+        at, going = Refinement.of(state.refinement), state.excess > 1
+        direction, late = (
+            jnp.where(present & going, solve(at.residual), 0),
+            going & (state.age >= _PLAIN_PASSES),
         )
-        z, residual = state.z + step.direction, state.residual - step.image
+        new = jnp.stack([direction, jnp.where(present, kkt.product(direction) + weights * direction, 0)])
+        plain = jnp.broadcast_to(np.eye(3, 1, dtype=rhs.dtype), (3, len(aim)))
+        a, b, null = jax.lax.cond(late.any(), lambda: examined(new, at, late), lambda: plain)
+        step = a * new + b * at.last
+        z, residual = at.z + step[0], at.residual - step[1]
         terms = terms_of(z) + jnp.abs(state.rhs)
         broken, largest = statistics([0 * residual], [terms])
         allowed = aim * jnp.minimum(terms, given) + 20 * eps * largest + rounding * aim * given
-        excess = jnp.where(given > 0, statistics([0 * z], [jnp.abs(residual) / allowed])[1] + broken, 0)
+        excess = jnp.where(
+            going, sum(statistics([0 * z], [jnp.abs(residual) / allowed])) + broken, state.excess
+        )
         # z is huge along a null vector, so the solve starts again without it, and once more without its rounding.
-        again = null | (state.unclean & (excess <= 1))
-        rhs = state.rhs - jnp.where(null, ridges * direction, jnp.where(again, residual, 0))
+        again = (null > 0) | (state.unclean & (excess <= 1))
+        excess, again = stored_together((excess, again))
+        cleaned = state.rhs - jnp.where(null > 0, ridges * direction, jnp.where(again, residual, 0))
+        moved = Refinement(
+            jnp.where(again, 0, z), jnp.where(again, cleaned, residual), jnp.where(late & ~again, step, 0)
+        )
         return _State(
-            rhs,
-            jnp.where(again, 0, z),
-            jnp.where(again, rhs, residual),
-            jax.tree.map(lambda v: jnp.where(again | (state.age < _PLAIN_PASSES), 0, v), step),
-            jnp.where(again, jnp.inf, jnp.where(going, excess, state.excess)),
-            jnp.where(again, 0, state.age + 1),
-            null | (state.unclean & ~again),
-            state.passes + 1,
+            rhs=cleaned,
+            refinement=moved.packed(),
+            excess=jnp.where(again, jnp.inf, excess),
+            age=jnp.where(again, 0, state.age + 1),
+            unclean=(null > 0) | (state.unclean & ~again),
+            passes=state.passes + 1,
         )
 
-    zeros = jnp.zeros_like(rhs)
-    start = _State(
-        rhs,
-        zeros,
-        rhs,
-        Search(zeros, zeros),
-        jnp.where(given > 0, jnp.inf, given),
-        0 * aim,
-        aim < 0,
-        jnp.int32(0),
+    zeros = jnp.zeros((2, *rhs.shape), rhs.dtype)
+    start = (
+        Refinement(zeros[0], rhs, zeros).packed(),
+        jnp.where(given > 0, jnp.inf, broken),
+        jnp.zeros_like(aim),
     )
+    start = _State(rhs, *start, jnp.zeros(aim.shape, bool), jnp.int32(0))
     end = while_loop(lambda state: (state.excess > 1).any() & (state.passes < _PASSES), advance, start)
-    return end.z, end.excess
+    return Refinement.of(end.refinement).z, end.excess

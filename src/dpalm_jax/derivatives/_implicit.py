@@ -51,9 +51,16 @@ def along(function: Callable[[StandardForm], Any], form: StandardForm, tangent: 
 
 
 @eqx.filter_custom_jvp
-def implicit_point(form: StandardForm, optimum: Optimum) -> Point:
-    """The optimum's point, which solves `form`, as a differentiable function of the form."""
-    return optimum.point
+def _implicit_point(form: StandardForm, optimum: Optimum) -> tuple[Point, Vector]:
+    """The optimum's point and its (x, ν), as differentiable functions of the form that it solves."""
+    return optimum.point, _mixed(form.n, *optimum.point)
+
+
+def implicit_outputs(form: StandardForm, optimum: Optimum) -> tuple[Point, Scalar]:
+    """The point and the objective. Only x and ν, which the user sees, carry derivatives: the rest costs a product."""
+    point, z = _implicit_point(form, optimum)
+    y, gradient = optimum.point
+    return Point(_mixed(form.n, z, y), _mixed(form.n, gradient, z)), _optimal_value(form, point, optimum)
 
 
 def _conditions(optimum: Optimum, form: StandardForm, point: Point) -> tuple[Vector, Vector]:
@@ -95,11 +102,11 @@ def _mixed(n: int, on_variables: Vector, on_rows: Vector) -> Vector:
     return jnp.where(jnp.arange(len(on_rows)) < n, on_variables, on_rows)
 
 
-@implicit_point.def_jvp
+@_implicit_point.def_jvp
 @jax.default_matmul_precision("highest")
-def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     form, optimum = primals
-    point = implicit_point(form, optimum)
+    point, z = _implicit_point(form, optimum)
     moved = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
     linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
     # JAX cannot transpose a solve with a constant part, so each half is tied to the other. XLA cuts the tie.
@@ -110,16 +117,16 @@ def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
         lambda _, rhs: _solve(optimum, *rhs),
         lambda _, cotangent: _solve_transposed(optimum, *cotangent),
     )
-    return point, _change(optimum, *unknowns)
+    return (point, z), (_change(optimum, *unknowns), unknowns[0])
 
 
 @eqx.filter_custom_jvp
-def optimal_value(form: StandardForm, point: Point, optimum: Optimum) -> Scalar:
+def _optimal_value(form: StandardForm, point: Point, optimum: Optimum) -> Scalar:
     """The objective at `point`. Its first derivative is the Lagrangian's, and needs no linear solve."""
     return form.value(point.y)
 
 
-@optimal_value.def_jvp
+@_optimal_value.def_jvp
 @jax.default_matmul_precision("highest")
 def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Scalar, Scalar]:
     form, point, optimum = primals
@@ -132,4 +139,4 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sca
         violation = form.A.apply(y[:n]) - form.b - y[n:]
         return form.value(y) + jnp.sum(stored(point.gradient[n:]) * violation)
 
-    return optimal_value(form, point, optimum), along(lagrangian, form, tangents[0])
+    return _optimal_value(form, point, optimum), along(lagrangian, form, tangents[0])

@@ -18,7 +18,7 @@ from ..operators._matrices import join
 from ..solvers._base import RUNNING
 from ..solvers._loop import select, without_gradient
 from ..solvers.adaptive._solver import AdaptiveALM, adaptive_view
-from ._implicit import along, implicit_point, optimal_value
+from ._implicit import along, implicit_outputs
 from ._options import Implicit
 from ._tangent_solve import Optimum
 
@@ -66,9 +66,9 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
         optimum = optimum._replace(usable=eqx.error_if(optimum.usable, on_any_device(failed), _NO_PATH))
 
     def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
-        smoothed = implicit_point(smooth, optimum)
+        smoothed, objective = implicit_outputs(smooth, optimum)
         y, gradient = (_users_parts(vector, smooth, exact.task.form, problem) for vector in smoothed)
-        values = Point(y, gradient), optimal_value(smooth, smoothed, optimum)
+        values = Point(y, gradient), objective
         return select(optimum.usable, values, without_gradient(values))
 
     *values, zero = smoothed_outputs(smooth, exact, problem)

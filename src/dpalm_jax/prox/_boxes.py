@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import LOWER_BOUND, UPPER_BOUND, Check, Rule, known
+from .._reduce import every
 from ._arrays import Argument, Flag, Scalar, clip, fit, margin, soft_positive, zero
 from ._barrier import Inequalities, distance_to_bound
 from ._builtin import Cone, Interval, Separable
@@ -41,7 +42,7 @@ class Box(Separable, Inequalities):
             raise ValueError(_CROSSED)
 
     def _relations(self) -> list[Check]:
-        return [Check(~jnp.any(jnp.greater(*jnp.broadcast_arrays(self.lower, self.upper))), _CROSSED)]
+        return [Check(every(~jnp.greater(*jnp.broadcast_arrays(self.lower, self.upper))), _CROSSED)]
 
     def _interval(self) -> Interval:
         return _or_none(self.lower, -1), _or_none(self.upper, 1)

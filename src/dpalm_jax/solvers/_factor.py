@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .._inputs import Check
@@ -82,7 +83,9 @@ def _is_convex(form: StandardForm, memory_limit: int) -> Bool[Array, ""]:
     P, dtype, n = form.P, form.dtype, form.n
     if P is None:
         return jnp.array(True)
-    diagonal = P.diagonal(dtype)
+    diagonal, pattern = P.diagonal(dtype), None if P._is_dense else P._pattern()
+    if pattern is not None and np.array_equal(*pattern):
+        return jnp.array(True)  # `Quadratic` has checked the diagonal
     shift = (
         traced_slack(dtype) * diagonal
         + jnp.finfo(dtype).eps * n * diagonal.max()

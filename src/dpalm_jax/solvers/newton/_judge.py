@@ -8,7 +8,7 @@ from ..._linear._kkt import Lanes, PerLane
 from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
 from ._active_set import ActiveSet
 from ._program import Program
-from ._step import Iterate
+from ._system import Iterate
 
 
 class Candidate(NamedTuple):

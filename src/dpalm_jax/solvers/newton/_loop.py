@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._linear._kkt import Lanes, PerLane, with_stacks
-from ..._model._residuals import Errors
 from ..._reduce import statistics, stored, stored_together, while_loop
 from .._loop import select
 from . import _active_set as active_set
@@ -16,7 +16,8 @@ from ._certificates import find_certificate
 from ._judge import Candidate, data_floors, judge
 from ._policy import Findings, Goal, Mode, Path, Progress
 from ._program import Program
-from ._step import Iterate, Request, Step, newton_step
+from ._step import Step, newton_step
+from ._system import Iterate, Request
 from .cones._base import Flags, Gap
 
 _CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
@@ -71,7 +72,7 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
         [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
     )
     size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
-    stays = request.exact | ~policy.is_sound(step.finite, step.inaccuracy)
+    stays = request.exact | ~policy.is_sound(step.inaccuracy)
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
     start = _centred(program, moved.y, moved.nu, size)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
@@ -106,22 +107,18 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
     iterate, path = _take(program, state, request, step)
     guess, changes = _next_guess(program, goal, state, iterate, step, request.exact)
 
-    sound, far = policy.is_sound(step.finite, step.inaccuracy), jnp.full_like(step.length, jnp.inf)
-    wanted = sound & (policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets))
+    wanted = policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
+    wanted &= policy.is_sound(step.inaccuracy)
 
-    def judged() -> tuple[Candidate, tuple[Errors, policy.Score]]:
+    def judged() -> tuple[Candidate, Array]:
         candidate, errors = judge(program, iterate, guess, path.gap.total, floors, goal.data_dtype)
-        errors = select(wanted, errors, Errors(far, far, far))
-        errors, score = stored_together(
-            (errors, policy.score(goal, mode, path, errors, changes, step.off_centre))
-        )
-        return select(progress.going & (score.merit < progress.best.merit), candidate, state.best), (
-            errors,
-            score,
-        )
+        score = policy.score(goal, mode, path, errors, changes, step.off_centre)
+        numbers = jnp.where(wanted, jnp.stack([errors.cost, *score]), jnp.inf)
+        return select(progress.going & (numbers[-1] < progress.best.merit), candidate, state.best), numbers
 
-    unjudged = state.best, (Errors(far, far, far), policy.Score(far, far, far))
-    best, (errors, score) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+    unjudged = state.best, jnp.full((4, len(wanted)), jnp.inf, changes.dtype)
+    best, (cost, *numbers) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+    score = policy.Score(*numbers)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
     direction = (
@@ -132,7 +129,7 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
         program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype
     )
 
-    findings = Findings(sound, step.inaccuracy, changes, errors, score, proof.infeasible, proof.descends)
+    findings = Findings(step.inaccuracy, changes, cost, score, proof.infeasible, proof.descends)
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     return State(iterate, guess, best, proof.ray, mode, path, progress)
 

@@ -16,7 +16,7 @@ from ..._precision import precision
 from .._base import RUNNING
 from .._loop import select
 from ._program import Program
-from ._step import Request
+from ._system import Request
 from .cones._base import Flags, Floors, Gap, OffCentre
 
 Counts = Int[Array, " lanes"]
@@ -138,10 +138,9 @@ class Progress(NamedTuple):
 class Findings(NamedTuple):
     """What one step has shown."""
 
-    sound: Flags
     inaccuracy: PerLane
     changes: PerLane  # of the guess of the active set
-    errors: Errors
+    cost: PerLane
     score: Score
     infeasible: Flags
     descends: Flags  # the cost, along a ray
@@ -189,6 +188,7 @@ def request(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Request:
         mode.exact,
         embedded & (path.gap.excess > 0) & goal.may_embed,
         careful,
+        ratio,
         *ridges,
         path.length,
         path.gap,
@@ -196,8 +196,8 @@ def request(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Request:
     )
 
 
-def is_sound(finite: Flags, inaccuracy: PerLane) -> Flags:
-    return finite & (inaccuracy < _USELESS)
+def is_sound(inaccuracy: PerLane) -> Flags:
+    return inaccuracy < _USELESS
 
 
 def is_worth_judging(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Flags:
@@ -241,7 +241,9 @@ def _ridge(mode: Mode, found: Findings) -> PerLane:
     ridge = mode.ridge
     accurate = (found.inaccuracy > 0) & (found.inaccuracy < _ACCURATE)
     factor = jnp.where(
-        found.sound, jnp.where(found.inaccuracy > _INACCURATE, 10, jnp.where(accurate, 0.1, 1)), 100
+        is_sound(found.inaccuracy),
+        jnp.where(found.inaccuracy > _INACCURATE, 10, jnp.where(accurate, 0.1, 1)),
+        100,
     )
     return jnp.where(
         mode.exact, ridge, jnp.maximum(ridge * factor, _LEAST_RIDGE * precision(ridge.dtype).ridge)
@@ -269,7 +271,7 @@ def decide(
     embeds = interior & ~mode.embedded & ~within & blocked
     settles = within & (mode.raised_floor == 0) & (stalled >= 2) & (not goal.has_active_sets)
     following = Mode(
-        starting=(mode.starting & (mode.exact | ~found.sound)) | found.descends,
+        starting=(mode.starting & (mode.exact | ~is_sound(found.inaccuracy))) | found.descends,
         exact_steps=exact_steps,
         embedded=mode.embedded | embeds,
         has_ray=mode.has_ray | found.descends,
@@ -286,7 +288,7 @@ def decide(
     patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
     broken = following.ridge > 1e2
     spent = (stalled >= patience) | (steps >= goal.limit) | broken
-    failure = jnp.where(broken & ~found.sound, Status.NUMERICAL_ERROR, Status.MAX_STEPS)
+    failure = jnp.where(jnp.isnan(found.inaccuracy), Status.NUMERICAL_ERROR, Status.MAX_STEPS)
     status = jnp.where(
         (best.merit <= 1) | (within & spent), Status.SOLVED, jnp.where(spent, failure, RUNNING)
     )
@@ -300,7 +302,7 @@ def decide(
         short_steps=short_steps,
         marked_mu=jnp.where(mode.first | advanced, mu, progress.marked_mu),
         error=error,
-        cost=jnp.where(jnp.isfinite(found.errors.cost), found.errors.cost, progress.cost),
+        cost=jnp.where(jnp.isfinite(found.cost), found.cost, progress.cost),
         best=select(found.descends, Score(jnp.inf, jnp.inf, jnp.inf), best),  # type: ignore
     )
     return following, select(progress.going, moved, progress)

@@ -73,9 +73,8 @@ class Program(NamedTuple):
 
     @property
     def in_cone(self) -> Mask:
-        return jnp.arange(self.kkt.size)[:, None] >= (
-            self.curved[0].rows.start if self.curved else self.kkt.size
-        )
+        start = self.curved[0].rows.start if self.curved else self.kkt.size
+        return jnp.asarray(np.arange(self.kkt.size)[:, None] >= start)
 
     @property
     def orthant(self) -> Orthant:

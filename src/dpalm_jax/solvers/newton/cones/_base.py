@@ -11,6 +11,7 @@ import abc
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...._linear._kkt import Lanes, PerLane
@@ -48,6 +49,10 @@ class Reach(NamedTuple):
     second_order: PerLane  # Σ ds·dz
     pairing: PerLane  # Σ dz · (the residual of the slack)
     inverse_length: PerLane  # of the step that reaches the boundary, if above 1
+
+    def joined(self, other: "Reach") -> "Reach":
+        inverse_length = jnp.maximum(self.inverse_length, other.inverse_length)
+        return Reach(self.second_order + other.second_order, self.pairing + other.pairing, inverse_length)
 
 
 class OffCentre(NamedTuple):

@@ -7,6 +7,7 @@ y − kink above and below zero, whose multipliers add up to the jump in slope.
 import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._linear._kkt import Lanes, PerLane
@@ -18,7 +19,7 @@ Sides = Float[Array, "sides unknowns lanes"]
 
 def _signed(v: Array) -> Float[Array, "2 unknowns lanes"]:
     """(v, −v), or the same signs on two sides."""
-    return jnp.where(jnp.arange(2)[:, None, None] == 0, v, -v)
+    return np.array([1, -1], v.dtype)[:, None, None] * v
 
 
 def _total(sides: Sides) -> Lanes:

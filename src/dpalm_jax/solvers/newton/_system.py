@@ -1,0 +1,137 @@
+"""The Newton system of the optimality conditions
+
+    dual      = ∇f(y) + Σ cones' gradients − force = 0,   force = (−Px − Aᵀν, ν)
+    violation = Ax + offset − s = 0
+    slack ∘ multiplier = floor + μ,   for each cone.
+
+Each cone eliminates its own changes, and leaves a stiffness S and a pull on each coordinate of y. For a step
+that removes a `share` of the residuals, S dy − d force = push, with push = −share · dual − Σ pull. So
+
+    [ P + S    Aᵀ  ] [ dx ]   [ push                         ]
+    [   A    −1/S  ] [ dν ] = [ push / S − share · violation ],     ds = (push + dν) / S.
+
+S is infinite where a coordinate is held: on an equality, and on a corner of an active set. So an interior
+step, a step on an active set, and the paper's step from zero (S = 1), which places the first interior point,
+differ only in S. Each lane takes the kind that it needs. The factor adds a ridge to S and to 1/S, which makes
+the step one of the proximal method of multipliers, centred on the iterate.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ..._linear._kkt import Lanes, PerLane
+from ..._linear._refine import refined_solve
+from ..._precision import precision
+from ..._reduce import stored
+from .._loop import select
+from ._active_set import ABOVE, ActiveSet
+from ._program import Program
+from .cones._base import Change, Flags, Floors, Gap, Pair
+from .cones._stack import Scaled
+
+
+class Iterate(NamedTuple):
+    y: Lanes
+    nu: Lanes  # zero on the variables
+    pairs: tuple[Pair, ...]  # of each cone
+    kappa: PerLane  # zero outside the embedding
+
+
+class Request(NamedTuple):
+    """What each lane is to do."""
+
+    first: Flags  # the paper's step from zero
+    exact: Flags  # a step on the active set
+    embedded: Flags
+    careful: Flags  # refine each solve
+    gauge: PerLane  # the size of ν over that of x
+    primal_ridge: PerLane
+    dual_ridge: PerLane
+    last_length: PerLane
+    gap: Gap
+    floors: Floors | None
+
+
+class Direction(NamedTuple):
+    dy: Lanes
+    solution: Lanes  # of the linear system, in which a cone's rows are scaled
+    changes: tuple[Change, ...]  # of each cone
+
+    def nu_change(self, is_variable: Array) -> Lanes:
+        on_cones = [-change.pair.multiplier.reshape(-1, self.dy.shape[1]) for change in self.changes[1:]]
+        plain = jnp.where(is_variable, 0, self.solution)
+        return jnp.concatenate([plain[: len(plain) - sum(map(len, on_cones))], *on_cones])
+
+
+class System:
+    """The system at one iterate, factored."""
+
+    def __init__(
+        self, program: Program, at: Iterate, guess: ActiveSet, request: Request, data_dtype: Any
+    ) -> None:
+        self.program, is_variable, first, exact = program, program.is_variable, request.first, request.exact
+        origin = jnp.clip(0, program.lower, program.upper), 0
+        y, nu = select(first, origin, select(exact, guess[:2], at[:2]))
+        held = program.fixed | (exact & guess.held)
+        gradient, curvature = program._replace(smooth=None).derivatives(y)
+        if program.smooth is not None:  # the origin may lie outside its domain
+            gradient, curvature = select(first, (gradient, curvature), program.derivatives(y))
+        if program.jump is not None:
+            gradient += jnp.where(first, 0.5, exact & (guess.piece == ABOVE)) * program.jump
+        # A row that is free has S = 0, and so no multiplier but its gradient.
+        self.y, self.nu = y, nu = stored((y, jnp.where(exact & ~held & ~is_variable, gradient, nu)))
+
+        coupling = program.kkt.product(program.unknowns(y, nu))
+        self.force = jnp.where(is_variable, -coupling, nu)
+        self.violation = jnp.where(is_variable, 0, coupling + program.offset - y)
+        pairs = zip(program.cones, at.pairs, strict=True)
+        self.cones = [
+            cone.linearised(pair, y, self.violation, request.floors, ~(first | exact)) for cone, pair in pairs
+        ]
+        self.dual = stored(
+            jnp.where(held, 0, gradient + sum(cone.gradient for cone in self.cones) - self.force)
+        )
+
+        self.stiffness = curvature + first + sum(cone.stiffness for cone in self.cones)
+        self.huge = precision(y.dtype).huge
+        limited = jnp.clip(jnp.where(held, jnp.inf, self.stiffness), 1 / self.huge, self.huge)
+        self.weights = stored(jnp.where(is_variable, limited, jnp.where(held, 0, -1 / limited)))
+        self.unscaled = program.kkt
+        if program.smooth is not None and program.smooth.matrix is not None:
+            self.unscaled = program.smooth.matrix(y).where(~first, program.kkt)
+        scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
+        self.kkt = self.unscaled.transformed(program.stacks, scalings)
+        indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
+        self.ridges = jnp.where(
+            is_variable, request.primal_ridge + indefinite, -request.dual_ridge * ~program.in_cone
+        )
+        self.gauge = request.gauge
+        self.factor = self.kkt.factor(self.weights + self.ridges)
+
+    def direction(
+        self, rhs: Sequence[Array], share: PerLane, near: Lanes, careful: Flags
+    ) -> tuple[Direction, PerLane]:
+        """For the cones' right-hand sides, with the ridge centred on a solution that is `near`.
+
+        Also the factor's inaccuracy, in the lanes that are `careful`.
+        """
+        program, is_variable, weights = self.program, self.program.is_variable, self.weights
+        pull = sum(cone.pull(c, share) for cone, c in zip(self.cones, rhs, strict=True))
+        push = stored(-share * self.dual - pull)
+        on_rows = -push * weights - jnp.where(program.in_cone, 0, share * self.violation)
+        whole = jnp.where(is_variable, push, on_rows) + self.ridges * near
+        solution, inaccuracy = refined_solve(
+            self.kkt, weights, self.ridges, self.gauge, self.factor, whole, careful
+        )
+        dy = jnp.where(is_variable, jnp.where(weights < self.huge, solution, 0), -(push + solution) * weights)
+        if (
+            program.curved or program.smooth
+        ):  # dividing by a cone's scaling or a tiny curvature would lose digits
+            ds = program.kkt.product(jnp.where(is_variable, dy, 0)) + share * self.violation
+            dy = jnp.where(weights <= -1, ds, dy)
+        dy = stored(dy)
+        changes = tuple(cone.change(c, share, dy, solution) for cone, c in zip(self.cones, rhs, strict=True))
+        return Direction(dy, solution, changes), inaccuracy
