@@ -66,7 +66,7 @@ def test_the_factored_derivative_takes_no_rounding_for_data(name, monkeypatch):
     """Turning a cone's rows to its prox's eigenvectors leaves rounding where there should be zeros."""
     monkeypatch.setattr(_tangent_solve, "_ITERATIONS_BEFORE_FACTORING", 1)
     rng = np.random.default_rng(0)
-    problem, parameters, variable, (value,) = cvxpy_layer.MODELS[name](rng, cvxpy_layer.JUDGED)
+    problem, parameters, (variable,), (value,) = cvxpy_layer.MODELS[name](rng, cvxpy_layer.JUDGED)
     layer, change = CvxpyLayer(problem, parameters, [variable]), rng.standard_normal(value.shape)
     settings = {
         "init": layer.solve(value)[1]

@@ -66,11 +66,11 @@ def each(function: Callable[..., Result], size: int, *arguments: Any) -> Result:
     return jax.tree.map(lambda array: array[None], function(*jax.tree.map(lambda array: array[0], arguments)))
 
 
-def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Result:
+def staged(work: Callable[[Batch], Result], arguments: Any, like: Result, widens: bool = True) -> Result:
     """One item's share of `work(batch)`, whose results are like `like`, behind a leading batch axis.
 
     `work` must close over no traced value, and run a user's code only as a `Traced` among the arguments.
-    Called under `jit`.
+    Unless it `widens`, it stays in float32. Called under `jit`.
     """
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -90,6 +90,7 @@ def staged(work: Callable[[Batch], Result], arguments: Any, like: Result) -> Res
         size=1,
         shapes=shapes,
         side_effects=effects_in(arguments),
+        widens=widens,
     )
     return result_structure.unflatten([output[0] for output in outputs])
 
@@ -146,8 +147,9 @@ def _lower(
     size: int,
     shapes: Any,
     side_effects: Any,
+    widens: bool,
 ) -> Any:
-    wide = platform != "other" or any(shape.dtype == jnp.float64 for shape in shapes)
+    wide = (widens and platform != "other") or any(shape.dtype == jnp.float64 for shape in shapes)
     with (
         wide_types(wide),
         jax.default_matmul_precision("highest"),

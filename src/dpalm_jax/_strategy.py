@@ -303,6 +303,10 @@ def _step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float,
         factoring = 0.03 * min(m, n) ** 2 * (m + n)
         return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, factoring
     if step.method == "sparse":
+        if any(
+            M._count is None for M in (form.P, form.A) if M is not None
+        ):  # only the user's factor knows it
+            return 10 * vectors, 0
         sparse = sparse_back_end(form.P, form.A, call=call)
         assert sparse.elimination is not None
         return vectors + 4 * sparse.elimination.numbers, sparse.cost

@@ -171,5 +171,8 @@ def tangent_solve(optimum: Optimum, rhs: Vector) -> Answer:
     broken, scale = statistics([0 * rhs], [jnp.abs(rhs)])
     wanted = optimum.usable & (broken == 0) & (scale > 0)
     like = jax.eval_shape(lambda: Answer(rhs, scale, wanted))
-    z, error, settled = staged(by_device(_solve_batch), (optimum, jnp.where(wanted, rhs / scale, 0)), like)
+    widens = optimum.task.plan is None or optimum.task.plan.options.newton_dtype == "auto"
+    z, error, settled = staged(
+        by_device(_solve_batch), (optimum, jnp.where(wanted, rhs / scale, 0)), like, widens
+    )
     return Answer(jnp.where(wanted, jnp.where(settled, z * scale, jnp.nan), broken), error, settled | ~wanted)

@@ -31,7 +31,9 @@ def active_set_step(task: Task, progress: Progress) -> Progress:
     point, residual, epoch = jax.lax.optimization_barrier((result.point, progress.residual, progress.epoch))
     beta, (y, gradient) = metric.balanced_beta(), moving_pair(task, point)
     prox, W, p = moving_prox(task, beta), metric.coupling(beta, shared=True), y + gradient / beta
-    change = metric.step_from(normalised_residual(task, residual)).moving(beta)(jnp.zeros_like(y))
+    change = metric.step_from(normalised_residual(task, residual), jnp.zeros_like(residual)).moving(beta)(
+        jnp.zeros_like(y)
+    )
     size = jnp.linalg.norm(change)
 
     # The fixed-point residual has the Jacobian −(D − W)(2D − I), and 2D − I is its own inverse.

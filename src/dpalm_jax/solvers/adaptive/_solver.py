@@ -97,7 +97,7 @@ class AdaptiveALM(Solver):
         like = jax.eval_shape(
             lambda: unstarted(task, status)._replace(linearisation=blank_linearisation(task))
         )
-        return staged(by_device(solve_batch), (task, start, status), like)
+        return staged(by_device(solve_batch), (task, start, status), like, self.newton_dtype == "auto")
 
 
 def adaptive_view(

@@ -102,7 +102,7 @@ def _next_guess(
 
 def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state: State) -> State:
     mode, progress, program = state.mode, state.progress, given.without_cost(state.mode.has_ray)
-    request = stored_together(policy.request(goal, mode, state.path, progress))
+    request = stored_together(policy.request(goal, floors, mode, state.path, progress))
     step = newton_step(program, state.iterate, state.guess, request, goal.data_dtype)
     iterate, path = _take(program, state, request, step)
     guess, changes = _next_guess(program, goal, state, iterate, step, request.exact)

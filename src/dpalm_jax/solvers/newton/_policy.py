@@ -159,7 +159,9 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
     )
 
 
-def request(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Request:
+def request(
+    goal: Goal, least_sizes: tuple[PerLane, PerLane], mode: Mode, path: Path, progress: Progress
+) -> Request:
     limits, going = precision(goal.aim.dtype), progress.going
     # Once the tolerance is met there is a solution, and the embedding has nothing more to find.
     embedded = going & mode.embedded & ~mode.starting & ~mode.exact & (progress.best.error > goal.tolerance)
@@ -169,9 +171,7 @@ def request(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Request:
         | ((progress.stalled >= 2) & (progress.error < _CLOSE))
     )
     # The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back.
-    primal, dual = (
-        jnp.maximum(size, path.start_size / _RUNAWAY) for size in (path.primal_size, path.dual_size)
-    )
+    primal, dual = path.primal_size + least_sizes[0], path.dual_size + least_sizes[1]
     ratio = jnp.where(mode.starting, 1, dual / primal)
     ridge = jnp.where(mode.exact, limits.ridge * mode.softening, mode.ridge)
     floors = None

@@ -8,17 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._linear._assemble import BackEnd
+from ..._linear._balance import log2, power_of_two
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ..._model._form import StandardForm, Vector
 from ..._model._lifting import Lifted, conic_forms, lift, places
 from ..._model._prepare import cast
 from ..._model._residuals import Point
 from ..._model._solution import Status
+from ..._reduce import statistics
 from ..._staging import Batch
 from ...operators._matrices import join
 from .._base import Linearisation
 from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point
-from ._loop import newton_loop
+from ._loop import State, newton_loop
 from ._policy import Counts, Goal
 from ._program import Program, Smooth, equilibrated
 from .cones._base import Flags
@@ -140,6 +142,26 @@ def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -
     return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient, piece)))
 
 
+def _linearisation(
+    program: Program, end: State, held: Array, curved_size: int, data_dtype: Any
+) -> Linearisation:
+    """In units that suit the solution. Huge costs on variables that they hold at rest misled the first guess."""
+    (y, gradient, stiffness), is_variable = end.best, program.is_variable
+    curvature = jnp.where(held, 0, program.derivatives(y)[1])
+    bent, log_bends, primal, dual = statistics(
+        [(curvature > 0).astype(y.dtype), log2(curvature)],
+        [jnp.abs(y) * is_variable, jnp.abs(gradient) * ~is_variable],
+    )
+    gauge = power_of_two(
+        -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
+    )
+    if stiffness is None:
+        return Linearisation((program.unit * gauge).T, None, None)
+    stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)
+    pair = (v[len(y) - curved_size :].T for v in (y / gauge, -gradient * gauge))
+    return Linearisation.of((program.unit * gauge).T, stiffness.T, *pair, data_dtype)
+
+
 def newton_solve(
     forms: Batch,
     back_end: BackEnd,
@@ -158,21 +180,17 @@ def newton_solve(
     end = newton_loop(program, Goal.of(program, tolerance, finest, limit, data_dtype), warm)
     score, status = end.progress.best, end.progress.status
 
-    y, gradient, stiffness = end.best
-    point = _from_scaled(forms, y * unit + shift, gradient / unit, of_point(program, y, gradient).piece)
+    y, gradient, _ = end.best
+    corners = of_point(program, y, gradient)
+    point = _from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
     ray = _from_scaled(
         forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
     )
-    linearisation = Linearisation(unit.T, None, None)
-    if stiffness is not None:
-        first = len(y) - conic_lift(forms.example, dtype).curved_size
-        stiffness = jnp.where(score.off_centre <= _TRUSTED, stiffness, jnp.nan)
-        linearisation = Linearisation.of(unit.T, stiffness.T, y[first:].T, -gradient[first:].T, data_dtype)
     return Outcome(
         point,
         jnp.where(end.mode.has_ray, jnp.inf, score.error),
         jnp.where((status == Status.SOLVED) & (score.error > tolerance), Status.MAX_STEPS, status),
         end.progress.steps,
         jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
-        linearisation,
+        _linearisation(program, end, corners.held, conic_lift(forms.example, dtype).curved_size, data_dtype),
     )
