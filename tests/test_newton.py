@@ -55,7 +55,8 @@ def test_noisy_recovery_at_a_tight_tolerance():
     ]
     A, b = map(np.stack, zip(*draws, strict=True))
     x = jax.vmap(solve)(A, b).x
-    # At the optimum the ball is tight, and Aᵀ(b − Ax), scaled to a largest entry of 1, is a subgradient of ‖x‖₁.
+    # At the optimum the ball is tight, and Aᵀ(b − Ax), scaled to a largest entry of 1, is a subgradient of
+    # ‖x‖₁.
     residual = b - np.einsum("kij,kj->ki", A, x)
     pull = np.einsum("kij,ki->kj", A, residual)
     close(np.linalg.norm(residual, axis=1), 0.8, 1e-8)

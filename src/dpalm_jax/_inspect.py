@@ -29,8 +29,8 @@ from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
 
 _WORTH_A_PATTERN = 2**10  # entries
 _USE_A_PATTERN = (
-    "A sparse factor would be faster: pass a SciPy matrix or operators.Sparse, or wrap the function that fills it "
-    "in operators.sparsify."
+    "A sparse factor would be faster: pass a SciPy matrix or operators.Sparse, or wrap the function "
+    "that fills it in operators.sparsify."
 )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 class Precision(NamedTuple):
     tolerance: float  # the default
-    ridge: float  # what a Newton step's factor adds to the diagonal. Without pivoting, ridge² must exceed the rounding
+    ridge: float  # what a Newton step's factor first adds. Without pivoting, its square must exceed rounding
     derivative_ridge: float
     huge: float  # a weight that holds an unknown at zero
     certificate: float  # how far each entry of the data may be from data for which a certificate is exact

@@ -326,7 +326,7 @@ def _may_factor(form: StandardForm, step: LinearStep, options: Options) -> bool:
 
 
 def _solve_costs(form: StandardForm, plan: Plan, lifted: Lifted, call: Call) -> tuple[float, float]:
-    """Of an item's solve by Newton steps, and by the paper's. On a CPU, so that every platform has the same phases."""
+    """Of a solve by Newton steps, and by the paper's. On a CPU, so that no platform has other phases."""
     call, step = call._replace(platform="cpu"), plan.step
     per_step, factoring = _step_cost(form, step, call)
     structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))

@@ -19,6 +19,13 @@ Search = Float[Array, "2 unknowns lanes"]  # a direction, and the matrix times i
 _PASSES = 3
 
 
+class Misses(NamedTuple):
+    """The relative residual of a solve before its refinement, by cause. Zero unless the lane is careful."""
+
+    rounding: PerLane
+    ridge: PerLane
+
+
 class Refinement(NamedTuple):
     z: Lanes
     residual: Lanes
@@ -46,14 +53,11 @@ def conjugate_weights(metric: Lanes, new: Search, at: Refinement) -> tuple[PerLa
 
 def refined_solve(
     kkt: KKTSolver, weights: Lanes, ridges: Lanes, gauge: PerLane, solve: Solve, rhs: Lanes, careful: Flags
-) -> tuple[Lanes, PerLane]:
-    """`solve(rhs)`, refined in the lanes that are `careful`. `gauge` is the size of ν over that of x.
-
-    Also the relative residual of that first solve, with the matrix that was factored.
-    """
+) -> tuple[Lanes, Misses]:
+    """`solve(rhs)`, refined in the lanes that are `careful`. `gauge` is the size of ν over that of x."""
     first = solve(rhs)
 
-    def refined() -> tuple[Lanes, PerLane]:
+    def refined() -> tuple[Lanes, Array]:
         unit = jnp.where(kkt.is_variable, gauge, (ridges != 0) / gauge)
         metric = 1 / (jnp.abs(weights) + unit)
 
@@ -66,9 +70,10 @@ def refined_solve(
             return Refinement(at.z + step[0], at.residual - step[1], step).packed()
 
         residual = rhs - kkt.product(first) - weights * first
-        left, given = statistics([metric * v**2 for v in (residual - ridges * first, rhs)])
+        *misses, given = statistics([metric * v**2 for v in (residual - ridges * first, ridges * first, rhs)])
         start = Refinement(first, residual, jnp.zeros((2, *rhs.shape), rhs.dtype))
         z = jax.lax.fori_loop(0, _PASSES, improve, start.packed())[0]
-        return z, jnp.where(careful & (given > 0), jnp.sqrt(left / given) + jnp.finfo(rhs.dtype).tiny, 0)
+        return z, jnp.where(careful & (given > 0), jnp.sqrt(jnp.stack(misses) / given), 0)
 
-    return jax.lax.cond(careful.any(), refined, lambda: (first, jnp.zeros_like(rhs[0])))
+    z, misses = jax.lax.cond(careful.any(), refined, lambda: (first, jnp.zeros((2, len(careful)), rhs.dtype)))
+    return z, Misses(*misses)

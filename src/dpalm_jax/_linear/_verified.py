@@ -1,9 +1,10 @@
 """A solve that knows whether it worked, for a KKT system that may be singular or ill-conditioned.
 
-With a ridge R in the factor, a pass of refinement multiplies the residual by R (K + R)⁻¹. That is 1 on the null
-space of K and tiny on most of its range. So where there is no solution, refinement leaves a null vector, and
-taking that from the right-hand side gives the least-squares answer. But a direction that is merely softer than
-the ridge stays too. The two are told apart entry by entry: K maps a null vector to the rounding of its terms.
+With a ridge R in the factor, a pass of refinement multiplies the residual by R (K + R)⁻¹. That is 1 on the
+null space of K and tiny on most of its range. So where there is no solution, refinement leaves a null vector,
+and taking that from the right-hand side gives the least-squares answer. But a direction that is merely softer
+than the ridge stays too. The two are told apart entry by entry: K maps a null vector to the rounding of its
+terms.
 """
 
 from typing import NamedTuple
@@ -79,7 +80,7 @@ def verified_solve(
         excess = jnp.where(
             going, sum(statistics([0 * z], [jnp.abs(residual) / allowed])) + broken, state.excess
         )
-        # z is huge along a null vector, so the solve starts again without it, and once more without its rounding.
+        # z is huge along a null vector, so start again without it, and once more without its rounding.
         again = (null > 0) | (state.unclean & (excess <= 1))
         excess, again = stored_together((excess, again))
         cleaned = state.rhs - jnp.where(null > 0, ridges * direction, jnp.where(again, residual, 0))

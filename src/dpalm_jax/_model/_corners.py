@@ -1,9 +1,9 @@
 """A solution's neighbourhood on the graph of the subdifferential.
 
 Near a solution, the pair (y, g) of a point and its subgradient obeys one equation a coordinate. For any
-function, y = prox(y + step · g) will do. But that sum rounds away the smaller of its terms. So where a function
-is piecewise quadratic, the equation is y = corner on the coordinates that a corner holds, and g = slope +
-curvature · y on the others.
+function, y = prox(y + step · g) will do. But that sum rounds away the smaller of its terms. So where a
+function is piecewise quadratic, the equation is y = corner on the coordinates that a corner holds, and g =
+slope + curvature · y on the others.
 """
 
 from collections.abc import Callable
@@ -92,7 +92,7 @@ class Corners(NamedTuple):
 
 
 def balanced_steps(parts: tuple[Part, ...], point: Point, steps: Vector) -> Vector:
-    """Steps near these at which y and step · g are of one size in each group, so that their sum holds both."""
+    """Nearby steps at which y and step · g are of one size in each group, so that their sum holds both."""
     primal, dual = (jnp.sqrt(pooled(parts, v**2)) for v in (point.y, steps * point.gradient))
     reach = jnp.finfo(steps.dtype).eps ** (-1 / 3)
     return steps * jnp.where((primal > 0) & (dual > 0), jnp.clip(primal / dual, 1 / reach, reach), 1)

@@ -1,6 +1,7 @@
 """The standard form as a cone program, which is all that a Newton step needs to know.
 
-    minimise  ½xᵀPx + Σ piecewise(x, s) + Σ smooth(x, s)   subject to   Ax + offset = s,   the last rows of s in cones
+    minimise  ½xᵀPx + Σ piecewise(x, s) + Σ smooth(x, s)
+    subject to   Ax + offset = s,   with the last rows of s in cones
 
 A function that is not piecewise quadratic brings its own variables and rows. The matrix T writes all rows in
 terms of the standard form's y and those variables.

@@ -1,9 +1,9 @@
 """The derivative's linear system, by the KKT solver of the Newton steps.
 
 At a solution, each coordinate's function relates the changes dy and dg by a stiffness, which is infinite on a
-corner. So the system is that of a last Newton step. Where Newton steps ended on the central path, it has their
-own weights and cone scalings, which no choice of units can upset. Otherwise a function that is not separable
-has a stiffness along each eigenvector of its prox's Jacobian.
+corner. So the system is that of a last Newton step. Where Newton steps ended on the central path, it has
+their own weights and cone scalings, which no choice of units can upset. Otherwise a function that is not
+separable has a stiffness along each eigenvector of its prox's Jacobian.
 """
 
 import functools
@@ -74,8 +74,8 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
     )
     first, scale = kkt.size - len(pair[0]), jnp.where(kkt.is_variable, unit, 1 / unit)
     scalings = [
-        SCALINGS[stack.kind].at(*map(stack._replace(start=stack.start - first).of, pair), per_cone(alpha))  # type: ignore
-        for stack, alpha in zip(stacks, alphas, strict=True)
+        SCALINGS[stack.kind].at(*map(stack._replace(start=stack.start - first).of, pair), per_cone(alpha))  #
+        type: ignore for stack, alpha in zip(stacks, alphas, strict=True)
     ]
 
     def mapped(vector: Lanes, function: Callable[[Any, Array], Array]) -> Lanes:

@@ -1,7 +1,7 @@
 """The implicit function theorem on the optimality conditions.
 
-A solution is a pair u = (y, g) at which F(u, θ) vanishes: the residual of the linear conditions, and the defect
-from the graph of the subdifferential. So du = −F′⁻¹ ∂F. The rule is written in forward mode with a
+A solution is a pair u = (y, g) at which F(u, θ) vanishes: the residual of the linear conditions, and the
+defect from the graph of the subdifferential. So du = −F′⁻¹ ∂F. The rule is written in forward mode with a
 `custom_linear_solve`, which JAX can transpose and differentiate again: every mode and order comes from it.
 
 Both F′ and its transpose reduce to one symmetric solve z = M r, which gives the (dx, dν) along the graph that
@@ -57,7 +57,7 @@ def _implicit_point(form: StandardForm, optimum: Optimum) -> tuple[Point, Vector
 
 
 def implicit_outputs(form: StandardForm, optimum: Optimum) -> tuple[Point, Scalar]:
-    """The point and the objective. Only x and ν, which the user sees, carry derivatives: the rest costs a product."""
+    """The point and the objective. Of the point, only x and ν carry derivatives: the user sees no more."""
     point, z = _implicit_point(form, optimum)
     y, gradient = optimum.point
     return Point(_mixed(form.n, z, y), _mixed(form.n, gradient, z)), _optimal_value(form, point, optimum)
@@ -75,7 +75,7 @@ def _checked_solve(optimum: Optimum, rhs: Vector) -> Vector:
 
 
 def _change(optimum: Optimum, z: Vector, r: Vector) -> Point:
-    """The (dy, dg) that holds z and changes the residual by r. The solves work on (z, r), to spare this product."""
+    """The (dy, dg) that holds z and changes the residual by r. Solving for (z, r) spares this product."""
     form = optimum.task.form
     rest = r - form.couple(z)
     return Point(_mixed(form.n, z, -rest), _mixed(form.n, rest, z))

@@ -166,7 +166,7 @@ def _solve_batch(batch: Batch) -> Answer:
 
 
 def tangent_solve(optimum: Optimum, rhs: Vector) -> Answer:
-    """z = M rhs, which is NaN unless settled. A right-hand side that is NaN is the caller's, and passes through."""
+    """z = M rhs, or NaN if that is not settled. A NaN in `rhs` is the caller's, and passes through."""
     # Scaled to size 1, so that a tiny cotangent does not underflow when it is squared.
     broken, scale = statistics([0 * rhs], [jnp.abs(rhs)])
     wanted = optimum.usable & (broken == 0) & (scale > 0)

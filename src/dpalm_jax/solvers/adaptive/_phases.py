@@ -102,8 +102,8 @@ def _without_steps(task: Task, start: Start | None, status: Int[Array, ""]) -> R
 def _on_graph(task: Task, point: Point) -> Point:
     """An interior point, moved by a prox to where entries vanish exactly and bounds are met exactly.
 
-    Rows in a cone stay as they are. No parameter's derivative depends on them, and a prox would blur the entries
-    that are small beside the rest of their cone.
+    Rows in a cone stay as they are. No parameter's derivative depends on them, and a prox would blur the
+    entries that are small beside the rest of their cone.
     """
     form = cast(task.form, point.y.dtype)
     steps = prox_steps(

@@ -40,8 +40,8 @@ class AdaptiveALM(Solver):
             one, else the cheaper of a sparse and a dense factor where one fits, else conjugate gradients.
             `"closed_form"`, `"sparse"`, `"dense"` and `"cg"` insist on one.
         memory_limit: The largest factor to form, in bytes. `"sparse"` and `"dense"` are refused beyond it.
-        newton_dtype: `"auto"` takes Newton steps in float64 on a CPU or GPU, whatever the data's type. `"float32"`
-            keeps float32 data in float32, for a GPU that is slow in float64, at a cost in accuracy.
+        newton_dtype: `"auto"` takes Newton steps in float64 on a CPU or GPU, whatever the data's type.
+            `"float32"` keeps float32 data so, for a GPU that is slow in float64, at a cost in accuracy.
     """
 
     linear_solver: LinearSolver = eqx.field(static=True)

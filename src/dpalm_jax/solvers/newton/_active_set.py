@@ -11,6 +11,7 @@ from .cones._base import Pair
 
 # Where a coordinate lies. Without a kink, a free one is BELOW it.
 AT_LOWER, BELOW, AT_KINK, ABOVE, AT_UPPER = range(5)
+_CLEAR = 1e6  # a ratio of slack and multiplier
 
 
 class ActiveSet(NamedTuple):
@@ -48,7 +49,12 @@ def of_point(program: Program, y: Lanes, nu: Lanes) -> ActiveSet:
 def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> ActiveSet:
     """Tapia's indicator: a side is active if its slack shrinks faster than its multiplier, in any units."""
     s, z = pair
-    active = (s * before.multiplier < z * before.slack) if program.has_active_sets else s < z
+    active = s < z
+    if (
+        program.has_active_sets
+    ):  # after a short step the indicator is noise, so it does not overrule a clear case
+        shrinks_faster = s * before.multiplier < z * before.slack
+        active = (_CLEAR * s < z) | (shrinks_faster & (s < _CLEAR * z))
     piece = BELOW
     if program.jump is not None:
         piece = jnp.where(active[2] & active[3], AT_KINK, jnp.where(s[2] > s[3], ABOVE, BELOW))
@@ -65,8 +71,9 @@ def revised(
 ) -> tuple[ActiveSet, Mask]:
     """After a step on `guess`: hold what has crossed a corner, and release what is pulled away from one.
 
-    What has gone all but the whole way from the `interior` point to a corner is there but for the data's rounding,
-    as the zeros of a sparse recovery are. It is held too. The mask shows where a change is a mistake.
+    What has gone all but the whole way from the `interior` point to a corner is there but for the data's
+    rounding, as the zeros of a sparse recovery are. It is held too. The mask shows where a change is a
+    mistake.
     """
     landed, share = False, 3 * jnp.finfo(data_dtype).eps ** 0.5
     for corner in (*program.bounds, *([] if program.kink is None else [program.kink])):

@@ -65,7 +65,7 @@ def _certify(
     miss = jnp.where(as_ray, jnp.where(is_variable, coupling + bend, strays), d - supported(d))
     support = d * (jnp.where(jnp.isfinite(bound(d)), bound(d), 0) - program.offset)
     terms = jnp.where(as_ray, _slope_along(program, d), support)
-    # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and the test of a solution excuses it.
+    # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and proves nothing.
     data = jnp.where(as_ray, jnp.abs(program.slope), program.demands)
     total, spread, worst, size = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise, data])
     least = jnp.maximum(3 * tolerance, margin) * spread + ROUNDINGS * jnp.finfo(v.dtype).eps * size
@@ -82,7 +82,7 @@ def find_certificate(
     tolerance: PerLane,
     data_dtype: Any,
 ) -> Proof:
-    """Try ν and x in turn, with a fine and a coarse cut, in the lanes that are `wanted`. The others keep `ray`."""
+    """Try ν and x in turn, with a fine and a coarse cut, where `wanted`. Other lanes keep their `ray`."""
     finest = precision(data_dtype).certificate / 100
 
     def attempt(state: tuple[Proof, Array]) -> tuple[Proof, Array]:

@@ -1,4 +1,4 @@
-"""The Newton loop: follow the central path, and end on the active set, or at the floors where none is exact."""
+"""The Newton loop. It follows the central path, and ends on the active set or at the floors."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,7 @@ class State(NamedTuple):
 
 
 def _inside_domains(program: Program, y: Lanes, size: PerLane) -> Lanes:
-    """Smooth terms start near the user's zero: `size` from their bounds, or one unit if they are steep there."""
+    """Smooth terms start near the user's zero: `size` inside their bounds, or 1 if they are steep there."""
     if program.smooth is None:
         return y
 
@@ -53,7 +53,8 @@ def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
     """A point near (y, ν) on which every product of a slack and its multiplier is size²."""
     y = _inside_domains(program, y, size)
     pairs = tuple(cone.centred(y, size) for cone in program.cones)
-    # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its multiplier.
+    # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
+    # multiplier.
     nu = jnp.where(
         program.fixed | program.is_variable,
         nu,
@@ -66,13 +67,13 @@ def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
 
 
 def _take(program: Program, state: State, request: Request, step: Step) -> tuple[Iterate, Path]:
-    """The interior point after the step. One on an active set, or one that broke down, leaves it where it is."""
+    """The next interior point. A step on an active set, or one that broke down, leaves it where it is."""
     moved, path = step.moved, state.path
     square, *sizes = statistics(
         [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
     )
     size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
-    stays = request.exact | ~policy.is_sound(step.inaccuracy)
+    stays = request.exact | ~policy.is_sound(step.misses)
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
     start = _centred(program, moved.y, moved.nu, size)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
@@ -108,7 +109,7 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
     guess, changes = _next_guess(program, goal, state, iterate, step, request.exact)
 
     wanted = policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
-    wanted &= policy.is_sound(step.inaccuracy)
+    wanted &= policy.is_sound(step.misses)
 
     def judged() -> tuple[Candidate, Array]:
         candidate, errors = judge(program, iterate, guess, path.gap.total, floors, goal.data_dtype)
@@ -129,7 +130,7 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
         program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype
     )
 
-    findings = Findings(step.inaccuracy, changes, cost, score, proof.infeasible, proof.descends)
+    findings = Findings(step.misses, changes, cost, score, proof.infeasible, proof.descends)
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     return State(iterate, guess, best, proof.ray, mode, path, progress)
 

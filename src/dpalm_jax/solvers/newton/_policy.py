@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._linear._kkt import PerLane
+from ..._linear._refine import Misses
 from ..._model._residuals import Errors
 from ..._model._solution import Status
 from ..._precision import precision
@@ -36,7 +37,8 @@ _SOFTER = 1e-2  # on an active set that stays, only the ridge keeps a step from 
 _SHORT, _SHORT_STEPS = 0.1, 3  # so many steps shorter than this mean that the path is blocked
 _RUNAWAY = 1e3  # times the size of the start
 
-# The factor's relative residual at which the ridge shrinks, at which it grows, and at which the step is dropped.
+# The factor's relative residual at which the ridge shrinks, at which it grows, and at which the step is
+# dropped.
 _ACCURATE, _INACCURATE, _USELESS = 1e-4, 1e-2, 0.5
 _LEAST_RIDGE = 1e-6  # of the first
 
@@ -138,7 +140,7 @@ class Progress(NamedTuple):
 class Findings(NamedTuple):
     """What one step has shown."""
 
-    inaccuracy: PerLane
+    misses: Misses
     changes: PerLane  # of the guess of the active set
     cost: PerLane
     score: Score
@@ -196,8 +198,8 @@ def request(
     )
 
 
-def is_sound(inaccuracy: PerLane) -> Flags:
-    return inaccuracy < _USELESS
+def is_sound(misses: Misses) -> Flags:
+    return misses.rounding < _USELESS
 
 
 def is_worth_judging(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Flags:
@@ -211,9 +213,10 @@ def may_have_no_solution(goal: Goal, mode: Mode, path: Path, progress: Progress)
 
 
 def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, off: OffCentre) -> Score:
-    """A wrong active set can meet any tolerance that data with an offset allow, so only one that stays is trusted.
+    """Where the data have an offset, a wrong active set meets the tolerance. So it must also stay.
 
-    Without active sets, x and its derivative are as near as μ on the central path, but only as near as √μ beside it.
+    Without active sets, x and its derivative are as near as μ on the central path, but only as near as √μ
+    beside it.
     """
     error = jnp.maximum(jnp.maximum(errors.residual, errors.gap), 100 * off.at_barriers**2)
     # Far out along a certificate every residual is small beside its terms. But there μ does not fall.
@@ -237,17 +240,12 @@ def _exact_steps(mode: Mode, due: Flags, error: PerLane, last_error: PerLane) ->
     return jnp.where(mode.exact, jnp.where(nearer, left, 0), jnp.where(due, _EXACT_STEPS, 0))
 
 
-def _ridge(mode: Mode, found: Findings) -> PerLane:
-    ridge = mode.ridge
-    accurate = (found.inaccuracy > 0) & (found.inaccuracy < _ACCURATE)
-    factor = jnp.where(
-        is_sound(found.inaccuracy),
-        jnp.where(found.inaccuracy > _INACCURATE, 10, jnp.where(accurate, 0.1, 1)),
-        100,
-    )
-    return jnp.where(
-        mode.exact, ridge, jnp.maximum(ridge * factor, _LEAST_RIDGE * precision(ridge.dtype).ridge)
-    )
+def _ridge(mode: Mode, misses: Misses) -> PerLane:
+    """Toward the ridge whose own error equals that of the rounding which it holds down."""
+    shrinks = (misses.rounding < _ACCURATE) & (misses.ridge > 100 * misses.rounding)
+    factor = jnp.where(misses.rounding > _INACCURATE, 10, jnp.where(shrinks, 0.1, 1))
+    ridge = mode.ridge * jnp.where(mode.exact, 1, jnp.where(is_sound(misses), factor, 100))
+    return jnp.maximum(ridge, _LEAST_RIDGE * precision(ridge.dtype).ridge)
 
 
 def decide(
@@ -271,12 +269,12 @@ def decide(
     embeds = interior & ~mode.embedded & ~within & blocked
     settles = within & (mode.raised_floor == 0) & (stalled >= 2) & (not goal.has_active_sets)
     following = Mode(
-        starting=(mode.starting & (mode.exact | ~is_sound(found.inaccuracy))) | found.descends,
+        starting=(mode.starting & (mode.exact | ~is_sound(found.misses))) | found.descends,
         exact_steps=exact_steps,
         embedded=mode.embedded | embeds,
         has_ray=mode.has_ray | found.descends,
         next_try=jnp.where(mode.first, jnp.inf, jnp.where(due, mu / _RETRY, mode.next_try)),
-        ridge=_ridge(mode, found),
+        ridge=_ridge(mode, found.misses),
         softening=jnp.where(
             mode.exact & (exact_steps > 0), mode.softening * jnp.where(found.changes == 0, _SOFTER, 1), 1
         ),
@@ -288,7 +286,7 @@ def decide(
     patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
     broken = following.ridge > 1e2
     spent = (stalled >= patience) | (steps >= goal.limit) | broken
-    failure = jnp.where(jnp.isnan(found.inaccuracy), Status.NUMERICAL_ERROR, Status.MAX_STEPS)
+    failure = jnp.where(jnp.isnan(found.misses.rounding), Status.NUMERICAL_ERROR, Status.MAX_STEPS)
     status = jnp.where(
         (best.merit <= 1) | (within & spent), Status.SOLVED, jnp.where(spent, failure, RUNNING)
     )

@@ -119,7 +119,7 @@ def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
 
 
 def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -> Point:
-    """In each item's standard form, from the lifted one's units. A point has a `piece`, and a ray has none."""
+    """From the lifted program to each item's standard form. A point has a `piece`, and a ray has none."""
     dtype = y.dtype
 
     def one(form: StandardForm, y: Vector, gradient: Vector, piece: Array | None) -> Point:
@@ -145,7 +145,7 @@ def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -
 def _linearisation(
     program: Program, end: State, held: Array, curved_size: int, data_dtype: Any
 ) -> Linearisation:
-    """In units that suit the solution. Huge costs on variables that they hold at rest misled the first guess."""
+    """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
     (y, gradient, stiffness), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
     bent, log_bends, primal, dual = statistics(
@@ -170,7 +170,7 @@ def newton_solve(
     limit: Counts,
     start: tuple[Point, Flags] | None,
 ) -> Outcome:
-    """Solve each item in the float type of `tolerance`, from the active set of `start` where it has a flag."""
+    """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
     dtype, n, data_dtype = tolerance.dtype, forms.example.n, forms.example.dtype
     program, warm = _program(forms, back_end, dtype), None
     unit, shift, is_variable = program.unit, program.shift, program.is_variable

@@ -1,8 +1,8 @@
 """One step of Mehrotra's predictor and corrector, in the homogeneous self-dual embedding where asked.
 
-The embedding adds two unknowns, τ and κ. With the iterate divided by τ after each step, all that is left of it
-is a `growth` dτ. That adds itself to the share of the residuals that the step removes, adds
-−2 dτ (slack ∘ multiplier − floor) to each cone's right-hand side, and is fixed by
+The embedding adds two unknowns, τ and κ. With the iterate divided by τ after each step, all that is left of
+it is a `growth` dτ. That adds itself to the share of the residuals that the step removes, adds −2 dτ (slack ∘
+multiplier − floor) to each cone's right-hand side, and is fixed by
 
     (gap + κ) dτ = dy · dual − dν · violation + Σ d multiplier · (its slack's residual) =: pairing.
 
@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._linear._kkt import Lanes, PerLane
+from ..._linear._refine import Misses
 from ..._reduce import statistics, stored_together, while_loop
 from .._loop import select
 from ._active_set import ActiveSet
@@ -36,7 +37,7 @@ class Step(NamedTuple):
     gradient: Lanes  # on held coordinates: what the step asks of their subgradients
     length: PerLane
     off_centre: OffCentre  # an estimate
-    inaccuracy: PerLane  # of the factor, in the lanes that are careful. NaN if the step is
+    misses: Misses  # of the last solve. Its rounding is NaN if the step is
 
 
 class _Given(NamedTuple):
@@ -61,7 +62,7 @@ class _Turn(NamedTuple):
     pairing_slope: PerLane  # in the growth
     share: PerLane  # of the residuals to remove, without the growth
     kappa_rhs: PerLane
-    inaccuracy: PerLane
+    misses: Misses
 
 
 def _length(inverse_length: PerLane, to_boundary: Any = 1.0) -> PerLane:
@@ -107,7 +108,7 @@ def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
     grown = [c + 2 * growth * a for c, a in zip(rhs, affine, strict=True)]
     # On an active set every turn has the same system, so the corrector can undo what the ridge did.
     near = jnp.where(corrects & given.centres_ridge, last.direction.solution, 0)
-    direction, inaccuracy = system.direction(grown, share + growth, near, given.careful)
+    direction, misses = system.direction(grown, share + growth, near, given.careful)
 
     others = direction.dy * system.dual - direction.nu_change(system.program.is_variable) * system.violation
     reaches = [
@@ -119,7 +120,7 @@ def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
     reach = functools.reduce(Reach.joined, reaches, Reach(growth * kappa_change, 0 * growth, blocked))
     slope = jnp.minimum(reach.pairing - last.reach.pairing, gap / 2)
     slope = jnp.where(index == _WITH_GROWTH, slope, last.pairing_slope)
-    return _Turn(index + 1, direction, rhs, reach, given, growth, slope, share, kappa_rhs, inaccuracy)
+    return _Turn(index + 1, direction, rhs, reach, given, growth, slope, share, kappa_rhs, misses)
 
 
 def _turns(system: System, at: Iterate, request: Request) -> _Turn:
@@ -148,7 +149,7 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
         zero,
         zero + 1,
         -kappa,
-        zero,
+        Misses(zero, zero),
     )
     return while_loop(
         lambda turn: turn.index <= _CORRECTOR + extra, functools.partial(_take_turn, system, affine), start
@@ -193,8 +194,10 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
         )
         length, move = length * shortened / move, shortened
     kappa = jnp.where(given.kappa > 0, given.kappa + move * (end.kappa_rhs - 2 * given.kappa * end.growth), 0)
-    inaccuracy = end.inaccuracy + 0 * (end.reach.pairing + end.reach.second_order + move)
-    length, move, kappa, inaccuracy = stored_together((length, move, kappa, inaccuracy))
+    misses = end.misses._replace(
+        rounding=end.misses.rounding + 0 * (end.reach.pairing + end.reach.second_order + move)
+    )
+    length, move, kappa, misses = stored_together((length, move, kappa, misses))
 
     changes = direction.dy, direction.nu_change(program.is_variable), tuple(c.pair for c in direction.changes)
     y, nu, pairs = jax.tree.map(lambda v, d: v + move * d, (system.y, system.nu, at.pairs), changes)
@@ -207,4 +210,4 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
             *(off * (1 - length + jnp.minimum(off, 1)) for off in before)
         )  # a full step squares it
     gradient = jnp.where(program.is_variable, system.force + system.weights * direction.solution, nu)
-    return Step(Iterate(y, nu, pairs, kappa), gradient, length, off_centre, inaccuracy)
+    return Step(Iterate(y, nu, pairs, kappa), gradient, length, off_centre, misses)

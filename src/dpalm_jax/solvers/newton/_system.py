@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._linear._kkt import Lanes, PerLane
-from ..._linear._refine import refined_solve
+from ..._linear._refine import Misses, refined_solve
 from ..._precision import precision
 from ..._reduce import stored
 from .._loop import select
@@ -113,17 +113,14 @@ class System:
 
     def direction(
         self, rhs: Sequence[Array], share: PerLane, near: Lanes, careful: Flags
-    ) -> tuple[Direction, PerLane]:
-        """For the cones' right-hand sides, with the ridge centred on a solution that is `near`.
-
-        Also the factor's inaccuracy, in the lanes that are `careful`.
-        """
+    ) -> tuple[Direction, Misses]:
+        """For the cones' right-hand sides, with the ridge centred on a solution that is `near`."""
         program, is_variable, weights = self.program, self.program.is_variable, self.weights
         pull = sum(cone.pull(c, share) for cone, c in zip(self.cones, rhs, strict=True))
         push = stored(-share * self.dual - pull)
         on_rows = -push * weights - jnp.where(program.in_cone, 0, share * self.violation)
         whole = jnp.where(is_variable, push, on_rows) + self.ridges * near
-        solution, inaccuracy = refined_solve(
+        solution, misses = refined_solve(
             self.kkt, weights, self.ridges, self.gauge, self.factor, whole, careful
         )
         dy = jnp.where(is_variable, jnp.where(weights < self.huge, solution, 0), -(push + solution) * weights)
@@ -134,4 +131,4 @@ class System:
             dy = jnp.where(weights <= -1, ds, dy)
         dy = stored(dy)
         changes = tuple(cone.change(c, share, dy, solution) for cone, c in zip(self.cones, rhs, strict=True))
-        return Direction(dy, solution, changes), inaccuracy
+        return Direction(dy, solution, changes), misses
