@@ -119,7 +119,7 @@ class DenseKKT(KKTSolver):
     def size(self) -> int:
         return sum(self.A.shape[1:])
 
-    def where(self, chosen: Bool[Array, " lanes"], other: "DenseKKT") -> "DenseKKT":
+    def where(self, chosen: Bool[Array, " lanes"], other: Self) -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen[:, None, None], a, b), self, other)
 
     def product(self, z: Lanes) -> Lanes:

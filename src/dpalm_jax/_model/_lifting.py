@@ -76,11 +76,10 @@ class Lifted(NamedTuple):
         hessians = {
             term.place.start: term.derivatives(y[term.place])[1] for term in self.smooth if term.coupled
         }
-        starts, cells = itertools.accumulate(self.P.widths, initial=0), []
-        for i, (row, start, width) in enumerate(zip(self.P.cells, starts, self.P.widths, strict=False)):
-            cells.append(
-                Dense(row[i]._to_dense(y.dtype) + hessians[start]) if width and start in hessians else row[i]
-            )  # type: ignore
+        cells = [row[i] for i, row in enumerate(self.P.cells)]
+        for i, start in enumerate(itertools.accumulate(self.P.widths[:-1], initial=0)):
+            if isinstance(cell := cells[i], Dense) and self.P.widths[i] and start in hessians:
+                cells[i] = Dense(cell.matrix + hessians[start])
         return self._replace(P=block_diagonal(cells, self.P.widths))
 
 

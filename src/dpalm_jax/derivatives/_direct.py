@@ -73,10 +73,10 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
         example.stacks,
     )
     first, scale = kkt.size - len(pair[0]), jnp.where(kkt.is_variable, unit, 1 / unit)
-    scalings = [
-        SCALINGS[stack.kind].at(*map(stack._replace(start=stack.start - first).of, pair), per_cone(alpha))  #
-        type: ignore for stack, alpha in zip(stacks, alphas, strict=True)
-    ]
+    scalings = []
+    for stack, alpha in zip(stacks, alphas, strict=True):
+        own = stack._replace(start=stack.start - first)
+        scalings.append(SCALINGS[stack.kind].at(own.of(pair[0]), own.of(pair[1]), per_cone(alpha)))
 
     def mapped(vector: Lanes, function: Callable[[Any, Array], Array]) -> Lanes:
         return with_stacks(

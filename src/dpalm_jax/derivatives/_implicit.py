@@ -107,10 +107,10 @@ def _mixed(n: int, on_variables: Vector, on_rows: Vector) -> Vector:
 def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     form, optimum = primals
     point, z = _implicit_point(form, optimum)
-    moved = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
+    on_rows, on_graph = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
     linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
     # JAX cannot transpose a solve with a constant part, so each half is tied to the other. XLA cuts the tie.
-    rhs = tuple(jnp.where(False, other, -own) for own, other in (moved, moved[::-1]))
+    rhs = tuple(jnp.where(False, other, -own) for own, other in ((on_rows, on_graph), (on_graph, on_rows)))
     unknowns = jax.lax.custom_linear_solve(
         lambda unknowns: linear(_change(optimum, *unknowns)),
         rhs,

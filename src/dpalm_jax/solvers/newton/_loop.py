@@ -18,7 +18,7 @@ from ._policy import Findings, Goal, Mode, Path, Progress
 from ._program import Program
 from ._step import Step, newton_step
 from ._system import Iterate, Request
-from .cones._base import Flags, Gap
+from .cones._base import Flags
 
 _CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
 _STEEPEST_START = 1e3  # of a smooth term, in sizes of the start
@@ -69,7 +69,7 @@ def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
 def _take(program: Program, state: State, request: Request, step: Step) -> tuple[Iterate, Path]:
     """The next interior point. A step on an active set, or one that broke down, leaves it where it is."""
     moved, path = step.moved, state.path
-    square, *sizes = statistics(
+    square, primal, dual = statistics(
         [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
     )
     size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
@@ -78,8 +78,9 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
     start = _centred(program, moved.y, moved.nu, size)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
     gaps = [cone.gap(pair, request.floors) for cone, pair in zip(program.cones, iterate.pairs, strict=True)]
-    sizes, length = select(stays, ([path.primal_size, path.dual_size], path.length), (sizes, step.length))
-    path = Path(Gap(*map(sum, zip(*gaps, strict=True))), *sizes, length, path.start_size, path.peak_mu)
+    gap = jax.tree.map(lambda *each: sum(each), *gaps)
+    reached = path._replace(primal_size=primal, dual_size=dual, length=step.length)
+    path = select(stays, path, reached)._replace(gap=gap)
     path = path._replace(peak_mu=jnp.maximum(path.mu, path.peak_mu))
     return iterate, stored_together(
         select(request.first, path._replace(start_size=size, peak_mu=path.mu), path)

@@ -30,7 +30,7 @@ Mask = Bool[Array, "unknowns lanes"]
 
 
 class Smooth(NamedTuple):
-    on: Bool[np.ndarray, "unknowns 1"]
+    on: Bool[Array, "unknowns 1"]
     derivatives: Callable[
         [Lanes], tuple[Lanes, Lanes]
     ]  # the first and the diagonal of the second; zero elsewhere
@@ -128,7 +128,8 @@ class Program(NamedTuple):
 def equilibrated(
     kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: Smooth | None, curved: tuple[Curved, ...]
 ) -> Program:
-    lower, upper, curvature, slope, kink, jump, barrier = pieces
+    lower, upper, curvature, slope, kink = map(jnp.asarray, pieces[:5])
+    jump, barrier = (None if field is None else jnp.asarray(field) for field in pieces[5:])
     if jump is not None:
         slope += jnp.where(kink <= lower, jump, 0)
         jump = jnp.where((lower < kink) & (kink < upper), jump, 0)

@@ -82,7 +82,7 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
         return back_end.assemble(entries, example.A._sizes[1])
 
     return Smooth(
-        on,
+        jnp.asarray(on),
         lambda y: jax.tree.map(jnp.transpose, forms.map(of_item, y.T)),
         matrix if example.is_coupled else None,
     )
@@ -158,8 +158,8 @@ def _linearisation(
     if stiffness is None:
         return Linearisation((program.unit * gauge).T, None, None)
     stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)
-    pair = (v[len(y) - curved_size :].T for v in (y / gauge, -gradient * gauge))
-    return Linearisation.of((program.unit * gauge).T, stiffness.T, *pair, data_dtype)
+    slack, multiplier = (v[len(y) - curved_size :].T for v in (y / gauge, -gradient * gauge))
+    return Linearisation.of((program.unit * gauge).T, stiffness.T, slack, multiplier, data_dtype)
 
 
 def newton_solve(

@@ -53,7 +53,7 @@ class _Given(NamedTuple):
 
 
 class _Turn(NamedTuple):
-    index: Int[Array, ""]
+    number: Int[Array, ""]
     direction: Direction
     rhs: tuple[Array, ...]  # of each cone's complementarity, without the growth
     reach: Reach
@@ -81,7 +81,7 @@ def _centring(predictor: _Turn, is_curved: bool) -> tuple[PerLane, PerLane]:
 
 
 def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
-    index, given, corrects = last.index, last.given, last.index == _CORRECTOR
+    index, given, corrects = last.number, last.given, last.number == _CORRECTOR
     kappa, gap, (centring, trust) = given.kappa, given.gap, _centring(last, bool(system.program.curved))
     mu = centring * gap / given.degree
     kappa_rhs = jnp.where(
@@ -152,7 +152,7 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
         Misses(zero, zero),
     )
     return while_loop(
-        lambda turn: turn.index <= _CORRECTOR + extra, functools.partial(_take_turn, system, affine), start
+        lambda turn: turn.number <= _CORRECTOR + extra, functools.partial(_take_turn, system, affine), start
     )
 
 

@@ -19,7 +19,7 @@ Sides = Float[Array, "sides unknowns lanes"]
 
 def _signed(v: Array) -> Float[Array, "2 unknowns lanes"]:
     """(v, −v), or the same signs on two sides."""
-    return np.array([1, -1], v.dtype)[:, None, None] * v
+    return v * np.array([1, -1], v.dtype)[:, None, None]
 
 
 def _total(sides: Sides) -> Lanes:
@@ -109,6 +109,7 @@ class _Sides(Linearised):
         return Pair(*(d + growth * at for d, at in zip(change.pair, self.pair, strict=True)))
 
     def _kink_pull(self, rhs: Sides, share: PerLane) -> Lanes:
+        assert self.give is not None
         z = self.pair.multiplier
         return jnp.where(
             self.on[2], self.give * (share * self.kink_residual - rhs[2] / z[2] + rhs[3] / z[3]), 0
