@@ -170,3 +170,46 @@ APPLICATIONS: dict[str, Callable[..., Batch]] = {
         power_flow,
     )
 }
+
+
+def estimation(rng: np.random.Generator, batch: int = 64) -> Batch:
+    """Moving-horizon estimation of five leaking tanks over 40 steps, with two seen and bounded inflows."""
+    tanks, horizon = 5, 40
+    leak = 0.9 * np.eye(tanks) + 0.08 * np.eye(tanks, k=-1)
+    seen = np.eye(tanks)[[1, 4]]
+    levels = [rng.uniform(0, 1, (batch, tanks))]
+    for _ in range(horizon):
+        levels.append(levels[-1] @ leak.T + np.clip(0.1 * rng.standard_normal((batch, tanks)), 0, 0.15))
+    readings = np.stack(levels, axis=1) @ seen.T + 0.1 * rng.standard_normal((batch, horizon + 1, 2))
+    states, inflows = (horizon + 1) * tanks, horizon * tanks  # x = (levels, inflows)
+    steps = np.kron(np.eye(horizon, horizon + 1, k=1), np.eye(tanks)) - np.kron(
+        np.eye(horizon, horizon + 1), leak
+    )
+    on_levels = np.tile(100 * np.diag(seen.T @ seen), horizon + 1) + (np.arange(states) < tanks)
+    q = np.c_[-100 * (readings @ seen).reshape(batch, states), np.zeros((batch, inflows))]
+    ub = np.r_[np.full(states, np.inf), np.full(inflows, 0.15)]
+    lb = np.r_[np.full(states, -np.inf), np.zeros(inflows)]
+    P = np.diag(np.r_[on_levels, np.full(inflows, 100.0)])
+    return _batch(P, q, A=np.c_[steps, -np.eye(inflows)], b=np.zeros(inflows), lb=lb, ub=ub)
+
+
+def isotonic(rng: np.random.Generator, batch: int = 256) -> Batch:
+    """The rising sequence nearest to 200 noisy values."""
+    values = np.sqrt(np.linspace(0, 9, 200)) + 0.5 * rng.standard_normal((batch, 200))
+    return _batch(np.eye(200), -values, np.eye(199, 200) - np.eye(199, 200, k=1), np.zeros(199))
+
+
+def contact(rng: np.random.Generator, batch: int = 128) -> Batch:
+    """The velocities at which a 6 x 10 pack of discs does not overlap, each item with its own normals."""
+    disc = np.arange(60).reshape(6, 10)
+    one, other = np.r_[disc[:, :-1].ravel(), disc[:-1].ravel()], np.r_[disc[:, 1:].ravel(), disc[1:].ravel()]
+    centres = np.stack(np.divmod(np.arange(60), 10), axis=1) + 0.1 * rng.standard_normal((batch, 60, 2))
+    normals = centres[:, other] - centres[:, one]
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    G = (_incidence(one, other, 60).T[:, :, None] * normals[:, :, None]).reshape(batch, len(one), 120)
+    masses, free = np.repeat(rng.uniform(0.5, 2, 60), 2), rng.standard_normal((batch, 120))
+    return _batch(np.diag(masses), -masses * free, G, rng.exponential(0.3, (batch, len(one))))
+
+
+# Of kinds that the solver was not tuned on.
+FURTHER: dict[str, Callable[..., Batch]] = {f.__name__: f for f in (estimation, isotonic, contact)}

@@ -5,6 +5,7 @@ python -m benchmarks.first_call
 """
 
 import concurrent.futures
+import functools
 import multiprocessing
 import time
 
@@ -15,7 +16,8 @@ import numpy as np
 import dpalm_jax as dp
 from dpalm_jax import prox
 
-from . import qp_solvers
+from . import qp_solvers, training
+from .applications import APPLICATIONS
 from .common import describe_machine, duration, header, row
 from .speed import qp_data, training_step
 
@@ -26,12 +28,27 @@ def _dense_step(side):
     return lambda: training_step(solve, data)
 
 
-def _cone_step(side):
+def _entropy_step(side):
     def first_share(cost):
         rows = [dp.Equal(np.ones(20), 1), dp.AtMost(np.tri(20), np.linspace(0.2, 2, 20))]
         return dp.solve(dp.Problem(prox.Linear(cost) + prox.NegativeEntropy(), rows)).x[0]
 
     return lambda: jax.jit(jax.vmap(jax.grad(first_share))).lower(jnp.zeros((128, 20))).compile()
+
+
+def _second_order_step(side):
+    risk = np.eye(30) + np.random.default_rng(0).standard_normal((30, 30)) / 10
+
+    def first_weight(returns):
+        rows = [dp.Equal(np.ones(30), 1), dp.InSet(risk, 0, prox.L2Ball(0.35))]
+        return dp.solve(dp.Problem(prox.Linear(-returns) + prox.NonNegative(), rows)).x[0]
+
+    return lambda: jax.jit(jax.vmap(jax.grad(first_weight))).lower(jnp.zeros((128, 30))).compile()
+
+
+def _application(name, side):
+    function, arguments = training.ours(APPLICATIONS[name](np.random.default_rng(0)))
+    return lambda: function.lower(*arguments).compile()
 
 
 def _bare_solve(side):
@@ -45,7 +62,12 @@ def _bare_solve(side):
 
 CASES = {
     "A training step on shared-100": _dense_step,
-    "A training step with entropy, through exponential cones": _cone_step,
+    **{
+        f"One on {name}": functools.partial(_application, name)
+        for name in ("safety_filter", "control", "power_flow")
+    },
+    "One with a second-order cone": _second_order_step,
+    "One with entropy": _entropy_step,
     "A bare solve of one item of shared-20": _bare_solve,
 }
 
@@ -64,8 +86,8 @@ def main():
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for case, make in CASES.items():
-            # qpax has no cones, so its QP stands in. The sides take turns, since a machine's speed drifts.
-            sides = (case, "ours"), (next(iter(CASES)) if make is _cone_step else case, "qpax")
+            # Its step on shared-100 is the yardstick. The sides take turns, since a machine's speed drifts.
+            sides = (case, "ours"), (case if make is _bare_solve else next(iter(CASES)), "qpax")
             runs = [[pool.submit(_seconds, *side).result() for side in sides] for _ in range(3)]
             ours, theirs = np.median(runs, axis=0)
             row(case, duration(ours), duration(theirs), f"{ours / theirs:.1f}×")

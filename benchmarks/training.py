@@ -1,7 +1,7 @@
 """Time a training step, the solution and its gradients, on the batches of `applications.py`.
 
     python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer] [--all-cores]
-    python -m benchmarks.training [NAME ...] --float32 100000
+    python -m benchmarks.training [NAME ...] --float32 100000 [--newton-dtype float32]
 
 The gradients are those of a weighted sum of x, in every array that each item has of its own. Times are in
 float64, without compilation, and are medians over the seeds. The peer is the faster of Moreau's two methods
@@ -28,9 +28,10 @@ import numpy as np
 import dpalm_jax as dp
 
 from .active_set import exact
-from .applications import APPLICATIONS, Batch, Matrix
+from .applications import APPLICATIONS, FURTHER, Batch, Matrix
 from .common import best_time, describe_machine, duration, header, row
 
+BATCHES = APPLICATIONS | FURTHER
 LARGEST_FOR_ACTIVE_SET = 200  # variables; Moreau's active-set method is dense
 _MOREAU_SOLVERS = []  # a compiled program holds its solver only weakly
 
@@ -174,7 +175,7 @@ def measure(name, seeds, sample, with_peer, size=(), cores=1):
     """A `Timing` over all the seeds for each side, by its name, and the batch's shape."""
     runs, caches = {}, {}
     for seed in range(seeds):
-        batch = APPLICATIONS[name](np.random.default_rng(seed), *size)
+        batch = BATCHES[name](np.random.default_rng(seed), *size)
         arguments = arguments_of(batch, np.float64)
         weights = np.asarray(arguments[2])
         answers = references(batch, weights, sample)
@@ -243,10 +244,10 @@ def compare(names, seeds, sample, with_peer, size, cores):
         print(f"Moreau's active set is skipped as too slow beyond {LARGEST_FOR_ACTIVE_SET} variables.")
 
 
-def count_failures(names, total, sample, size):
+def count_failures(names, total, sample, size, solver):
     """Each batch gets a share of `total` in proportion to its size, and all but the longest at least 1000."""
-    sizes = {name: inspect.signature(APPLICATIONS[name]).parameters["batch"].default for name in names}
-    make = functools.partial(ours, dtype=np.float32)
+    sizes = {name: inspect.signature(BATCHES[name]).parameters["batch"].default for name in names}
+    make = functools.partial(ours, dtype=np.float32, solver=solver)
     header("Batch", "Items", "Failures", "By status", "Judged", "Worst error: x / gradient")
     drawn = failed = 0
     for name in names:
@@ -255,7 +256,7 @@ def count_failures(names, total, sample, size):
         statuses, found, judged, cache, items = [], [], 0, {}, size[0] if size else sizes[name]
         draws = math.ceil(wanted / items)
         for seed in range(draws):
-            batch = rounded(APPLICATIONS[name](np.random.default_rng(seed), items), np.float32)
+            batch = rounded(BATCHES[name](np.random.default_rng(seed), items), np.float32)
             arguments = arguments_of(batch, np.float32)
             step, weights = _program(make, batch, cache)[0](*arguments), np.asarray(arguments[2])
             statuses += np.asarray(step.status)[~succeeded(step)].tolist()
@@ -273,16 +274,17 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(APPLICATIONS)}; by default all")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BATCHES)}; by default the first nine")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--sample", type=int, default=8, help="items judged in each batch drawn")
     parser.add_argument("--batch", type=int, help="items in a batch, in place of each application's own")
     parser.add_argument("--no-peer", action="store_true")
     parser.add_argument("--all-cores", action="store_true")
     parser.add_argument("--float32", type=int, metavar="N")
+    parser.add_argument("--newton-dtype", choices=["auto", "float32"], default="auto", help="with --float32")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - set(APPLICATIONS):
-        parser.error(f"unknown batches {sorted(unknown)}; choose from {', '.join(APPLICATIONS)}")
+    if unknown := set(arguments.names) - set(BATCHES):
+        parser.error(f"unknown batches {sorted(unknown)}; choose from {', '.join(BATCHES)}")
 
     jax.config.update("jax_enable_x64", arguments.float32 is None)
     cores = dp.use_all_cores() if arguments.all_cores else 1
@@ -291,7 +293,8 @@ def main():
     if arguments.float32 is None:
         compare(names, arguments.seeds, arguments.sample, not arguments.no_peer, size, cores)
     else:
-        count_failures(names, arguments.float32, arguments.sample, size)
+        solver = dp.AdaptiveALM(newton_dtype=arguments.newton_dtype)
+        count_failures(names, arguments.float32, arguments.sample, size, solver)
 
 
 if __name__ == "__main__":

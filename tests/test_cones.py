@@ -61,7 +61,7 @@ def test_the_finish_serves_models_written_with_prox(model):
     close(jnp.append(solution.x, solution.objective), theirs(model, data), 2e-4)
 
 
-@pytest.mark.parametrize("name", ["second_order", "semidefinite"])
+@pytest.mark.parametrize("name", sampled(["second_order", "semidefinite"], 1))
 def test_the_factored_derivative_takes_no_rounding_for_data(name, monkeypatch):
     """Turning a cone's rows to its prox's eigenvectors leaves rounding where there should be zeros."""
     monkeypatch.setattr(_tangent_solve, "_ITERATIONS_BEFORE_FACTORING", 1)
