@@ -10,8 +10,8 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
-from dpalm_jax import _parallel
-from dpalm_jax._meshes import on_any_device
+from dpalm_jax._jax import _parallel
+from dpalm_jax._jax._meshes import on_any_device
 
 _parallel._usable_cores = lambda: 3  # whatever the machine has
 assert dp.use_all_cores() == 3

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import dpalm_jax as dp
-from dpalm_jax import _parallel
+from dpalm_jax._jax import _parallel
 
 from .test_sharding import run_together, spare_port
 

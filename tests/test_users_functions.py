@@ -14,8 +14,8 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
 from dpalm_jax._inputs import screen
+from dpalm_jax._jax._tracing import trace, wide_types
 from dpalm_jax._model._prepare import cast, prepare
-from dpalm_jax._tracing import trace, wide_types
 
 from .helpers import close, lowered_text
 

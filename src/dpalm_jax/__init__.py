@@ -2,10 +2,10 @@
 
 from . import operators, prox
 from ._inspect import Diagnosis, History, diagnose, history, strategy
+from ._jax._parallel import parallel_vmap, use_all_cores
 from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
 from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
-from ._parallel import parallel_vmap, use_all_cores
 from ._solve import factorize, solve
 from ._strategy import Strategy
 from .derivatives._options import Implicit, Smoothed, Unrolled

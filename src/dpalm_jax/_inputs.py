@@ -15,8 +15,8 @@ import numpy as np
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float
 
+from ._jax._reduce import every
 from ._patterns import PatternedBCOO, is_known
-from ._reduce import every
 
 Tree = TypeVar("Tree")
 

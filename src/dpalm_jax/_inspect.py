@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._inputs import known
-from ._meshes import with_automatic_axes
+from ._jax._meshes import with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem

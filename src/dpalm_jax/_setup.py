@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
+from ._jax._reduce import statistics
 from ._linear._step import Scalar
 from ._model._complex import Border, real_problem
 from ._model._form import StandardForm, Vector
@@ -19,7 +20,6 @@ from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
 from ._precision import precision
-from ._reduce import statistics
 from ._strategy import Wishes
 from .operators._matrices import join
 from .prox._quadratic import Factored

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ._compiling import Compiled
 from ._inputs import screen
+from ._jax._meshes import on_any_device, with_automatic_axes
 from ._linear._step import Scalar
-from ._meshes import on_any_device, with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from . import InSet, Penalty, Problem, Solution, prox, solve
 from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array
-from ._meshes import on_any_device
+from ._jax._meshes import on_any_device
 from ._model._complex import real_problem
 from ._model._prepare import data_dtype
 from ._model._terms import require_prox

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax._reduce import statistics
 from .._model._lifting import Stack
-from .._reduce import statistics
 from ._kkt import KKTSolver, Lanes, PerLane, largest_in_cone, with_stacks
 
 _FAR = 3  # a row or column whose entries are 2^±3 on average has units of its own

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._reduce import VECTOR_LANES
+from .._jax._reduce import VECTOR_LANES
 
 # From this version XLA's CPU back end compiles a loop over a list into one kernel. Before it, each pass
 # launches several.

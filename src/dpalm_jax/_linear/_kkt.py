@@ -20,8 +20,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
+from .._jax._staging import each
 from .._model._lifting import Stack
-from .._staging import each
 from ._dense import Matrix, row_products, safe_cholesky
 
 Lanes = Float[Array, "unknowns lanes"]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._reduce import statistics
+from .._jax._reduce import statistics
 from ._least_squares import LeastSquares
 from ._step import Map, Scalar, Vector
 

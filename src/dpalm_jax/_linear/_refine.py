@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._reduce import statistics, stored_together
+from .._jax._reduce import statistics, stored_together
 from ._kkt import KKTSolver, Lanes, PerLane, Solve
 
 Flags = Bool[Array, " lanes"]

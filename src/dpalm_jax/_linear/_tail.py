@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Bool, Float
 
-from .._staging import each
+from .._jax._staging import each
 from ._kkt import Lanes, pivoted, pivoted_solve
 from ._tiling import Tiling
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .._jax._reduce import statistics, stored_together, while_loop
 from .._precision import precision
-from .._reduce import statistics, stored_together, while_loop
 from ._kkt import KKTSolver, Lanes, PerLane
 from ._refine import Flags, Refinement, Search, conjugate_weights
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
-from .._tracing import Traced, is_traced, trace
+from .._jax._tracing import Traced, is_traced, trace
 from ..operators import Operator
 from ..operators._base import Shape
 from ..prox import Prox

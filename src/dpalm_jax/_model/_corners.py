@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..operators._matrices import join, split
-from ..prox._piecewise import Piecewise
+from ..prox._forms._piecewise import Piecewise
 from ._form import Part, Vector, pooled
 from ._lifting import flat_pieces
 from ._residuals import Point

@@ -17,12 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._meshes import automatic_devices
+from .._jax._meshes import automatic_devices
 from ..operators._base import Shape
 from ..operators._matrices import Grid, join, split
 from ..prox import Prox
+from ..prox._forms._piecewise import Piecewise
 from ..prox._merged import Tilted
-from ..prox._piecewise import Piecewise
 
 Vector = Float[Array, " _"]
 

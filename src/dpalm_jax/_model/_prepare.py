@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 
 from .._inputs import known, widest
+from .._jax._tracing import Traced, is_traced
 from .._patterns import PatternedBCOO
-from .._tracing import Traced, is_traced
 from ..operators import Function, Selection
 from ..operators._sparse import from_bcoo, thinned
 from ..prox import LeastSquares, Quadratic

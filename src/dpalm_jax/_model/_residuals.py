@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._reduce import statistics
+from .._jax._reduce import statistics
 from ..operators import Operator
 from ._form import StandardForm, Vector
 

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax._staging import Batch
 from .._linear._assemble import BackEnd
 from .._linear._balance import balance, log2, mean, power_of_two, rough_units
 from .._linear._kkt import KKTSolver, Lanes, PerLane, with_stacks
@@ -22,7 +23,6 @@ from .._model._corners import curvatures
 from .._model._form import Part, StandardForm, Vector
 from .._model._lifting import Lifted, grouped_forms, lift
 from .._model._residuals import Point
-from .._staging import Batch
 from ..operators._matrices import join, split
 from ..solvers._base import Linearisation
 from ..solvers.newton._solver import SCALINGS, conic_lift, per_cone

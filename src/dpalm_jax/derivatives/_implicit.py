@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax._meshes import on_any_device
+from .._jax._reduce import stored
 from .._linear._step import Scalar
-from .._meshes import on_any_device
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, residual
-from .._reduce import stored
 from ._tangent_solve import Optimum, tangent_solve
 
 _FAILED = (

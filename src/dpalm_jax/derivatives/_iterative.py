@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._jax._reduce import statistics
 from .._linear._condensed import Condensed
 from .._linear._step import Scalar
 from .._model._form import Vector
 from .._model._residuals import Point
-from .._reduce import statistics
 from ..solvers._base import Task
 from ..solvers._loop import select
 from ..solvers.adaptive._jacobian import Linearised, is_polyhedral_qp

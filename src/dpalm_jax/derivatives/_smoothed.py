@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax._meshes import on_any_device
 from .._linear._step import Scalar
-from .._meshes import on_any_device
 from .._model._form import StandardForm
 from .._model._problem import Problem
 from .._model._residuals import Point

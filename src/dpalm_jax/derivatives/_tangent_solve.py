@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._batching import Stage, by_device, in_groups, run_stages
+from .._jax._batching import Stage, by_device, in_groups, run_stages
+from .._jax._reduce import statistics
+from .._jax._staging import Batch, staged
 from .._linear._step import Scalar
 from .._model._corners import Corners, balanced_steps
 from .._model._form import Vector
 from .._model._prepare import cast
 from .._model._residuals import Point
 from .._precision import precision
-from .._reduce import statistics
-from .._staging import Batch, staged
 from .._strategy import Strategy, schedule
 from ..solvers._base import Linearisation, Task, call_of
 from ..solvers._loop import repeat

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import NON_NEGATIVE, NOT_NAN, Rule
-from .._tracing import is_traced, trace
+from .._jax._tracing import is_traced, trace
 from ._base import Operator, Shape, as_shape
 from ._base import probe as probe
 

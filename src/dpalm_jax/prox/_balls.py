@@ -9,12 +9,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, Shape, largest, nonzero, norm, scalar, signs
 from ._barrier import Inequalities, distance_to_bound
 from ._builtin import Set
-from ._conic import Conic, cones, constraints
-from ._piecewise import Piecewise, flat
-from ._roots import implicit
+from ._forms._conic import Conic, cones, constraints
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import Argument, Scalar, Shape, largest, nonzero, norm, scalar, signs
+from ._numerics._roots import implicit
 from ._simplex import project
 
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Argument, Flag, Scalar, Shape, log_safe, nonzero, scalar, soft_positive
 from ._base import Prox
 from ._builtin import Builtin, Interval, Set
-from ._conic import Conic, with_barrier
-from ._piecewise import Piecewise, flat
-from ._roots import newton
+from ._forms._conic import Conic, with_barrier
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, log_safe, nonzero, scalar, soft_positive
+from ._numerics._roots import newton
 
 
 class Smoothable(Set):

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._inputs import LOWER_BOUND, UPPER_BOUND, Check, Rule, known
-from .._reduce import every
-from ._arrays import Argument, Flag, Scalar, clip, fit, margin, soft_positive, zero
+from .._jax._reduce import every
 from ._barrier import Inequalities, distance_to_bound
 from ._builtin import Cone, Interval, Separable
-from ._piecewise import Piecewise
+from ._forms._piecewise import Piecewise
+from ._numerics._arrays import Argument, Flag, Scalar, clip, fit, margin, soft_positive, zero
 
 _CROSSED = "Box: lower must not exceed upper."
 _NO_BOUND = 1e20  # how other solvers' users write infinity

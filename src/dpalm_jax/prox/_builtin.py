@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from .._inputs import FINITE, Rule, known
 from ..operators._pairs import from_pairs, to_pairs
-from ._arrays import (
+from ._base import Prox
+from ._numerics._arrays import (
     Argument,
     Flag,
     Scalar,
@@ -24,7 +25,6 @@ from ._arrays import (
     margin,
     zero,
 )
-from ._base import Prox
 
 BATCH_HINT = "To solve a batch, map over its leading axis with jax.vmap."
 

@@ -9,7 +9,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule, as_array
-from ._arrays import Argument, Flag, Scalar, Shape, fit, plus, scalar
 from ._base import Prox, multiply
 from ._builtin import (
     Builtin,
@@ -22,8 +21,9 @@ from ._builtin import (
     prox_of,
     restricted,
 )
-from ._conic import Conic, scaled, scaled_epigraph, shifted
-from ._piecewise import Piecewise, flat
+from ._forms._conic import Conic, scaled, scaled_epigraph, shifted
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, fit, plus, scalar
 
 
 class AbstractSum(Builtin):

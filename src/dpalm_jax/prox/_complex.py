@@ -8,15 +8,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..operators._pairs import real_matrix, to_pairs
-from ._arrays import Argument, Flag, Scalar, Shape, row_norms, unflatten
 from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._builtin import Builtin, holds_complex, on_pairs, per_group
 from ._calculus import Scaled, Shifted
-from ._conic import Conic
+from ._forms._conic import Conic
 from ._kinked import L1, ElasticNet, Huber
 from ._norms import GroupL2, L2Norm, LInfNorm
 from ._nuclear import Nuclear, NuclearBall
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, row_norms, unflatten
 from ._quadratic import LeastSquares
 from ._smooth import Linear, SquaredDistance, Zero
 from ._sum import Sum

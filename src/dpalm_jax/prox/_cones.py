@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Argument, Shape, nonzero, row_norms, safe_sqrt, soft_positive
 from ._barrier import Inequalities
 from ._builtin import Cone, per_group
-from ._conic import Conic, constraints, stack
+from ._forms._conic import Conic, constraints, stack
+from ._numerics._arrays import Argument, Shape, nonzero, row_norms, safe_sqrt, soft_positive
 
 
 class SecondOrderCone(Inequalities, Cone):

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Argument, Flag, Scalar, Shape, largest, margin, zero
 from ._balls import L1Ball, L2Ball
 from ._base import Prox
 from ._boxes import Box
 from ._builtin import Builtin, Interval, check_function, contains, homogeneous, interval, positive, prox_of
-from ._conic import Conic
-from ._decompose import decompose
+from ._forms._conic import Conic
+from ._forms._decompose import decompose
+from ._forms._piecewise import Piecewise
+from ._forms._summands import summands
 from ._kinked import L1, Hinge, Huber, Pinball
 from ._merged import Tilted
 from ._norms import L2Norm, LInfNorm
-from ._piecewise import Piecewise
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, margin, zero
 from ._smooth import SquaredDistance
-from ._summands import summands
 
 _ASCENT_STEPS = 24
 

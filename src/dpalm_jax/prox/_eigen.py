@@ -10,7 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import (
+from ._base import Prox
+from ._builtin import Builtin, Cone, per_group
+from ._forms._conic import Conic, Rows, cones, constraints, with_barrier
+from ._forms._piecewise import flat
+from ._numerics._arrays import (
     Argument,
     Flag,
     Scalar,
@@ -24,11 +28,7 @@ from ._arrays import (
     widened,
     zero,
 )
-from ._base import Prox
-from ._builtin import Builtin, Cone, per_group
-from ._conic import Conic, Rows, cones, constraints, with_barrier
-from ._expansion import expand
-from ._piecewise import flat
+from ._numerics._expansion import expand
 
 Square = Float[Array, "*stack n n"]
 Weight = Scalar | Float[Array, "*stack 1 1"]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, fit, zero
 from ._builtin import Interval, Separable
-from ._separable_newton import Differentiable, separable_prox, weighted
+from ._numerics._arrays import Argument, Scalar, fit, zero
+from ._numerics._separable_newton import Differentiable, separable_prox, weighted
 
 
 class _Elementary(Differentiable, Separable):

@@ -7,7 +7,11 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import (
+from ._barrier import Smoothable
+from ._builtin import Cone
+from ._cones import log_reach, normalised
+from ._forms._conic import Conic, constraints, stack
+from ._numerics._arrays import (
     Argument,
     Flag,
     Scalar,
@@ -17,12 +21,8 @@ from ._arrays import (
     nonzero,
     soft_positive,
 )
-from ._barrier import Smoothable
-from ._builtin import Cone
-from ._cone_barriers import exponential_barrier, inside_exponential
-from ._cones import log_reach, normalised
-from ._conic import Conic, constraints, stack
-from ._roots import bracketed, implicit
+from ._numerics._cone_barriers import exponential_barrier, inside_exponential
+from ._numerics._roots import bracketed, implicit
 
 
 class ExponentialCone(Smoothable, Cone):

@@ -9,10 +9,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, Shape, clip, fit, larger, shrink
 from ._builtin import Separable, Sublinear
-from ._conic import Conic, cones
-from ._piecewise import Piecewise, flat
+from ._forms._conic import Conic, cones
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import Argument, Scalar, Shape, clip, fit, larger, shrink
 
 _QUANTILE = Rule(lambda a: (a >= 0) & (a <= 1), "lie between 0 and 1", 0.5)
 

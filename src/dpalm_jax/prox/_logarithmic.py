@@ -9,11 +9,22 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Flag, Scalar, Shape, fit, log_safe, margin, nonzero, soft_positive, zero
 from ._builtin import Interval, Separable
-from ._conic import Conic, smooth
-from ._piecewise import Piecewise
-from ._roots import newton
+from ._forms._conic import Conic, smooth
+from ._forms._piecewise import Piecewise
+from ._numerics._arrays import (
+    Argument,
+    Flag,
+    Scalar,
+    Shape,
+    fit,
+    log_safe,
+    margin,
+    nonzero,
+    soft_positive,
+    zero,
+)
+from ._numerics._roots import newton
 
 
 class Logistic(Separable):

@@ -8,14 +8,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from ._arrays import Argument, Flag, Scalar, Shape, fit, plus
 from ._base import Prox
 from ._boxes import Box, NonNegative
 from ._builtin import Builtin, agree, contains, interval, prox_of, restricted
-from ._conic import Conic, cones
-from ._piecewise import Piecewise, flat
+from ._forms._conic import Conic, cones
+from ._forms._piecewise import Piecewise, flat
+from ._forms._summands import intersect
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, fit, plus
 from ._smooth import Linear, SquaredDistance
-from ._summands import intersect
 
 
 class Tilted(Builtin):

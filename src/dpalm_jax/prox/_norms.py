@@ -10,10 +10,21 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, Shape, largest, nonzero, norm, per_row, row_norms, scalar, signs
 from ._builtin import Sublinear, per_group
-from ._conic import Conic, cones
-from ._piecewise import Piecewise, flat
+from ._forms._conic import Conic, cones
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import (
+    Argument,
+    Scalar,
+    Shape,
+    largest,
+    nonzero,
+    norm,
+    per_row,
+    row_norms,
+    scalar,
+    signs,
+)
 from ._simplex import project
 
 

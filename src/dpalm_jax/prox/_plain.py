@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ._arrays import Argument, Scalar, Shape, as_argument, fit, larger, smaller, widened
 from ._base import Prox
 from ._builtin import Builtin, Interval
-from ._separable_newton import edges
+from ._numerics._arrays import Argument, Scalar, Shape, as_argument, fit, larger, smaller, widened
+from ._numerics._separable_newton import edges
 
 Function = TypeVar("Function", bound=Prox)
 

@@ -11,11 +11,22 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import Check, known
-from ._arrays import Argument, Scalar, Shape, fit, larger, nonzero, scalar, soft_positive, unflatten, zero
 from ._barrier import Inequalities
 from ._builtin import Set
-from ._conic import Conic, cones, constraints
-from ._piecewise import flat
+from ._forms._conic import Conic, cones, constraints
+from ._forms._piecewise import flat
+from ._numerics._arrays import (
+    Argument,
+    Scalar,
+    Shape,
+    fit,
+    larger,
+    nonzero,
+    scalar,
+    soft_positive,
+    unflatten,
+    zero,
+)
 
 
 class _Plane(Set):

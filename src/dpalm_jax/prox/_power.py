@@ -8,7 +8,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import Rule
-from ._arrays import (
+from ._barrier import Smoothable
+from ._builtin import Cone
+from ._cones import cone_size, log_reach, normalised
+from ._forms._conic import Conic, constraints, stack
+from ._numerics._arrays import (
     Argument,
     Flag,
     Scalar,
@@ -19,12 +23,8 @@ from ._arrays import (
     signs,
     soft_positive,
 )
-from ._barrier import Smoothable
-from ._builtin import Cone
-from ._cone_barriers import inside_power, power_barrier
-from ._cones import cone_size, log_reach, normalised
-from ._conic import Conic, constraints, stack
-from ._roots import bracketed
+from ._numerics._cone_barriers import inside_power, power_barrier
+from ._numerics._roots import bracketed
 
 _ALPHA = Rule(lambda a: (a > 0) & (a < 1), "lie strictly between 0 and 1", 0.5)
 

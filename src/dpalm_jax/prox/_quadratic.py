@@ -9,7 +9,9 @@ from jaxtyping import Array, Float
 
 from .._inputs import FINITE, FINITE_COMPLEX, NON_NEGATIVE, Check, Rule, as_array, as_matrix
 from ..operators import Operator, Sparse
-from ._arrays import (
+from ._builtin import BATCH_HINT, Builtin, agree
+from ._forms._piecewise import Piecewise
+from ._numerics._arrays import (
     Argument,
     Matrix,
     Scalar,
@@ -22,9 +24,7 @@ from ._arrays import (
     unflatten,
     zero,
 )
-from ._builtin import BATCH_HINT, Builtin, agree
-from ._piecewise import Piecewise
-from ._semidefinite import INDEFINITE, diagonal_check, is_indefinite, spectrum_check
+from ._numerics._semidefinite import INDEFINITE, diagonal_check, is_indefinite, spectrum_check
 
 
 def _as_matrix(value: Any, label: str, rule: Rule = FINITE) -> Matrix:

@@ -10,11 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool
 
 from .._inputs import NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, Shape, nonzero, scalar, soft_positive
 from ._barrier import Inequalities
-from ._conic import Conic, cones
-from ._piecewise import Piecewise, flat
-from ._roots import implicit, value_and_slope
+from ._forms._conic import Conic, cones
+from ._forms._piecewise import Piecewise, flat
+from ._numerics._arrays import Argument, Scalar, Shape, nonzero, scalar, soft_positive
+from ._numerics._roots import implicit, value_and_slope
 
 Mask = Bool[Array, "*shape"]
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule
-from ._arrays import Argument, Scalar, fit, times, unflatten, zero
 from ._builtin import Separable, Sublinear
-from ._piecewise import Piecewise
+from ._forms._piecewise import Piecewise
+from ._numerics._arrays import Argument, Scalar, fit, times, unflatten, zero
 
 
 class Zero(Separable, Sublinear):

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._tracing import Traced, trace
-from ._arrays import Argument, Flag, Scalar, Shape, largest
+from .._jax._tracing import Traced, trace
 from ._boxes import Box
 from ._builtin import Interval
-from ._conic import Conic
-from ._coupled_newton import (
+from ._forms._conic import Conic
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest
+from ._numerics._coupled_newton import (
     LARGEST_DENSE,
     Vector,
     curvature_noise,
@@ -25,9 +25,9 @@ from ._coupled_newton import (
     stationary,
     typical_curvature,
 )
+from ._numerics._separable_newton import Differentiable, centre, separable_prox, weighted
+from ._numerics._structure import is_entrywise
 from ._plain import Flattened, OnBox, Plain
-from ._separable_newton import Differentiable, centre, separable_prox, weighted
-from ._structure import is_entrywise
 
 
 class Smooth(Plain):

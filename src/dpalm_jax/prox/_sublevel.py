@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._tracing import Traced, trace
-from ._arrays import Argument, Flag, Scalar, Shape, largest, matmul, nonzero
+from .._jax._tracing import Traced, trace
 from ._builtin import Interval, Set
-from ._coupled_newton import Vector, inverse_hessian, minimise, starting_point, stationary
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, matmul, nonzero
+from ._numerics._coupled_newton import Vector, inverse_hessian, minimise, starting_point, stationary
 from ._plain import Flattened, OnBox, Plain
 
 Multipliers = Float[Array, " m"]

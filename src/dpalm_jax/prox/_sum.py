@@ -8,17 +8,17 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .._inputs import Check, known
-from ._arrays import Argument, Flag, Scalar, Shape
 from ._base import Prox, add
 from ._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
 from ._calculus import AbstractSum
-from ._conic import Conic
-from ._decompose import decompose
+from ._forms._conic import Conic
+from ._forms._decompose import decompose
+from ._forms._piecewise import Piecewise
+from ._forms._summands import intersect, summands
 from ._logarithmic import LogBarrier
-from ._piecewise import Piecewise
+from ._numerics._arrays import Argument, Flag, Scalar, Shape
 from ._plain import with_plain_functions_traced
 from ._smooth import Zero
-from ._summands import intersect, summands
 
 _DISJOINT = "f + g: the bounds of the terms leave no point; a lower bound exceeds an upper bound."
 

@@ -8,11 +8,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from ._arrays import Argument, Flag, Scalar, Shape
 from ._builtin import Builtin, per_group
-from ._conic import Conic, constraints, stack, with_barrier
 from ._eigen import NegLogDet, PSDCone
-from ._piecewise import flat
+from ._forms._conic import Conic, constraints, stack, with_barrier
+from ._forms._piecewise import flat
+from ._numerics._arrays import Argument, Flag, Scalar, Shape
 
 
 def unpacked(triangles: Float[Array, "..."], side: int) -> Float[Array, "count side side"]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Check, Checked
+from .._jax._staging import Batch
 from .._linear._condensed import Condensed, can_condense
 from .._linear._step import Scalar, StepSolver
 from .._model._form import StandardForm, Vector
 from .._model._problem import Problem
 from .._model._residuals import Point, Quality, Tolerance
 from .._model._solution import Status
-from .._staging import Batch
 from .._strategy import Call, Options, Plan, Wishes
 from ._factor import Factor
 from ._loop import repeat

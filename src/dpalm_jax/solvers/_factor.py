@@ -24,8 +24,8 @@ from .._strategy import Call, LinearStep, convexity_back_end, sparse_back_end
 from ..operators import Function, Operator
 from ..operators._function import probe
 from ..operators._matrices import Dense, for_loops
-from ..prox._piecewise import Piecewise
-from ..prox._semidefinite import INDEFINITE, traced_slack
+from ..prox._forms._piecewise import Piecewise
+from ..prox._numerics._semidefinite import INDEFINITE, traced_slack
 from ._scaling import equilibrate
 
 

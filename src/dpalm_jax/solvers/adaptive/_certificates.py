@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..._jax._reduce import statistics
 from ..._linear._step import Scalar
 from ..._model._form import Part, StandardForm, Vector, pooled
 from ..._model._residuals import Point, Sizes
 from ..._model._solution import Status
 from ..._precision import precision
-from ..._reduce import statistics
 from ...operators._matrices import after_zeros, join, split
 from .._base import RUNNING, Task
 from .._loop import select

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._batching import Stage, in_groups, run_stages
+from ..._jax._batching import Stage, in_groups, run_stages
+from ..._jax._staging import Batch, each
 from ..._model._prepare import cast
 from ..._model._residuals import Point, Quality, point_at, products, quality
 from ..._model._solution import Status
-from ..._staging import Batch, each
 from ..._strategy import Strategy, schedule
 from ...operators._matrices import join, split
 from .._base import RUNNING, Linearisation, Result, Start, Task, call_of, running

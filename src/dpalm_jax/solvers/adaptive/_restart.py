@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..._jax._reduce import statistics
 from ..._linear._spectral import Spectral
 from ..._linear._step import Scalar
 from ..._model._form import Vector
 from ..._precision import precision
-from ..._reduce import statistics
 from ...operators._matrices import after_zeros
 from .._base import Task
 

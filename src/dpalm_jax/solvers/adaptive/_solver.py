@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Int
 
-from ..._batching import by_device
+from ..._jax._batching import by_device
+from ..._jax._staging import staged
 from ..._linear._step import Scalar
 from ..._model._form import StandardForm
 from ..._model._residuals import Point
-from ..._staging import staged
 from ..._strategy import (
     MEMORY_LIMIT,
     LinearSolver,

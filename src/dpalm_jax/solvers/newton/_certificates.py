@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax._reduce import statistics, while_loop
 from ..._linear._kkt import Lanes, PerLane, largest_in_cone
 from ..._model._residuals import ROUNDINGS
 from ..._precision import precision
-from ..._reduce import statistics, while_loop
 from ._program import Program
 from .cones._base import Flags
 

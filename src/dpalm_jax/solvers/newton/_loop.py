@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax._reduce import statistics, stored, stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane, with_stacks
-from ..._reduce import statistics, stored, stored_together, while_loop
 from .._loop import select
 from . import _active_set as active_set
 from . import _policy as policy

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._jax._reduce import statistics, stored
 from ..._linear._balance import balance, exp2, log2, power_of_two, rough_units
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ..._model._lifting import Stack
-from ..._reduce import statistics, stored
-from ...prox._piecewise import Piecewise
+from ...prox._forms._piecewise import Piecewise
 from .._loop import select
 from .cones._base import Cone, Flags
 from .cones._orthant import Orthant

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._jax._reduce import statistics
+from ..._jax._staging import Batch
 from ..._linear._assemble import BackEnd
 from ..._linear._balance import log2, power_of_two
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
@@ -15,8 +17,6 @@ from ..._model._lifting import Lifted, conic_forms, lift, places
 from ..._model._prepare import cast
 from ..._model._residuals import Point
 from ..._model._solution import Status
-from ..._reduce import statistics
-from ..._staging import Batch
 from ...operators._matrices import join
 from .._base import Linearisation
 from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point

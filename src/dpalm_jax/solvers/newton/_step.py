@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._jax._reduce import statistics, stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses
-from ..._reduce import statistics, stored_together, while_loop
 from .._loop import select
 from ._active_set import ActiveSet
 from ._program import Program

@@ -22,10 +22,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses, refined_solve
 from ..._precision import precision
-from ..._reduce import stored
 from .._loop import select
 from ._active_set import ABOVE, ActiveSet
 from ._program import Program

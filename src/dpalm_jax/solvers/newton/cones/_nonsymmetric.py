@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...._linear._kkt import PerLane
-from ....prox import _cone_barriers as barriers
+from ....prox._numerics import _cone_barriers as barriers
 from ._stack import Columns, PerCone, Points, Scaling
 
 Triple = tuple[PerCone, PerCone, PerCone]

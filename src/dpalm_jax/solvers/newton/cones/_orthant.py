@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ...._jax._reduce import statistics, stored
 from ...._linear._kkt import Lanes, PerLane
-from ...._reduce import statistics, stored
 from ._base import Change, Cone, Flags, Floors, Gap, Linearised, OffCentre, Pair, Reach
 
 Sides = Float[Array, "sides unknowns lanes"]

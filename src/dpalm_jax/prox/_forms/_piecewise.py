@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike
 
-from ._arrays import Shape, larger, plus, smaller, times, unflatten
+from .._numerics._arrays import Shape, larger, plus, smaller, times, unflatten
 
 
 class Piecewise(NamedTuple):

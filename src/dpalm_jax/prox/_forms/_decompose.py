@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..operators._sparse import Thinned, diagonal_matrix, total
-from ._arrays import Matrix, Scalar, Shape, dense, matvec, plus, sparse, unflatten
-from ._base import Prox
-from ._boxes import Box, NonNegative
-from ._builtin import Builtin, interval, restricted
-from ._kinked import L1, ElasticNet
-from ._merged import Clipped, Tilted
-from ._plain import OnBox
-from ._quadratic import LeastSquares, Quadratic, factored
-from ._smooth import Linear, SquaredDistance, Zero
+from ...operators._sparse import Thinned, diagonal_matrix, total
+from .._base import Prox
+from .._boxes import Box, NonNegative
+from .._builtin import Builtin, interval, restricted
+from .._kinked import L1, ElasticNet
+from .._merged import Clipped, Tilted
+from .._numerics._arrays import Matrix, Scalar, Shape, dense, matvec, plus, sparse, unflatten
+from .._plain import OnBox
+from .._quadratic import LeastSquares, Quadratic, factored
+from .._smooth import Linear, SquaredDistance, Zero
 from ._summands import Summand, intersect, summands
 
 Split = tuple[Matrix | None, Float[Array, "..."] | None, Prox]

@@ -8,9 +8,9 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
-from .._inputs import Check, known
-from ..operators import Sparse
-from ..operators._sparse import from_bcoo
+from ..._inputs import Check, known
+from ...operators import Sparse
+from ...operators._sparse import from_bcoo
 from ._arrays import Matrix, Scalar, dense, largest, sparse
 
 _LARGEST_DENSIFIED = 2000

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Int
 
+from .._builtin import Builtin, Interval
+from .._forms._conic import Conic, smooth
+from .._forms._piecewise import Piecewise
 from ._arrays import Argument, Flag, Shape, fit, margin
-from ._builtin import Builtin, Interval
-from ._conic import Conic, smooth
-from ._piecewise import Piecewise
 from ._roots import implicit
 
 _MAX_STEPS = 200  # every other step may bisect, and some 70 bisections exhaust float64

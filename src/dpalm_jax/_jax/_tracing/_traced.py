@@ -10,7 +10,7 @@ from jax.core import Tracer
 from jax.interpreters import mlir
 from jaxtyping import Array, ArrayLike
 
-from .._inputs import ANYTHING, Checked, Rule
+from ..._inputs import ANYTHING, Checked, Rule
 from ._program import ARRAY, Program, wide_types
 from ._transposable import transposable
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ..operators._sparse import Coordinates, from_bcoo
+from ...operators._sparse import Coordinates, from_bcoo
 
 Shape = tuple[int, ...]
 Argument = Float[Array, "*shape"]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._arrays import Scalar, larger, plus, smaller
-from ._base import Prox
-from ._builtin import Interval
-from ._calculus import AbstractSum, Scaled, Shifted
+from .._base import Prox
+from .._builtin import Interval
+from .._calculus import AbstractSum, Scaled, Shifted
+from .._numerics._arrays import Scalar, larger, plus, smaller
 
 
 class Summand(NamedTuple):

@@ -1,0 +1,83 @@
+"""What a strategy is made of."""
+
+import dataclasses
+from typing import Any, Literal, NamedTuple
+
+from .._linear._assemble import BackEnd
+
+LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
+NewtonDtype = Literal["auto", "float32"]
+MEMORY_LIMIT = 2**31
+
+
+class Options(NamedTuple):
+    linear_solver: LinearSolver = "auto"
+    memory_limit: int = MEMORY_LIMIT
+    newton_dtype: NewtonDtype = "auto"
+
+
+class Wishes(NamedTuple):
+    """What the call asks for, besides the problem."""
+
+    steps: bool = False  # it brings a factor, or a start that only the paper's steps can use
+    tolerance: bool = False  # it sets one, which may be beyond the reach of an interior point
+    factor: bool = False  # the paper's steps must be possible, even if the solve takes none
+
+
+class Call(NamedTuple):
+    """What is known only when the program is lowered."""
+
+    batch: int = 4096
+    shared: bool = True  # whether the items share their matrices
+    platform: str = "cpu"
+
+
+class LinearStep(NamedTuple):
+    method: str  # "spectral", "gram", "sparse", "cg", "rows", "columns" (closed forms) or "none"
+    store: bool  # whether it keeps a dense scaled copy of A
+    dtype: Any
+    may_fix_beta: bool = False  # where the items have matrices of their own
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """What is decided while the call is traced. It holds for every batch and platform."""
+
+    options: Options
+    wishes: Wishes
+    step: LinearStep
+    back_ends: tuple[str, ...]  # that Newton steps may use: "transport", "dense" or "sparse"
+    newton_leads: bool  # otherwise it does only for a piecewise quadratic batch in which steps gain nothing
+    lifted_sizes: tuple[int, int]  # of the Newton steps' program: its coordinates, and its `curved_size`
+
+
+@dataclasses.dataclass(frozen=True)
+class Strategy:
+    """How `AdaptiveALM` solves a problem and differentiates its solution. `dp.strategy` returns it.
+
+    Attributes:
+        linear_step: How the paper's steps solve their linear system.
+        first_finish: The number of those steps before Newton steps take over. After 0, they go on if Newton
+            steps fail; 1 is the step from zero that places the interior point, and no other is compiled.
+        finish: The KKT solver of the Newton steps.
+        derivative: That of the derivative, and the one to fall back on.
+        newton_dtype: The float type of both.
+        step_group: How many items take the paper's steps together.
+        newton_group: How many take Newton steps together.
+        advice: What would be faster, if the matrices are stored dense but are mostly zero.
+    """
+
+    linear_step: str
+    first_finish: int
+    finish: str
+    derivative: str
+    newton_dtype: str
+    step_group: int
+    newton_group: int
+    _back_end: BackEnd | None = dataclasses.field(repr=False, compare=False)
+    advice: str = ""
+
+    @property
+    def _takes_steps(self) -> bool:
+        """Otherwise the one step from zero is taken with the factor of the Newton steps."""
+        return self.first_finish != 1
