@@ -121,3 +121,27 @@ def test_nothing_lowered_for_a_tpu_reads_the_bits_of_a_float64():
 def test_a_function_gives_no_float64_warning():
     problem = dp.Problem(prox.SquaredDistance(), dp.Equal(operators.Function(lambda x: x[:2], 4), 1))
     assert dp.strategy(problem).newton_dtype == "float64"
+
+
+@pytest.mark.lengthy
+def test_a_product_far_below_its_barrier_does_not_block_the_path():
+    nodes, mu = np.arange(25).reshape(5, 5), 0.1
+    tails, heads = np.r_[nodes[:, :-1].flat, nodes[:-1].flat], np.r_[nodes[:, 1:].flat, nodes[1:].flat]
+    A, b = (np.eye(25)[tails] - np.eye(25)[heads]).T[:-1], np.eye(24)[0]
+    costs, changes = np.random.default_rng(0).uniform(0.3, 4, (2, 64, 40))
+
+    def route(cost):
+        return dp.solve(dp.problems.linear_program(cost, A=A, b=b, lb=0), derivative=dp.Smoothed(mu)).x
+
+    def barrier_tangent(cost, change):
+        """By damped Newton steps on the dual, in which x = μ / (c + Aᵀν)."""
+        nu = np.zeros(24)
+        for _ in range(500):
+            x = mu / (cost + A.T @ nu)
+            normal, residual = A * x**2 / mu @ A.T, A @ x - b
+            step = np.linalg.solve(normal, residual)
+            nu += step / (1 + np.sqrt(abs(step @ residual) / mu))
+        return x**2 / mu * (A.T @ np.linalg.solve(normal, A @ (x**2 / mu * change)) - change)
+
+    _, tangents = jax.jvp(jax.vmap(route), (costs,), (changes,))
+    close(tangents, np.array(list(map(barrier_tangent, costs, changes))), 1e-4)

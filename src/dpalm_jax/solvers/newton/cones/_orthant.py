@@ -103,7 +103,11 @@ class _Sides(Linearised):
         if predicted is None:
             return rhs
         ds, dz = self._grown(predicted, growth)
-        return rhs - trust * ds * dz
+        if isinstance(self.floor, float):
+            return rhs - trust * ds * dz
+        # A product that falls has ds · dz ≤ s · z / 4. One far below its floor has no such bound, and the
+        # term would send it further down.
+        return rhs - trust * jnp.minimum(ds * dz, self.pair.slack * self.pair.multiplier / 4)
 
     def _grown(self, change: Change, growth: PerLane) -> Pair:
         return Pair(*(d + growth * at for d, at in zip(change.pair, self.pair, strict=True)))
