@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -53,6 +54,12 @@ FUNCTIONS = {
         lambda w, v: prox.ElasticNet(w, 2 * w), lambda z, w, v: w * (cp.norm1(z) + cp.sum_squares(z))
     ),
     "Nuclear": Function(lambda w, v: prox.Nuclear(3 * w), lambda z, w, v: 3 * w * cp.normNuc(z), (3, 2)),
+    "Smooth": Function(
+        lambda w, v: prox.Smooth(lambda z: w * jax.nn.logsumexp(z)), lambda z, w, v: w * cp.log_sum_exp(z)
+    ),
+    "Sublevel": Function(
+        lambda w, v: prox.Sublevel(lambda z: jnp.sum(z**4) - 1 - w), lambda z, w, v: [cp.sum(z**4) <= 1 + w]
+    ),
     "Huber": Function(lambda w, v: prox.Huber(w), lambda z, w, v: cp.sum(cp.huber(z, w)) / 2),
     "Hinge": Function(lambda w, v: prox.Hinge(w), lambda z, w, v: w * cp.sum(cp.pos(z))),
     "Pinball": Function(
@@ -110,6 +117,8 @@ MODELS = [
     (["PSDCone"], ["Equal"]),
     (["Shifted"], ["ExponentialCone", "Quadratic"]),
     (["Conjugate"], ["PowerCone"]),
+    (["Smooth"], ["AtMost"]),
+    (["Sublevel"], ["Equal"]),
 ]
 ROWS = {"Equal": 1, "AtLeast": 3, "AtMost": 3, "Between": 3}
 

@@ -36,6 +36,7 @@ def statistics(
 
 def every(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`jnp.all` in one kernel. XLA makes three of a reduction unless it has two results."""
+    flags = jnp.asarray(flags)
     if flags.size > _LONG:
         return jnp.all(flags)
     failed = (~flags).ravel().astype(jnp.float32)

@@ -77,7 +77,8 @@ def _checked_solve(optimum: Optimum, rhs: Vector) -> Vector:
 def _change(optimum: Optimum, z: Vector, r: Vector) -> Point:
     """The (dy, dg) that holds z and changes the residual by r. Solving for (z, r) spares this product."""
     form = optimum.task.form
-    rest = r - form.couple(z)
+    # As a tangent, so that a user's product is transposed by its own rule.
+    rest = r - jax.jvp(form.couple, (jnp.zeros(z.shape, z.dtype),), (z,))[1]
     return Point(_mixed(form.n, z, -rest), _mixed(form.n, rest, z))
 
 
