@@ -151,6 +151,19 @@ def test_recovery_follows_the_signal_on_its_support(dtype, tolerance):
     close(by_signal[signal == 0], 0, tolerance)
 
 
+@pytest.mark.lengthy
+def test_a_change_that_leaves_the_support_gets_a_least_squares_answer():
+    A, _, (signal,) = basis_pursuit(60)
+    outside = jnp.eye(60)[np.flatnonzero(signal == 0)[0]]
+
+    def recovered(s):
+        return dp.solve(dp.problems.basis_pursuit(A, A @ s)).x
+
+    change = jax.jvp(recovered, (signal,), (outside + signal,))[1]
+    close(change - jax.jvp(recovered, (signal,), (outside,))[1], signal)
+    close(change[signal == 0], 0)
+
+
 def second_entry(a):
     return dp.solve(dp.Problem(prox.SquaredDistance(), dp.Equal(jnp.stack([a, 1]), 1)))
 

@@ -4,7 +4,8 @@ With a ridge R in the factor, a pass of refinement multiplies the residual by R 
 null space of K and tiny on most of its range. So where there is no solution, refinement leaves a null vector,
 and taking that from the right-hand side gives the least-squares answer. But a direction that is merely softer
 than the ridge stays too. The two are told apart entry by entry: K maps a null vector to the rounding of its
-terms.
+terms. The null space has a part in x and a part in ν, so only the larger half of a direction is tested: the
+other holds the factor's rounding.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from .._jax._reduce import statistics, stored_together, while_loop
+from .._jax._reduce import statistics, stored, stored_together, while_loop
 from .._precision import precision
 from ._kkt import KKTSolver, Lanes, PerLane
 from ._refine import Flags, Refinement, Search, conjugate_weights
@@ -44,9 +45,8 @@ def verified_solve(
         jnp.finfo(rhs.dtype).eps,
         jnp.isfinite(weights) | jnp.isnan(weights),
     )
-    ridges = jnp.where(ridged, jnp.where(kkt.is_variable, 1, -1) * limits.derivative_ridge, 0).astype(
-        rhs.dtype
-    )
+    side = jnp.where(kkt.is_variable, 1, -1).astype(rhs.dtype)
+    ridges = jnp.where(ridged, side * limits.derivative_ridge, 0)
     solve = kkt.factor(jnp.where(present, weights + ridges, jnp.sign(weights) * limits.huge))
     weights, rhs = jnp.where(present, weights, 0), jnp.where(present, rhs, 0)
     broken, given = statistics([0 * rhs], [jnp.abs(rhs)])
@@ -54,14 +54,21 @@ def verified_solve(
     def terms_of(z: Lanes) -> Lanes:
         return jnp.where(present, kkt.magnitudes(z) + jnp.abs(weights * z), 0)
 
+    def image_of(z: Lanes) -> Lanes:
+        return jnp.where(present, kkt.product(z) + weights * z, 0)
+
     def examined(new: Search, at: Refinement, late: Flags) -> Array:
-        """The weights of a conjugate step, and whether the direction is a null vector."""
-        (direction, image), (a, b) = jnp.abs(new), conjugate_weights(1 / (1 + jnp.abs(weights)), new, at)
-        miss, size, moved, left = statistics(
-            maxima=[image - rounding * terms_of(new[0]), direction, image, jnp.abs(at.residual)]
+        """The weights of a conjugate step, and whether the direction is a null vector in x (1) or ν (−1)."""
+        a, b = conjugate_weights(1 / (1 + jnp.abs(weights)), new, at)
+        in_x, in_nu = statistics(maxima=[jnp.abs(new[0]) * (side == each) for each in (1, -1)])
+        larger = jnp.where(in_x > in_nu, 1, -1)
+        half = stored(jnp.where(side == larger, new[0], 0))
+        image = jnp.abs(image_of(half))
+        miss, moved, left = statistics(
+            maxima=[image - rounding * terms_of(half), image, jnp.abs(at.residual)]
         )
-        null = late & (miss <= 1e4 * eps * size) & (moved < left / 10)
-        return jnp.stack([jnp.where(late, a, 1), jnp.where(late, b, 0), null])
+        null = late & (miss <= 1e4 * eps * jnp.maximum(in_x, in_nu)) & (moved < left / 10)
+        return jnp.stack([jnp.where(late, a, 1), jnp.where(late, b, 0), null * larger])
 
     def advance(state: _State) -> _State:
         at, going = Refinement.of(state.refinement), state.excess > 1
@@ -69,7 +76,7 @@ def verified_solve(
             jnp.where(present & going, solve(at.residual), 0),
             going & (state.age >= _PLAIN_PASSES),
         )
-        new = jnp.stack([direction, jnp.where(present, kkt.product(direction) + weights * direction, 0)])
+        new = jnp.stack([direction, image_of(direction)])
         plain = jnp.broadcast_to(np.eye(3, 1, dtype=rhs.dtype), (3, len(aim)))
         a, b, null = jax.lax.cond(late.any(), lambda: examined(new, at, late), lambda: plain)
         step = a * new + b * at.last
@@ -81,9 +88,10 @@ def verified_solve(
             going, sum(statistics([0 * z], [jnp.abs(residual) / allowed])) + broken, state.excess
         )
         # z is huge along a null vector, so start again without it, and once more without its rounding.
-        again = (null > 0) | (state.unclean & (excess <= 1))
+        again = (null != 0) | (state.unclean & (excess <= 1))
         excess, again = stored_together((excess, again))
-        cleaned = state.rhs - jnp.where(null > 0, ridges * direction, jnp.where(again, residual, 0))
+        taken = jnp.where(side == null, ridges * direction, 0)
+        cleaned = state.rhs - jnp.where(again & (null == 0), residual, taken)
         moved = Refinement(
             jnp.where(again, 0, z), jnp.where(again, cleaned, residual), jnp.where(late & ~again, step, 0)
         )
@@ -92,7 +100,7 @@ def verified_solve(
             refinement=moved.packed(),
             excess=jnp.where(again, jnp.inf, excess),
             age=jnp.where(again, 0, state.age + 1),
-            unclean=(null > 0) | (state.unclean & ~again),
+            unclean=(null != 0) | (state.unclean & ~again),
             passes=state.passes + 1,
         )
 

@@ -12,7 +12,7 @@ from .._jax._batching import Stage, by_device, in_groups, run_stages
 from .._jax._reduce import statistics
 from .._jax._staging import Batch, staged
 from .._linear._step import Scalar
-from .._model._corners import Corners, balanced_steps
+from .._model._corners import Corners, balanced_steps, curvatures
 from .._model._form import Vector
 from .._model._prepare import cast
 from .._model._residuals import Point
@@ -47,6 +47,14 @@ class Optimum(NamedTuple):
     @property
     def corners(self) -> Corners:
         return Corners.at(self.task.form.parts, self.point)
+
+    @property
+    def absorbs(self) -> Bool[Array, " y"]:
+        """The equations that dg or ds meets alone: those of held variables, and of rows that are slack."""
+        form = self.task.form
+        stiffness, by_prox = curvatures(form.parts, self.point), self.corners.by_prox
+        alone = stiffness == jnp.where(jnp.arange(len(stiffness)) < form.n, jnp.inf, 0)
+        return alone if by_prox is None else alone & ~by_prox
 
     @property
     def aim(self) -> Scalar:
@@ -100,7 +108,9 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
     symmetric = task.form.P is None or is_polyhedral_qp(task)
 
     def normalised(arguments: tuple[Optimum, Vector]) -> Vector:
-        return normalised_residual(arguments[0].task, arguments[1])
+        optimum, rhs = arguments
+        # Where z is not unique, an iteration would let it follow entries that no solution needs to.
+        return normalised_residual(optimum.task, jnp.where(optimum.absorbs, 0, rhs))
 
     def refine(symmetric: bool, arguments: tuple[Optimum, Vector], state: tuple[Vector, Refinement]) -> Any:
         optimum, (rhs, refinement) = arguments[0], state
