@@ -41,8 +41,7 @@ def rough_units(kkt: KKTSolver, like: Lanes, stacks: Sequence[Stack]) -> Lanes:
     Norms alone cannot undo a bad choice of units in a sparse matrix: a huge column only shrinks the rows that
     it meets. Means can; but they heed tiny entries, so they move only what is far off.
     """
-    ones = jnp.ones_like(like)
-    A = kkt.scaled(ones, quadratic=False)
+    ones, A = jnp.ones_like(like), kkt.without_quadratic()
     present = jax.tree.map(lambda a: (a != 0).astype(a.dtype), A)
     count, total = jnp.maximum(present.product(ones), 1), jax.tree.map(log2, A).product(ones)
 
@@ -57,7 +56,7 @@ def rough_units(kkt: KKTSolver, like: Lanes, stacks: Sequence[Stack]) -> Lanes:
 
 def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], logs: Lanes) -> Lanes:
     """`logs`, moved so that A's rows have norm 1, and its columns and the diagonal are alike."""
-    squared = jax.tree.map(jnp.square, kkt.scaled(jnp.ones_like(diagonal), quadratic=False))
+    squared = jax.tree.map(jnp.square, kkt.without_quadratic())
     sign, log_root = jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype), log2(diagonal) / 2
 
     def sweep(index: Array, logs: Lanes) -> Lanes:

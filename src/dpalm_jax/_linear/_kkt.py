@@ -66,8 +66,11 @@ class KKTSolver(eqx.Module):
     def product(self, z: Lanes) -> Lanes: ...
 
     @abc.abstractmethod
-    def scaled(self, scale: Lanes, quadratic: bool = True) -> Self:
-        """With rows and columns multiplied by `scale`, and without P unless `quadratic`."""
+    def scaled(self, scale: Lanes) -> Self:
+        """With rows and columns multiplied by `scale`."""
+
+    @abc.abstractmethod
+    def without_quadratic(self) -> Self: ...
 
     @abc.abstractmethod
     def factor(self, weights: Lanes) -> Solve:
@@ -128,9 +131,12 @@ class DenseKKT(KKTSolver):
 
         return each(one, len(self.A), self.P, self.A, z[: self.n].T, z[self.n :].T).T
 
-    def scaled(self, scale: Lanes, quadratic: bool = True) -> "DenseKKT":
+    def without_quadratic(self) -> "DenseKKT":
+        return DenseKKT(None, self.A, self.keeps)
+
+    def scaled(self, scale: Lanes) -> "DenseKKT":
         columns, rows = scale[: self.n].T, scale[self.n :].T
-        P = self.P * columns[:, None] * columns[..., None] if quadratic and self.P is not None else None
+        P = None if self.P is None else self.P * columns[:, None] * columns[..., None]
         return DenseKKT(P, self.A * columns[:, None] * rows[..., None], self.keeps)
 
     def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> "DenseKKT":
@@ -188,7 +194,10 @@ class TransportKKT(KKTSolver):
         pull = (self.in_rows * rows + self.in_columns * columns).reshape(self.n, -1)
         return jnp.concatenate([pull, (self.in_rows * x).sum(axis=1), (self.in_columns * x).sum(axis=0)])
 
-    def scaled(self, scale: Lanes, quadratic: bool = True) -> "TransportKKT":
+    def without_quadratic(self) -> "TransportKKT":
+        return self
+
+    def scaled(self, scale: Lanes) -> "TransportKKT":
         x, rows, columns = self._parts(scale)
         return TransportKKT(self.in_rows * x * rows, self.in_columns * x * columns)
 

@@ -148,7 +148,8 @@ class SparseKKT(KKTSolver):
         return self._sum_terms(z, lambda term: term)
 
     def magnitudes(self, z: Lanes) -> Lanes:
-        return self._sum_terms(z, jnp.abs)
+        # Of |z|, or XLA would share the gathers with a product, and give each a kernel of its own.
+        return self._sum_terms(jnp.abs(z), jnp.abs)
 
     def _sum_terms(self, z: Lanes, each: Callable[[Array], Array]) -> Lanes:
         if not len(self.values):
@@ -160,10 +161,13 @@ class SparseKKT(KKTSolver):
         )
         return jnp.zeros_like(z).at[table[0]].add(functools.reduce(operator.add, terms), **_WITHOUT_GAPS)
 
-    def scaled(self, scale: Lanes, quadratic: bool = True) -> "SparseKKT":
+    def scaled(self, scale: Lanes) -> "SparseKKT":
         rows, columns = self.elimination.pattern.rows, self.elimination.pattern.columns
-        row_scale = scale if quadratic else jnp.where(self.is_variable, 0, scale)
-        return self._with(self.values * _take(row_scale, rows) * _take(scale, columns)) if len(rows) else self
+        return self._with(self.values * _take(scale, rows) * _take(scale, columns)) if len(rows) else self
+
+    def without_quadratic(self) -> "SparseKKT":
+        of_A = self.elimination.pattern.rows >= self.n
+        return self if of_A.all() else self._with(jnp.where(of_A[:, None], self.values, 0))
 
     def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> "SparseKKT":
         rest, blocks = self.values, []

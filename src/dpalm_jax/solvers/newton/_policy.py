@@ -281,8 +281,9 @@ def decide(
         raised_floor=jnp.where(settles, jnp.maximum(mu, jnp.finfo(mu.dtype).tiny), mode.raised_floor),
     )
 
-    # A wrong active set can meet the tolerance, so the interior point gets time to come as near.
-    arrived = interior & (error <= goal.tolerance) & ~due if goal.has_active_sets else mode.raised_floor > 0
+    # A wrong active set can meet the tolerance, so the path is followed until its gap is lost in rounding.
+    at_end = interior & ~due & (path.gap.total <= jnp.finfo(mu.dtype).eps * progress.cost)
+    arrived = at_end & (error <= goal.tolerance) if goal.has_active_sets else mode.raised_floor > 0
     patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
     broken = following.ridge > 1e2
     spent = (stalled >= patience) | (steps >= goal.limit) | broken
