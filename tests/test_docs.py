@@ -1,6 +1,8 @@
 """The Python blocks of the README and of each page run, top to bottom."""
 
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,7 @@ import dpalm_jax as dp
 from .helpers import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if BLOCK.search(page.read_text("utf-8"))
-]
+PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if BLOCK.search(page.read_text("utf-8"))]
 
 
 @pytest.fixture
@@ -25,11 +23,16 @@ def users_settings(set_x64):
         yield
 
 
-def marked(page):
-    return pytest.param(page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.slow)
+@pytest.mark.lengthy
+def test_the_readme_runs_as_a_script():
+    """In a process of its own, since it sets up the devices."""
+    script = "\n".join(BLOCK.findall((ROOT / "README.md").read_text("utf-8")))
+    script += "assert jnp.isfinite(loss) and jnp.isfinite(gradient).all() and gradient.any()"
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=500)
 
 
-@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, users_settings, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
