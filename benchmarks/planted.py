@@ -75,6 +75,15 @@ def solver(name):
     return run
 
 
+def verdicts(status, x_error, gradient_error, dtype):
+    """Each item's verdict, and the name of its status."""
+    (x_limit, gradient_limit), solved = LIMITS[dtype], status == dp.Status.SOLVED
+    wrong = np.isin(status, [dp.Status.INFEASIBLE, dp.Status.UNBOUNDED])
+    wrong |= solved & (~(x_error <= x_limit) | (gradient_error > gradient_limit))
+    found = np.where(wrong, WRONG, np.where(solved & ~np.isnan(gradient_error), RIGHT, LOUD))
+    return found, np.array([dp.Status(each).name for each in status])
+
+
 def judge(name, seed, batch=BATCH, dtype=np.float64):
     """The `Outcome` of each item of one draw."""
     items = draw(name, seed, batch, dtype)
@@ -83,11 +92,7 @@ def judge(name, seed, batch=BATCH, dtype=np.float64):
     with np.errstate(invalid="ignore", over="ignore"):
         gradient = Vectors(*map(np.multiply, gradient, items.scales.of_vectors()))
         x_error, gradient_error = errors(x * items.scales.variables, gradient, items.x, items.gradient)
-    (x_limit, gradient_limit), solved = LIMITS[dtype], status == dp.Status.SOLVED
-    wrong = np.isin(status, [dp.Status.INFEASIBLE, dp.Status.UNBOUNDED])
-    wrong |= solved & (~(x_error <= x_limit) | (gradient_error > gradient_limit))
-    verdicts = np.where(wrong, WRONG, np.where(solved & ~np.isnan(gradient_error), RIGHT, LOUD))
-    columns = items.kind, items.scaling, verdicts, np.array([dp.Status(s).name for s in status])
+    columns = items.kind, items.scaling, *verdicts(status, x_error, gradient_error, dtype)
     cells = zip(*(column.tolist() for column in (*columns, x_error, gradient_error)), strict=True)
     return [Outcome(name, seed, index, *each) for index, each in enumerate(cells)]
 
@@ -106,6 +111,16 @@ def _table(results, *fields):
         row(*group, *(counts[verdict] for verdict in VERDICTS))
 
 
+def report(results, show):
+    _table(results, "family", "kind")
+    _table(results, "scaling")
+    for verdict in (LOUD, WRONG):
+        failed = [result for result in results if result.verdict == verdict]
+        print(f"\n{verdict.capitalize()}: {len(failed)} of {len(results)}, {len(failed) / len(results):.2%}")
+        for result in failed[:: max(1, len(failed) // max(1, show))][:show]:
+            print(" ", result)
+
+
 def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -122,13 +137,7 @@ def main():
     describe_machine()
     names, dtype = arguments.families or list(FAMILIES), np.float32 if arguments.float32 else np.float64
     results = [each for name in names for each in outcomes(name, arguments.items / len(names), dtype)]
-    _table(results, "family", "kind")
-    _table(results, "scaling")
-    for verdict in (LOUD, WRONG):
-        failed = [result for result in results if result.verdict == verdict]
-        print(f"\n{verdict.capitalize()}: {len(failed)} of {len(results)}, {len(failed) / len(results):.2%}")
-        for result in failed[:: max(1, len(failed) // max(1, arguments.show))][: arguments.show]:
-            print(" ", result)
+    report(results, arguments.show)
 
 
 if __name__ == "__main__":

@@ -235,9 +235,9 @@ def _item(rng, family, setting, dtype):
     return Planted(stored, given, scales, weights, x, gradient, kind, scaling)
 
 
-def _stacked(values):
+def stacked(values):
     if isinstance(values[0], tuple):
-        return type(values[0])(*map(_stacked, zip(*values, strict=True)))
+        return type(values[0])(*map(stacked, zip(*values, strict=True)))
     return np.stack(values)
 
 
@@ -250,4 +250,4 @@ def draw(name, seed, count, dtype=np.float64):
             items.append(item)
         if not family.shared:
             setting = _setting(rng, family, dtype)
-    return _stacked(items)
+    return stacked(items)
