@@ -221,6 +221,8 @@ def _item(rng, name, disguise, dtype):
     weights, to_plain = rng.standard_normal(n), np.diag(np.r_[objective * unit, rows, np.ones(len(s))])
     to_plain[n + EQUALITIES :, n + EQUALITIES :] = T.T
     data, gradient = Data(*(array.astype(dtype) for array in data)), -weights @ inverse[:n] @ in_data
+    if disguise == "small weight" and term.is_set:  # a larger change of that cost would change the active set
+        to_plain[1, 1], gradient[1] = small, small * gradient[1]
     return Planted(data, weights, x, gradient, to_plain, signal, noise[:n].max(), disguise)
 
 

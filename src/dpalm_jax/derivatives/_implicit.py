@@ -99,6 +99,11 @@ def _solve_transposed(optimum: Optimum, on_z: Vector, on_r: Vector) -> tuple[Vec
     return on_r + w, z * (on_z - optimum.task.form.couple(w)) - rest * w
 
 
+def _tied(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+    """JAX cannot transpose or differentiate a solve of which one half is constant. XLA cuts the tie."""
+    return jnp.where(False, second, first), jnp.where(False, first, second)
+
+
 def _mixed(n: int, on_variables: Vector, on_rows: Vector) -> Vector:
     return jnp.where(jnp.arange(len(on_rows)) < n, on_variables, on_rows)
 
@@ -110,15 +115,14 @@ def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     point, z = _implicit_point(form, optimum)
     on_rows, on_graph = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
     linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
-    # JAX cannot transpose a solve with a constant part, so each half is tied to the other. XLA cuts the tie.
-    rhs = tuple(jnp.where(False, other, -own) for own, other in ((on_rows, on_graph), (on_graph, on_rows)))
     unknowns = jax.lax.custom_linear_solve(
         lambda unknowns: linear(_change(optimum, *unknowns)),
-        rhs,
+        _tied(-on_rows, -on_graph),
         lambda _, rhs: _solve(optimum, *rhs),
         lambda _, cotangent: _solve_transposed(optimum, *cotangent),
     )
-    return (point, z), (_change(optimum, *unknowns), unknowns[0])
+    dz, r = _tied(*unknowns)
+    return (point, z), (_change(optimum, dz, r), dz)
 
 
 @eqx.filter_custom_jvp

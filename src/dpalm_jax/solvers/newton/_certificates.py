@@ -53,10 +53,11 @@ def _certify(
 
     v = jnp.where(is_variable == as_ray, jnp.where(as_ray, receding(y), supported(nu)), 0)
     (largest,) = statistics(maxima=[jnp.abs(v)])
-    sizes = largest_in_cone(jnp.abs(v), stacks) / largest
-    v, sizes = (jnp.where(sizes > cut, each, 0) for each in (v / largest, sizes))
-    coupling, bend = program.kkt.product(v), jnp.where(is_variable, program.curvature * v, 0)
-    noise = tolerance * largest_in_cone(program.kkt.magnitudes(sizes) + jnp.abs(bend), stacks)
+    v = jnp.where(largest_in_cone(jnp.abs(v), stacks) > cut * largest, v / largest, 0)
+    # A cone keeps its small entries, to stay in the cone. But they may be in other units, so excuse nothing.
+    large = jnp.where(jnp.abs(v) > cut, v, 0) if stacks else v
+    coupling, bend = program.kkt.product(large), jnp.where(is_variable, program.curvature * v, 0)
+    noise = tolerance * largest_in_cone(program.kkt.magnitudes(large) + jnp.abs(bend), stacks)
 
     # A ray moves y by d. Every feasible y has d·y = ν·offset, for the d of a multiplier.
     moved = jnp.where(jnp.abs(coupling) > noise, coupling, 0)

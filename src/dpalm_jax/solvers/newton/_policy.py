@@ -179,9 +179,9 @@ def request(
     floors = None
     if not goal.has_active_sets:
         each = progress.cost / jnp.maximum(path.gap.degree, 1)
-        floors = Floors(
-            jnp.maximum(1e-3 * goal.aim * each, mode.raised_floor), goal.aim, goal.tolerance * each / 10
-        )
+        # A multiplier may be as small as the least cost in the data, and its slack must still vanish.
+        least = goal.aim * jnp.clip(100 * least_sizes[1] * primal, 1e-10 * each, 1e-3 * each)
+        floors = Floors(jnp.maximum(least, mode.raised_floor), goal.aim, goal.tolerance * each / 10)
     # Rows that agree only to the data's rounding would push ν by their conflict over the ridge.
     conflict = jnp.where(mode.exact, 10 * jnp.finfo(goal.data_dtype).eps * mode.softening, 0)
     ridges = ridge * ratio / 10, 10 * jnp.maximum(ridge, conflict) / ratio

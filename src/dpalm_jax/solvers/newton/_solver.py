@@ -142,9 +142,7 @@ def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -
     return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient, piece)))
 
 
-def _linearisation(
-    program: Program, end: State, held: Array, curved_size: int, data_dtype: Any
-) -> Linearisation:
+def _linearisation(program: Program, end: State, held: Array, form: StandardForm) -> Linearisation:
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
     (y, gradient, stiffness), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
@@ -155,11 +153,14 @@ def _linearisation(
     gauge = power_of_two(
         -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
     )
-    if stiffness is None:
+    if form.has_active_sets:
         return Linearisation((program.unit * gauge).T, None, None)
+    if stiffness is None:  # only the lifted program has corners, as for Huber's function
+        stiffness = jnp.where(held, jnp.inf, curvature)
     stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)
+    curved_size = conic_lift(form, y.dtype).curved_size
     slack, multiplier = (v[len(y) - curved_size :].T for v in (y / gauge, -gradient * gauge))
-    return Linearisation.of((program.unit * gauge).T, stiffness.T, slack, multiplier, data_dtype)
+    return Linearisation.of((program.unit * gauge).T, stiffness.T, slack, multiplier, form.dtype)
 
 
 def newton_solve(
@@ -192,5 +193,5 @@ def newton_solve(
         jnp.where((status == Status.SOLVED) & (score.error > tolerance), Status.MAX_STEPS, status),
         end.progress.steps,
         jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
-        _linearisation(program, end, corners.held, conic_lift(forms.example, dtype).curved_size, data_dtype),
+        _linearisation(program, end, corners.held, forms.example),
     )
