@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import scipy.special
 
 import dpalm_jax as dp
+from benchmarks import curved, planted
 from dpalm_jax import operators, prox
 
 from .helpers import close
@@ -54,7 +55,8 @@ def test_a_cone_with_a_small_multiplier(dtype, set_x64):
     close(gradients, np.outer(1 / (1 + weights), [0.6, 0.8]), 1e-2)
 
 
-def test_an_offset_does_not_hide_the_knot_of_a_trend():
+@pytest.mark.parametrize("offsets", [[0, 1e2, 1e4], pytest.param([1e4], marks=pytest.mark.lengthy)])
+def test_an_offset_does_not_hide_the_knot_of_a_trend(offsets):
     v, D = np.abs(np.arange(101.0) - 50), sp.diags([1.0, -2, 1], [0, 1, 2], shape=(99, 101)).tocsr()
 
     def trend(offset):
@@ -65,9 +67,9 @@ def test_an_offset_does_not_hide_the_knot_of_a_trend():
         return x - offset, dx
 
     centred = v - v.mean()
-    x, dx = jax.vmap(trend)(jnp.array([0, 1e2, 1e4]))
-    close(x, np.tile(v / 16 - 1200 * centred / (centred @ centred), (3, 1)), 1e-5)
-    close(dx, np.tile(v, (3, 1)), 1e-4)
+    x, dx = jax.vmap(trend)(jnp.array(offsets))
+    close(x, np.tile(v / 16 - 1200 * centred / (centred @ centred), (len(offsets), 1)), 1e-5)
+    close(dx, np.tile(v, (len(offsets), 1)), 1e-4)
 
 
 @pytest.mark.x64_off
@@ -78,3 +80,21 @@ def test_stiff_unbalanced_transport():
     # Every sum is all but √2, and the ratio of the two diagonals' entries is exp(0.15 / (2 · 0.05)).
     share = scipy.special.expit(1.5)
     close(plan, np.sqrt(2) * np.array([[share, 1 - share], [1 - share, share]]), 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "route", "dtype"),
+    [
+        *((family, "native", np.float32) for family in curved.FAMILIES if family != "quartic_ball"),
+        ("entropy", "cones", np.float64),
+        ("log_sum_exp", "atoms", np.float32),
+        ("log_det", "atoms", np.float64),
+        ("quartic_ball", "atoms", np.float32),
+    ],
+)
+def test_no_planted_problem_is_silently_wrong(family, route, dtype, set_x64):
+    set_x64(dtype is np.float64)
+    outcomes = curved.outcomes(family, route, range(4), dtype, [curved.in_batch])
+    assert [each for each in outcomes if each.verdict == planted.WRONG] == []
+    assert sum(each.verdict == planted.LOUD for each in outcomes) <= 6

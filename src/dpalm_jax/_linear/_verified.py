@@ -34,7 +34,7 @@ class _State(NamedTuple):
 
 
 def verified_solve(
-    kkt: KKTSolver, weights: Lanes, ridged: Array, rhs: Lanes, aim: PerLane, rounding: float
+    kkt: KKTSolver, weights: Lanes, ridge: Lanes | float, rhs: Lanes, aim: PerLane, rounding: float
 ) -> tuple[Lanes, PerLane]:
     """The solution, and its residual over what `aim` allows. `rounding` is that of the matrix's entries.
 
@@ -46,7 +46,7 @@ def verified_solve(
         jnp.isfinite(weights) | jnp.isnan(weights),
     )
     side = jnp.where(kkt.is_variable, 1, -1).astype(rhs.dtype)
-    ridges = jnp.where(ridged, side * limits.derivative_ridge, 0)
+    ridges = side * ridge
     solve = kkt.factor(jnp.where(present, weights + ridges, jnp.sign(weights) * limits.huge))
     weights, rhs = jnp.where(present, weights, 0), jnp.where(present, rhs, 0)
     broken, given = statistics([0 * rhs], [jnp.abs(rhs)])

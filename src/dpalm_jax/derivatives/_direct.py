@@ -23,6 +23,7 @@ from .._model._corners import curvatures
 from .._model._form import Part, StandardForm, Vector
 from .._model._lifting import Lifted, grouped_forms, lift
 from .._model._residuals import Point
+from .._precision import precision
 from ..operators._matrices import join, split
 from ..solvers._base import Linearisation
 from ..solvers.newton._solver import SCALINGS, conic_lift, per_cone
@@ -48,7 +49,7 @@ class _Scaled(NamedTuple):
 
     kkt: KKTSolver
     stiffness: Lanes
-    ridged: Array
+    ridge: Lanes | float
     inward: Callable[[Lanes], Lanes]  # for a right-hand side
     outward: Callable[[Lanes], Lanes]  # its transpose, for the solution
 
@@ -84,10 +85,15 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
         )
 
     plain = jnp.arange(kkt.size)[:, None] < (stacks[0].start if stacks else kkt.size)
+    kkt = kkt.scaled(scale).transformed(stacks, [scaling.on_rows for scaling in scalings])
+    ridge = precision(dtype).derivative_ridge
+    if stacks:  # a pivot must outlast the rounding of what the cones' rows add to it
+        added = jax.tree.map(jnp.square, kkt).product(jnp.where(plain, 0, jnp.ones_like(unit)))
+        ridge = jnp.where(plain, ridge + 10 * jnp.finfo(dtype).eps * added, 0)
     return _Scaled(
-        kkt.scaled(scale).transformed(stacks, [scaling.on_rows for scaling in scalings]),
+        kkt,
         stiffness + ~plain,
-        plain,
+        ridge,
         lambda rhs: mapped(rhs * scale, lambda T, v: T.times(v)),
         lambda z: scale * mapped(z, lambda T, v: T.unscaled(v, v)[1]),
     )
@@ -169,7 +175,7 @@ def _by_modes(
     return _Scaled(
         kkt.transformed(stacks, maps).scaled(scale),
         stiffness * unit**2,
-        jnp.array(True),
+        precision(dtype).derivative_ridge,
         lambda rhs: scale * rotated(rhs, "kijl,kjl->kil"),
         lambda z: rotated(z * scale, "kjil,kjl->kil"),
     )
@@ -209,5 +215,5 @@ def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Ar
         scaled = _by_modes(systems, back_end, lifted_of, rounding)
     rhs, aim = _lanes(systems.map(lifted_rhs))
     weights = jnp.where(scaled.kkt.is_variable, scaled.stiffness, -1 / scaled.stiffness)
-    z, excess = verified_solve(scaled.kkt, weights, scaled.ridged, scaled.inward(rhs), aim, rounding)
+    z, excess = verified_solve(scaled.kkt, weights, scaled.ridge, scaled.inward(rhs), aim, rounding)
     return systems.map(lowered, scaled.outward(z).T), excess

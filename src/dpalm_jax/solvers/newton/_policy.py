@@ -35,7 +35,7 @@ _RETRY = 30  # after a wrong active set, μ must fall by this before the next tr
 _SOFTER = 1e-2  # on an active set that stays, only the ridge keeps a step from being exact
 
 _SHORT, _SHORT_STEPS = 0.1, 3  # so many steps shorter than this mean that the path is blocked
-_LONG = 0.75
+_LONG = 0.4
 _RUNAWAY = 1e3  # times the size of the start
 
 # The factor's relative residual at which the ridge shrinks, at which it grows, and at which the step is
