@@ -55,7 +55,7 @@ def test_a_cone_with_a_small_multiplier(dtype, set_x64):
     close(gradients, np.outer(1 / (1 + weights), [0.6, 0.8]), 1e-2)
 
 
-@pytest.mark.parametrize("offsets", [[0, 1e2, 1e4], pytest.param([1e4], marks=pytest.mark.lengthy)])
+@pytest.mark.parametrize("offsets", [[0, 1e2, 1e4], [1e4]])
 def test_an_offset_does_not_hide_the_knot_of_a_trend(offsets):
     v, D = np.abs(np.arange(101.0) - 50), sp.diags([1.0, -2, 1], [0, 1, 2], shape=(99, 101)).tocsr()
 
@@ -82,7 +82,6 @@ def test_stiff_unbalanced_transport():
     close(plan, np.sqrt(2) * np.array([[share, 1 - share], [1 - share, share]]), 1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "route", "dtype"),
     [
