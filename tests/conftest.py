@@ -1,4 +1,6 @@
+import gc
 import os
+import pathlib
 
 # Nearly all of the suite's time is compilation of small programs, which this cuts by half.
 os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
@@ -28,3 +30,12 @@ def set_x64(request):
     switch(request.node.get_closest_marker("x64_off") is None)
     yield switch
     switch(True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_programs():
+    """Each compiled program holds some memory maps, and Linux allows a process about 65,000."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
