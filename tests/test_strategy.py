@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-import scipy.special
 
 import dpalm_jax as dp
 from benchmarks import training
@@ -229,16 +228,18 @@ def test_a_dense_matrix_that_is_mostly_zero_gets_advice():
 def test_the_papers_steps_go_on_where_newton_steps_that_came_first_fall_short():
     def solve(y, tolerance):
         def of(y):
-            solution = dp.solve(capped_softmax(y), rtol=tolerance, atol=tolerance)
+            problem = dp.Problem(prox.SquaredDistance(y), dp.InSet(np.eye(20), 0, prox.L2Ball(1.0)))
+            solution = dp.solve(problem, rtol=tolerance, atol=tolerance)
             return solution.x[0], solution.steps
 
         return jax.value_and_grad(of, has_aux=True)(y)
 
     y, run = np.random.default_rng(1).standard_normal((32, 20)), jax.jit(jax.vmap(solve, (0, None)))
-    x, counts = scipy.special.softmax(y, axis=1), []
+    length, counts = np.linalg.norm(y, axis=1, keepdims=True), []
+    x = y / length
     for tolerance in (1e-6, 1e-13):
         (first, steps), gradient = run(y, tolerance)
         close(first, x[:, 0], 10 * tolerance)
-        close(gradient, x[:, :1] * (np.eye(20)[0] - x), 1e-5)
+        close(gradient, (np.eye(20)[0] - x[:, :1] * x) / length, 1e-5)
         counts.append(steps)
     assert counts[0].max() < 30 and np.all(counts[0] < counts[1])
