@@ -162,6 +162,15 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
     )
 
 
+def _drifts(goal: Goal, mode: Mode, progress: Progress) -> Flags:
+    """Whether it is stuck just outside the tolerance, as when a cone program's optimum is not attained.
+
+    Then only the ridge keeps the steps long, so they go on slowly without refinement, which would undo it.
+    """
+    just_outside = (goal.tolerance < progress.best.error) & (progress.best.error < 10 * goal.tolerance)
+    return mode.embedded & (progress.stalled >= _LAST_TRIES) & just_outside
+
+
 def request(
     goal: Goal, least_sizes: tuple[PerLane, PerLane], mode: Mode, path: Path, progress: Progress
 ) -> Request:
@@ -173,6 +182,9 @@ def request(
         | (progress.steps >= _EASY_STEPS)
         | ((progress.stalled >= 2) & (progress.error < _CLOSE))
     )
+    if not goal.has_active_sets:
+        drifts = _drifts(goal, mode, progress)
+        embedded, careful = embedded & ~drifts, careful & ~drifts
     # The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back.
     primal, dual = path.primal_size + least_sizes[0], path.dual_size + least_sizes[1]
     ratio = jnp.where(mode.starting, 1, dual / primal)
@@ -288,6 +300,8 @@ def decide(
     at_end = interior & ~due & (path.gap.total <= jnp.finfo(mu.dtype).eps * progress.cost)
     arrived = at_end & (error <= goal.tolerance) if goal.has_active_sets else mode.raised_floor > 0
     patience = jnp.where(arrived, _LAST_TRIES, jnp.where(within, _PATIENCE // 2, _PATIENCE))
+    if not goal.has_active_sets:
+        patience = jnp.where(_drifts(goal, mode, progress), _MAX_STEPS, patience)
     broken = following.ridge > 1e2
     spent = (stalled >= patience) | (steps >= goal.limit) | broken
     failure = jnp.where(jnp.isnan(found.misses.rounding), Status.NUMERICAL_ERROR, Status.MAX_STEPS)
