@@ -99,7 +99,7 @@ def test_a_projection_whose_target_is_feasible_keeps_its_equality_in_the_derivat
 def test_no_planted_problem_is_silently_wrong(family, dtype):
     # These hold a wrong active set that meets the tolerance, a direction softer than the ridge, and an LP
     # whose x and ν have far different units.
-    hard = {"chain": (24, 28, 52, 77), "dense_lp": (22,)}.get(family, ())
+    hard = {"chain": (24, 27, 28, 52, 77), "dense_lp": (22,)}.get(family, ())
     outcomes = [each for seed in (*range(8), *hard) for each in planted.judge(family, seed, dtype=dtype)]
     assert [each for each in outcomes if each.verdict == planted.WRONG] == []
     assert sum(each.verdict == planted.LOUD for each in outcomes) <= 4

@@ -236,7 +236,7 @@ def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, 
     error = jnp.where(mode.embedded & (path.mu > _CLOSE * path.peak_mu), jnp.maximum(error, 1), error)
     if goal.has_active_sets:
         rounding = jnp.minimum(goal.aim, max(_ROUNDING_AIM, 100 * float(jnp.finfo(error.dtype).eps)))
-        enough = jnp.maximum(goal.aim, jnp.minimum(goal.tolerance, 4 * jnp.finfo(goal.data_dtype).eps))
+        enough = jnp.maximum(goal.aim, jnp.minimum(goal.tolerance, jnp.finfo(goal.data_dtype).eps))
         distance = error / jnp.where(mode.exact & (changes == 0), enough, rounding)
     else:
         distance = jnp.maximum(errors.residual / goal.aim, off.anywhere / jnp.sqrt(_AIM * goal.tolerance))
