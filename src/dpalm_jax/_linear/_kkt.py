@@ -81,7 +81,7 @@ class KKTSolver(eqx.Module):
         assert not stacks
         return self
 
-    def where(self, chosen: Bool[Array, " lanes"], other: Self) -> Self:
+    def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self, other)
 
     def magnitudes(self, z: Lanes) -> Lanes:
@@ -122,7 +122,7 @@ class DenseKKT(KKTSolver):
     def size(self) -> int:
         return sum(self.A.shape[1:])
 
-    def where(self, chosen: Bool[Array, " lanes"], other: Self) -> Self:
+    def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen[:, None, None], a, b), self, other)
 
     def product(self, z: Lanes) -> Lanes:

@@ -115,7 +115,7 @@ def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> 
     point, z = _implicit_point(form, optimum)
     on_rows, on_graph = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
     linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
-    unknowns = jax.lax.custom_linear_solve(
+    unknowns: Any = jax.lax.custom_linear_solve(
         lambda unknowns: linear(_change(optimum, *unknowns)),
         _tied(-on_rows, -on_graph),
         lambda _, rhs: _solve(optimum, *rhs),
