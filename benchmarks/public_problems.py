@@ -44,6 +44,7 @@ def _timed(function, *arguments):
     """The result and its time, compilation aside. Problems of one shape in a row share a program."""
     key = function, jax.tree.structure(arguments), tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
     if _PROGRAMS.get(function, (None,))[0] != key:
+        jax.clear_caches()  # or the programs of a whole set would use up the process's memory maps
         _PROGRAMS[function] = key, compiled(function, *arguments)
     return best_time(_PROGRAMS[function][1], *arguments, budget=0.05)
 
