@@ -7,7 +7,7 @@ two of T's rows, and the Hessian of the barrier F sizes the third.
 import abc
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,7 @@ class _DahlAndersen(Scaling):
     inverse: Float[Array, "cones 3 3 lanes"]  # T⁻ᵀ
     flexibility: Float[Array, "cones 3 3 lanes"]  # its rows r have Σ rrᵀ = ∇²F⁻¹
     alpha: PerCone | None
+    digits: ClassVar[float] = 0.48  # the Hessian's condition is the square of what cancels
 
     @staticmethod
     @abc.abstractmethod

@@ -6,7 +6,7 @@ s·z = t · degree. Arrays are (cone, entry, lane).
 """
 
 import abc
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,8 @@ def dot(a: Array, b: Array) -> Array:
 
 
 class Scaling(eqx.Module):
+    digits: ClassVar[float] = 1.0  # the share of a float's digits that may cancel in s·z
+
     @classmethod
     @abc.abstractmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
@@ -73,7 +75,8 @@ class Curved(Cone):
 
     def floor(self, pair: Pair, floors: Floors | None) -> PerCone:
         assert floors is not None
-        cancelling = floors.share * dot(jnp.abs(pair.slack), jnp.abs(pair.multiplier))
+        share = jnp.maximum(floors.share, jnp.finfo(pair.slack.dtype).eps ** self.kind.digits)
+        cancelling = share * dot(jnp.abs(pair.slack), jnp.abs(pair.multiplier))
         floor = jnp.maximum(jnp.minimum(cancelling, floors.most), floors.least)
         return floor if self.barrier is None else jnp.where(self.barrier > 0, self.barrier, floor)
 
