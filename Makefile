@@ -27,7 +27,7 @@ docs: $(VENV)/.has-docs
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/.has-docs,examples
-	$(BIN)/python notebooks/run.py --short
+	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/python notebooks/run.py --short
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python -m benchmarks.speed
