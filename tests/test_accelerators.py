@@ -13,6 +13,9 @@ from .helpers import close
 
 PROBLEMS = {
     "qp": lambda A, b: dp.problems.quadratic_program(jnp.eye(6, dtype=b.dtype), A[0], A, b),
+    "semidefinite": lambda A, b: dp.Problem(
+        prox.SquaredDistance(b.reshape(2, 2)) + prox.PSDCone(), dp.Equal(A[:1, :4], 1)
+    ),
     "matrix-free": lambda A, b: dp.Problem(
         prox.Nuclear(), dp.InSet(operators.Function(lambda x: A @ x.ravel(), (2, 3)), b, prox.L2Ball(0.1))
     ),

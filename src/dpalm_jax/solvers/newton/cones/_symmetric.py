@@ -11,6 +11,8 @@ from jaxtyping import Array, Float
 from ...._linear._kkt import PerLane
 from ._stack import Columns, PerCone, Points, Scaling, dot
 
+_SECTIONS = 64  # shifts that are tried at once, in each of two rounds
+
 
 def _determinant(v: Points) -> PerCone:
     length = jnp.sqrt(dot(v[:, 1:], v[:, 1:]))
@@ -91,6 +93,34 @@ def _packed(M: Float[Array, "cones ... side side"]) -> Float[Array, "cones lengt
     return jnp.moveaxis(M.reshape(*M.shape[:-2], -1)[..., places] * weights.astype(M.dtype), -1, 1)
 
 
+def _shift_by_eigenvalues(M: Float[Array, "... side side"]) -> Float[Array, "..."]:
+    """The least t for which M + tI is positive semidefinite."""
+    return -jnp.linalg.eigh(M, symmetrize_input=False)[0].min(axis=-1)
+
+
+def _shift_by_sturm(M: Float[Array, "... side side"]) -> Float[Array, "..."]:
+    """The same from above, if it is over 1/2, to the few digits that a step's length needs.
+
+    JAX's `eigh` always computes eigenvectors, which costs four times the reduction to a tridiagonal matrix.
+    """
+    _, diagonal, beside, _ = jax.lax.linalg.tridiagonal(M)
+    squares = jnp.concatenate([jnp.zeros_like(diagonal[..., :1]), beside**2], axis=-1)
+    rows = jnp.moveaxis(diagonal, -1, 0)[..., None], jnp.moveaxis(squares, -1, 0)[..., None]
+    gershgorin = (2 * jnp.sqrt(squares.max(axis=-1)) - diagonal.min(axis=-1))[..., None]
+    enough = jnp.maximum(gershgorin, 1)
+    ratio, rungs = jnp.log(2 * enough), np.arange(_SECTIONS, dtype=M.dtype)[(None,) * (M.ndim - 2)]
+    for _ in range(2):
+        ratio /= _SECTIONS
+        shifts = enough * jnp.exp(-ratio * rungs)
+
+        def eliminate(pivot: Array, row: tuple[Array, Array], shifts: Array = shifts) -> tuple[Array, None]:
+            return row[0] + shifts - row[1] / jnp.maximum(pivot, 0), None  # −∞ or NaN, once one is negative
+
+        last = jax.lax.scan(eliminate, jnp.ones_like(shifts), rows, unroll=16)[0]
+        enough = jnp.where(last > 0, shifts, enough).min(axis=-1, keepdims=True)
+    return enough[..., 0]
+
+
 class Semidefinite(Scaling):
     """R⁻¹SR⁻ᵀ = RᵀZR = diag(values)."""
 
@@ -106,10 +136,12 @@ class Semidefinite(Scaling):
     def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Semidefinite":
         primal, dual = jax.lax.linalg.cholesky(jnp.stack([_square(s), _square(z)]), symmetrize_input=False)
         product = dual.mT @ primal
-        sound = jnp.isfinite(product).all(axis=(-2, -1))[..., None]  # LAPACK's SVD may not return from a NaN
-        U, values, Vt = jnp.linalg.svd(jnp.where(sound[..., None], product, 0), full_matrices=False)
-        root = jax.lax.rsqrt(values)
-        return cls(primal @ Vt.mT * root[..., None, :], root[..., None] * (dual @ U).mT, values)
+        # Its singular values are alike near the path, so their squares keep enough digits, at half the cost.
+        gram = jnp.nan_to_num(product.mT @ product)  # LAPACK may not return from a NaN
+        V, squares = jax.lax.linalg.eigh(gram, symmetrize_input=False)
+        values = jnp.sqrt(squares)
+        root = jax.lax.rsqrt(values)[..., None, :]
+        return cls(primal @ V * root, (dual @ (product @ V) * root**3).mT, values)
 
     def apply(self, columns: Columns) -> Columns:
         return _packed(jnp.einsum("klia,kclab,kljb->kclij", self.inverse, _square(columns), self.inverse))
@@ -130,4 +162,7 @@ class Semidefinite(Scaling):
     def inverse_length(self, ds: Points, dz: Points) -> PerLane:
         root = jax.lax.rsqrt(self.values)
         seen = jnp.stack([_square(ds), _square(dz)]) * root[..., None] * root[..., None, :]
-        return -jnp.linalg.eigh(jnp.nan_to_num(seen), symmetrize_input=False)[0].min(axis=(0, 1, 3))
+        shifts = jax.lax.platform_dependent(
+            jnp.nan_to_num(seen), cpu=_shift_by_sturm, default=_shift_by_eigenvalues
+        )
+        return shifts.max(axis=(0, 1))
