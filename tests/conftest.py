@@ -9,6 +9,7 @@ os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -30,6 +31,13 @@ def set_x64(request):
     switch(request.node.get_closest_marker("x64_off") is None)
     yield switch
     switch(True)
+
+
+@pytest.fixture(autouse=True)
+def reseed(request):
+    """What a test draws from its module's `RNG` must not depend on the tests that its worker ran before."""
+    if hasattr(request.module, "RNG"):
+        request.module.RNG.bit_generator.state = np.random.default_rng(1).bit_generator.state
 
 
 @pytest.fixture(autouse=True, scope="module")

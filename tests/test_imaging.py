@@ -85,15 +85,16 @@ def test_the_steps_alone_solve_blocks_that_are_quadratic_free_or_bounded():
 
 @pytest.mark.parametrize("consistent", [True, False])
 def test_symmetric_qmr_solves_a_singular_system_or_stops(consistent):
-    Q = np.linalg.qr(RNG.standard_normal((20, 20)))[0]
-    Q = scipy.linalg.block_diag(Q, 1)
-    V, R = Q * np.r_[RNG.random(20), 0] @ Q.T, np.diag(np.r_[RNG.uniform(-1, 1, 20), -1])
-    T = (np.eye(21) + R) / 2 - V @ R
-    b = np.r_[RNG.standard_normal(20), not consistent]
-    found = symmetric_qmr(lambda v: v @ V, lambda v: v @ R, jnp.asarray(b), 1e-10, 10_000)
-    assert found.iterations < 200
-    residual = np.linalg.norm(T @ found.x - b)
-    assert residual < 1e-9 if consistent else 1 - 1e-9 <= residual <= np.linalg.norm(b)
+    solve = jax.jit(lambda V, R, b: symmetric_qmr(lambda v: v @ V, lambda v: v @ R, b, 1e-10, 10_000))
+    for _ in range(50):
+        Q = scipy.linalg.block_diag(np.linalg.qr(RNG.standard_normal((20, 20)))[0], 1)
+        V, R = Q * np.r_[RNG.random(20), 0] @ Q.T, np.diag(np.r_[RNG.uniform(-1, 1, 20), -1])
+        T = (np.eye(21) + R) / 2 - V @ R
+        b = np.r_[RNG.standard_normal(20), not consistent]
+        found = solve(V, R, b)
+        assert found.iterations < 200
+        residual = np.linalg.norm(T @ np.asarray(found.x) - b)
+        assert residual < 1e-9 if consistent else 1 - 1e-9 <= residual <= np.linalg.norm(b)
 
 
 @pytest.mark.slow

@@ -68,4 +68,6 @@ def symmetric_qmr(V: Map, R: Map, b: Vector, target: ArrayLike, max_iterations: 
     square, none = jnp.sum(b * reflected), jnp.zeros((), jnp.int32)
     start = _State(zeros, b, b, reflected, square, zeros, b, size, size, none + _PATIENCE, none)
     end = jax.lax.while_loop(going, iterate, start)
-    return LeastSquares(end.best_x, jnp.array(False), end.products // 2 + 1)
+    # Without a solution x can run off along the null space, until its rounding outweighs all that was gained.
+    is_lost = 10 * jnp.finfo(b.dtype).eps * jnp.linalg.norm(end.best_x) > size - end.size
+    return LeastSquares(jnp.where(is_lost, 0, end.best_x), jnp.array(False), end.products // 2 + 1)
