@@ -10,7 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
-from dpalm_jax.solvers.newton.cones._symmetric import _shift_by_sturm
+from dpalm_jax.solvers.newton.cones._symmetric import _shift_by_eigenvalues, _shift_by_sturm
 
 from .helpers import TIGHT, close, lowered_text
 
@@ -149,12 +149,13 @@ def test_a_product_far_below_its_barrier_does_not_block_the_path():
 
 
 @pytest.mark.parametrize("side", [1, 2, 9, 40])
-def test_a_semidefinite_step_stops_just_short_of_the_boundary(side):
+@pytest.mark.parametrize("shift", [_shift_by_sturm, _shift_by_eigenvalues])
+def test_a_semidefinite_step_stops_just_short_of_the_boundary(shift, side):
     rng = np.random.default_rng(side)
     M = rng.standard_normal((4, 6, side, side)) * 10.0 ** np.arange(-1, 5)[:, None, None]
     M = M + M.swapaxes(-1, -2)
     M[0] *= np.eye(side)  # nothing beside the diagonal, so a pivot may be 0 / 0
     M[1] = M[1] * 1e-9 - np.eye(side)  # one cluster, as near the solution
     least = np.maximum(-np.linalg.eigvalsh(M)[..., 0], 0.6)
-    found = np.maximum(jax.jit(_shift_by_sturm)(M), 0.6)
+    found = np.maximum(jax.jit(shift)(M), 0.6)
     assert np.all((least * (1 - 1e-12) <= found) & (found <= least * 1.005))
