@@ -52,7 +52,7 @@ def conjugate_weights(metric: Lanes, new: Search, at: Refinement) -> tuple[PerLa
 
 
 def refined_solve(
-    kkt: KKTSolver, weights: Lanes, ridges: Lanes, gauge: PerLane, solve: Solve, rhs: Lanes, careful: Flags
+    kkt: KKTSolver, weights: Lanes, ridges: Lanes, gauge: Lanes, solve: Solve, rhs: Lanes, careful: Flags
 ) -> tuple[Lanes, Misses]:
     """`solve(rhs)`, refined in the lanes that are `careful`. `gauge` is the size of ν over that of x."""
     first = solve(rhs)

@@ -11,6 +11,7 @@ from ..operators import Operator
 from ._form import StandardForm, Vector
 
 ROUNDINGS = 20  # that a sum of many terms is allowed
+_AT_REST = 1e-2  # of the largest |x|. A variable below it counts the less, the nearer it is to zero
 
 
 class Tolerance(NamedTuple):
@@ -114,6 +115,7 @@ class Errors(NamedTuple):
     residual: Array  # the largest, relative to its own terms
     gap: Array  # relative to `cost`
     cost: Array  # the size of the objective's terms
+    force: Array  # the largest term in the gradient of a variable that is not at rest
 
 
 def relative_errors(
@@ -126,10 +128,13 @@ def relative_errors(
     """
     sides = at.is_variable, ~at.is_variable
     # The gap is xᵀr_dual − νᵀr_primal. Its halves are bounded apart, so that they cannot cancel.
-    *halves, noise, linear, quadratic, diagonal, dual, primal = statistics(
+    x = jnp.where(at.is_variable, jnp.abs(at.z), 0)
+    *halves, noise, linear, quadratic, diagonal, dual, primal, work, size = statistics(
         [*(jnp.where(side, at.z * at.residual, 0) for side in sides), jnp.abs(at.z) * at.coupled, *at[-3:]],
-        [jnp.where(side, at.coupled, 0) for side in sides],
+        [*(jnp.where(side, at.coupled, 0) for side in sides), x * at.coupled, x],
     )
+    # A huge cost that holds its variable at zero needs a huge multiplier, which no other entry feels.
+    force = dual = jnp.where(work > 0, jnp.minimum(dual, work / (_AT_REST * size)), dual)
     # Where the data suggest no size, the other side's rounding is the only floor there is.
     primal, dual = (
         jnp.where(floor > 0, side, jnp.maximum(primal, dual))
@@ -146,7 +151,7 @@ def relative_errors(
     excused = jnp.where(linear > 0, jnp.minimum(rounding * noise, cost / 100), rounding * noise)
     spurious = (linear > 0) & (10 * jnp.finfo(data_dtype).eps * diagonal > cost)
     gap = (jnp.abs(halves[0]) + jnp.abs(halves[1]) + complementarity - excused) / cost
-    return Errors(residual, jnp.where(spurious | jnp.isnan(gap + residual), jnp.inf, gap), cost)
+    return Errors(residual, jnp.where(spurious | jnp.isnan(gap + residual), jnp.inf, gap), cost, force)
 
 
 def _rounding(dtype: Any) -> float:

@@ -115,11 +115,11 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
     def judged() -> tuple[Candidate, Array]:
         candidate, errors = judge(program, iterate, guess, path.gap.total, floors, goal.data_dtype)
         score = policy.score(goal, mode, path, errors, changes, step.off_centre)
-        numbers = jnp.where(wanted, jnp.stack([errors.cost, *score]), jnp.inf)
+        numbers = jnp.where(wanted, jnp.stack([errors.cost, errors.force, *score]), jnp.inf)
         return select(progress.going & (numbers[-1] < progress.best.merit), candidate, state.best), numbers
 
-    unjudged = state.best, jnp.full((4, len(wanted)), jnp.inf, changes.dtype)
-    best, (cost, *numbers) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+    unjudged = state.best, jnp.full((5, len(wanted)), jnp.inf, changes.dtype)
+    best, (cost, force, *numbers) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
     score = policy.Score(*numbers)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
@@ -131,7 +131,7 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
         program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype
     )
 
-    findings = Findings(step.misses, changes, cost, score, proof.infeasible, proof.descends)
+    findings = Findings(step.misses, changes, cost, force, score, proof.infeasible, proof.descends)
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     return State(iterate, guess, best, proof.ray, mode, path, progress)
 

@@ -43,6 +43,7 @@ _RUNAWAY = 1e3  # times the size of the start
 _ACCURATE, _INACCURATE, _USELESS = 1e-4, 1e-2, 0.5
 _LEAST_RIDGE = 1e-6  # of the first
 
+_OUTLIER = 10  # times the force. A multiplier beyond it only balances a huge cost
 _OUTSIDE = 1e15  # ranks every point beyond the tolerance behind those within it
 
 
@@ -131,6 +132,7 @@ class Progress(NamedTuple):
     marked_mu: PerLane  # at the last progress
     error: PerLane  # of the last point
     cost: PerLane  # the size of the objective's terms there
+    force: PerLane  # and that of the gradient's
     best: Score
 
     @property
@@ -144,6 +146,7 @@ class Findings(NamedTuple):
     misses: Misses
     changes: PerLane  # of the guess of the active set
     cost: PerLane
+    force: PerLane
     score: Score
     infeasible: Flags
     descends: Flags  # the cost, along a ray
@@ -158,7 +161,7 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
             ~no, none + _EXACT_STEPS * has_start, no, no, far, zero + precision(zero.dtype).ridge, one, zero
         ),
         Path(Gap(one, one, one), zero, zero, one, zero, far),
-        Progress(status, none, none, none, far, far, one, Score(far, far, far)),
+        Progress(status, none, none, none, far, far, one, far, Score(far, far, far)),
     )
 
 
@@ -186,7 +189,8 @@ def request(
         drifts = _drifts(goal, mode, progress)
         embedded, careful = embedded & ~drifts, careful & ~drifts
     # The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back.
-    primal, dual = path.primal_size + least_sizes[0], path.dual_size + least_sizes[1]
+    usual_force = _OUTLIER * progress.force + least_sizes[1]
+    primal, dual = path.primal_size + least_sizes[0], jnp.minimum(path.dual_size + least_sizes[1], usual_force)
     ratio = jnp.where(mode.starting, 1, dual / primal)
     ridge = jnp.where(mode.exact, limits.ridge * mode.softening, mode.ridge)
     floors = None
@@ -204,6 +208,7 @@ def request(
         embedded & (path.gap.excess > 0) & goal.may_embed,
         careful,
         ratio,
+        jnp.where(mode.starting, jnp.inf, usual_force),
         *ridges,
         path.length,
         path.gap,
@@ -319,6 +324,7 @@ def decide(
         marked_mu=jnp.where(mode.first | advanced, mu, progress.marked_mu),
         error=error,
         cost=jnp.where(jnp.isfinite(found.cost), found.cost, progress.cost),
+        force=jnp.where(interior & jnp.isfinite(found.force), found.force, progress.force),
         best=select(found.descends, Score(jnp.inf, jnp.inf, jnp.inf), best),  # type: ignore
     )
     return following, select(progress.going, moved, progress)

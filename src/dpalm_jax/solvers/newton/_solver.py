@@ -150,6 +150,7 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
         [(curvature > 0).astype(y.dtype), log2(curvature)],
         [jnp.abs(y) * is_variable, jnp.abs(gradient) * ~is_variable],
     )
+    dual = jnp.fmin(dual, end.progress.force)
     gauge = power_of_two(
         -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
     )

@@ -48,6 +48,7 @@ class Request(NamedTuple):
     embedded: Flags
     careful: Flags  # refine each solve
     gauge: PerLane  # the size of ν over that of x
+    usual_force: PerLane  # a larger one only balances a huge cost
     primal_ridge: PerLane
     dual_ridge: PerLane
     last_length: PerLane
@@ -91,9 +92,9 @@ class System:
         self.cones = [
             cone.linearised(pair, y, self.violation, request.floors, ~(first | exact)) for cone, pair in pairs
         ]
-        self.dual = stored(
-            jnp.where(held, 0, gradient + sum(cone.gradient for cone in self.cones) - self.force)
-        )
+        dual = gradient + sum(cone.gradient for cone in self.cones) - self.force
+        is_rounding = jnp.abs(dual) <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(self.force)
+        self.dual = stored(jnp.where(held | is_rounding, 0, dual))
 
         self.stiffness = curvature + first + sum(cone.stiffness for cone in self.cones)
         self.huge = precision(y.dtype).huge
@@ -105,10 +106,14 @@ class System:
         scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
+        # Where a huge cost is balanced, the coordinate is measured in a unit that makes its force usual.
+        self.outsize = jnp.maximum(jnp.abs(self.force) / request.usual_force, 1) ** 2
         self.ridges = jnp.where(
-            is_variable, request.primal_ridge + indefinite, -request.dual_ridge * ~program.in_cone
+            is_variable,
+            request.primal_ridge * self.outsize + indefinite,
+            -request.dual_ridge / self.outsize * ~program.in_cone,
         )
-        self.gauge = request.gauge
+        self.gauge = request.gauge * self.outsize
         self.factor = self.kkt.factor(self.weights + self.ridges)
 
     def direction(
