@@ -88,6 +88,13 @@ class KKTSolver(eqx.Module):
         """The sum of the sizes of the terms in `product(z)`."""
         return jax.tree.map(jnp.abs, self).product(jnp.abs(z))
 
+    def pivot_rounding(self, stacks: Sequence[Stack], added: Lanes) -> Lanes:
+        """What rounding may take from a pivot that has gained the cones' scaled rows, and `added`."""
+        if stacks:
+            in_cones = with_stacks(jnp.zeros_like(added), stacks, [1.0] * len(stacks))
+            added += jax.tree.map(jnp.square, self).product(in_cones)
+        return 10 * jnp.finfo(added.dtype).eps * added
+
 
 def by_item(factor: Callable[..., tuple], solve: Callable[..., Array], *arrays: Array | None) -> Solve:
     """A solver on lanes from two functions of one item. LAPACK wants the items first."""

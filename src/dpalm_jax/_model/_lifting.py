@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
 from ..operators._matrices import Dense, Grid, join
-from ..prox._forms._conic import Conic, Derivatives, Rows, cones, with_short_cones
+from ..prox._forms._conic import Conic, Derivatives, Inequalities, Rows, cones, with_short_cones
 from ..prox._forms._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
@@ -44,6 +44,7 @@ class SmoothTerm(NamedTuple):
     place: slice  # in (x, s)
     derivatives: Derivatives
     coupled: bool
+    inequalities: Inequalities | None
 
 
 class Lifted(NamedTuple):
@@ -62,25 +63,38 @@ class Lifted(NamedTuple):
         return any(term.coupled for term in self.smooth)
 
     @property
+    def sublevels(self) -> list[tuple[slice, Inequalities]]:
+        return [(term.place, term.inequalities) for term in self.smooth if term.inequalities]
+
+    @property
     def curved_size(self) -> int:
         """How many of the last coordinates of (x, s) the Newton matrix depends on, off its diagonal."""
-        return (
-            sum(self.A._sizes)
-            if self.is_coupled
-            else sum(stack.count * stack.length for stack in self.stacks)
-        )
+        return sum(self.A._sizes) if self.is_coupled else sum(s.count * s.length for s in self.stacks)
 
-    def with_hessians(self, y: Vector) -> "Lifted":
-        """With the Hessians of the coupled terms at y added to P, which has a dense block for each."""
+    @property
+    def inequality_count(self) -> int:
+        return sum(inequalities.count for _, inequalities in self.sublevels)
+
+    def with_hessians(self, y: Vector, pair: Float[Array, "2 inequalities"]) -> tuple["Lifted", Vector]:
+        """With the second derivatives of the coupled terms at y added to P, which has a block for each.
+
+        `pair` has the slacks and multipliers of their inequalities. Also returns what those add to P's
+        diagonal.
+        """
         assert isinstance(self.P, Grid)
         hessians = {
             term.place.start: term.derivatives(y[term.place])[1] for term in self.smooth if term.coupled
         }
+        diagonal = jnp.zeros_like(y)
+        for place, inequalities in self.sublevels:
+            own, pair = jnp.split(pair, [inequalities.count], axis=1)
+            hessians[place.start] += (stiffness := inequalities.stiffness(y[place], *own))
+            diagonal = diagonal.at[place].set(jnp.diagonal(stiffness))
         cells = [row[i] for i, row in enumerate(self.P.cells)]
         for i, start in enumerate(itertools.accumulate(self.P.widths[:-1], initial=0)):
             if isinstance(cell := cells[i], Dense) and self.P.widths[i] and start in hessians:
                 cells[i] = Dense(cell.matrix + hessians[start])
-        return self._replace(P=block_diagonal(cells, self.P.widths))
+        return self._replace(P=block_diagonal(cells, self.P.widths)), diagonal
 
 
 def conic_forms(form: StandardForm) -> list[Conic] | None:
@@ -204,7 +218,7 @@ def places(form: StandardForm, conics: Sequence[Conic]) -> list[slice | None]:
 def _smooth_terms(form: StandardForm, conics: Sequence[Conic]) -> tuple[SmoothTerm, ...]:
     extras = itertools.accumulate((conic.extra for conic in conics), initial=form.n)
     return tuple(
-        SmoothTerm(place or slice(extra, extra + conic.extra), conic.smooth, conic.coupled)
+        SmoothTerm(place or slice(extra, extra + conic.extra), conic.smooth, conic.coupled, conic.inequalities)
         for part, conic, place, extra in zip(form.parts, conics, places(form, conics), extras, strict=False)
         if conic.smooth and part.size
     )

@@ -64,11 +64,14 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
     def arrays(system: System) -> tuple[Any, ...]:
         lifted, known = lifted_of(system), system.linearisation
         assert known is not None
-        lifted = lifted.with_hessians(known.pair[0] * known.unit) if lifted.is_coupled else lifted
-        return back_end.entries(lifted, dtype)[0], (known.unit, known.stiffness, known.pair), lifted.alphas
+        (pair, inequalities), added = jnp.split(known.pair, [lifted.curved_size], axis=1), 0 * known.unit
+        if lifted.is_coupled:
+            lifted, added = lifted.with_hessians(pair[0] * known.unit, inequalities)
+        vectors = known.unit, known.stiffness, added * known.unit**2, pair
+        return back_end.entries(lifted, dtype)[0], vectors, lifted.alphas
 
     entries, vectors, alphas = systems.map(arrays)
-    kkt, (unit, stiffness, pair), stacks = (
+    kkt, (unit, stiffness, added, pair), stacks = (
         back_end.assemble(entries, example.A._sizes[1]),
         _lanes(vectors),
         example.stacks,
@@ -86,13 +89,10 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
 
     plain = jnp.arange(kkt.size)[:, None] < (stacks[0].start if stacks else kkt.size)
     kkt = kkt.scaled(scale).transformed(stacks, [scaling.on_rows for scaling in scalings])
-    ridge = precision(dtype).derivative_ridge
-    if stacks:  # a pivot must outlast the rounding of what the cones' rows add to it
-        added = jax.tree.map(jnp.square, kkt).product(jnp.where(plain, 0, jnp.ones_like(unit)))
-        ridge = jnp.where(plain, ridge + 10 * jnp.finfo(dtype).eps * added, 0)
+    ridge = jnp.where(plain, precision(dtype).derivative_ridge + kkt.pivot_rounding(stacks, added), 0)
     return _Scaled(
         kkt,
-        stiffness + ~plain,
+        stiffness + added + ~plain,
         ridge,
         lambda rhs: mapped(rhs * scale, lambda T, v: T.times(v)),
         lambda z: scale * mapped(z, lambda T, v: T.unscaled(v, v)[1]),

@@ -5,6 +5,7 @@ The projection of v is found by the method of multipliers. Each round minimises
 With ρ = stiffness / ‖∇g‖² for each value of g, the units of g do not matter.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,11 @@ from jaxtyping import Array, Float, Int
 
 from .._jax._tracing import Traced, trace
 from ._builtin import Interval, Set
+from ._forms._conic import Conic, Inequalities, smooth
+from ._forms._piecewise import Piecewise
 from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, matmul, nonzero
-from ._numerics._coupled_newton import Vector, inverse_hessian, minimise, starting_point, stationary
+from ._numerics._coupled_newton import LARGEST_DENSE, Vector, curvature_noise, inverse_hessian, is_semidefinite, minimise, starting_point, stationary, typical_curvature
+from ._numerics._separable_newton import centre
 from ._plain import Flattened, OnBox, Plain
 
 Multipliers = Float[Array, " m"]
@@ -57,6 +61,41 @@ class TracedSublevel(OnBox, Set):
 
     def _constraints(self, x: Argument) -> Multipliers:
         return self.g(self._inside(x, self.g.dtype)).astype(x.dtype)
+
+    def _conic(self, shape: Shape, dtype: Any) -> Conic | None:
+        size, narrow = math.prod(shape), self.g.dtype
+        (count,) = jax.eval_shape(self._constraints, jax.ShapeDtypeStruct(shape, narrow)).shape
+        if not 0 < size <= LARGEST_DENSE or not count:
+            return None
+
+        def g(x: Vector) -> Multipliers:
+            return self._constraints(x.reshape(shape))
+
+        def linearised(y: Vector) -> tuple[Multipliers, Array]:
+            x = y.astype(narrow)
+            values, jacobian = g(x), (jax.jacrev if count < size else jax.jacfwd)(g)(x)
+            # Where g is finite and its gradient NaN, as a norm's is at zero, zero is a subgradient.
+            jacobian = jnp.where(jnp.isnan(jacobian), 0, jacobian) + 0 * values[:, None]
+            return values.astype(dtype), jacobian.astype(dtype)
+
+        def hessian(y: Vector, multipliers: Multipliers) -> Array:
+            x, scale = y.astype(narrow), nonzero(largest(multipliers))
+
+            def pull(x: Vector) -> Vector:
+                return jax.vjp(g, x)[1]((multipliers / scale).astype(narrow))[0]
+
+            H = jax.jacfwd(pull)(x)
+            H = jnp.where(jnp.isfinite(H).all(), H, 0)
+            typical = typical_curvature(pull, centre(*self._bounds(x.reshape(shape))).ravel())
+            is_convex = is_semidefinite(H, curvature_noise(largest(jnp.nan_to_num(pull(x))), largest(x), typical))
+            H += jnp.diag(4 * jnp.finfo(narrow).eps * jnp.diagonal(H))  # what rounding may have taken
+            return jnp.where(is_convex, scale * H.astype(dtype), jnp.nan)
+
+        def flat(y: Argument) -> tuple[Argument, Array]:
+            return jnp.zeros_like(y), jnp.zeros((size, size), y.dtype)
+
+        form = smooth(flat, Piecewise(*self.box or ()), shape, dtype, coupled=True)
+        return form._replace(inequalities=Inequalities(count, linearised, hessian))
 
     def _prox(self, v: Argument, step: Array) -> Argument:
         # In the traced type, whose rounding tells the steps when to stop.

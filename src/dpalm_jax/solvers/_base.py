@@ -56,14 +56,13 @@ class Linearisation(NamedTuple):
 
     unit: Vector
     stiffness: Vector | None  # of each coordinate, where the steps end on the central path
-    digits: Float[Array, "2 2 curved"] | None  # y and minus its gradient, each as a sum of two numbers
+    # y and minus its gradient, then the slacks and multipliers of smooth inequalities. Each is a sum of two.
+    digits: Float[Array, "2 2 curved"] | None
 
     @classmethod
-    def of(
-        cls, unit: Array, stiffness: Array, slack: Array, multiplier: Array, dtype: Any
-    ) -> "Linearisation":
+    def of(cls, unit: Array, stiffness: Array, pair: Array, dtype: Any) -> "Linearisation":
         """In float32 alone, a point near a cone's boundary would be on it."""
-        pair, kind = jnp.stack([slack, multiplier], axis=-2), jnp.finfo(dtype)
+        kind = jnp.finfo(dtype)
         high = pair if pair.dtype == dtype else jax.lax.reduce_precision(pair, kind.nexp, kind.nmant)
         return cls(unit, stiffness, jnp.stack([high, pair - high], axis=-3))
 

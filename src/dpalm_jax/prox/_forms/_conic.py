@@ -45,12 +45,31 @@ class Rows(NamedTuple):
     alpha: Array | None = None
 
 
+class Inequalities(NamedTuple):
+    """g(y) ≤ 0, for a smooth convex g of `count` values."""
+
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    linearised: Callable[[Array], tuple[Array, Array]]  # y -> g and its Jacobian
+    hessian: Callable[[Array, Array], Array]  # (y, λ) -> Σ λ ∇²g
+
+    def shifted(self, offset: Array) -> "Inequalities":
+        return Inequalities(
+            self.count, lambda y: self.linearised(y - offset), lambda y, w: self.hessian(y - offset, w)
+        )
+
+    def stiffness(self, y: Array, slack: Array, multiplier: Array) -> Array:
+        """The second derivative that they add to a Newton system."""
+        J = self.linearised(y)[1]
+        return self.hessian(y, multiplier) + (J.T * (multiplier / slack)[None]) @ J
+
+
 class Conic(NamedTuple):
     """f(y) = min over u of own(y) + smooth(y) + on_extra(u), subject to every `Rows`, up to a constant.
 
     y is the flattened argument, and u holds `extra` new variables. The fields of `own` and `on_extra` are
     scalars or flat. Patterns depend on types and shapes alone. `smooth` is evaluated only strictly inside the
-    bounds of `own`. Unless it is `coupled`, it gives only the diagonal of its Hessian.
+    bounds of `own`. Unless it is `coupled`, it gives only the diagonal of its Hessian. A coupled term may
+    also have `inequalities` on y.
     """
 
     own: Piecewise | None
@@ -59,6 +78,7 @@ class Conic(NamedTuple):
     rows: tuple[Rows, ...]
     smooth: Derivatives | None = None
     coupled: bool = False
+    inequalities: Inequalities | None = None
 
 
 def cones(kind: str, count: int, length: int, dtype: DTypeLike, *entries: Entries, offset: Any = 0.0) -> Rows:
@@ -119,6 +139,7 @@ def shifted(form: Conic, offset: Float[Array, "..."], size: int) -> Conic:
         own=form.own and form.own.shifted(offset),
         rows=tuple(map(move, form.rows)),
         smooth=inner and (lambda y: inner(y - offset)),
+        inequalities=form.inequalities and form.inequalities.shifted(offset),
     )
 
 

@@ -157,7 +157,10 @@ def minimise(
             return ~accepted & (length > 0.5**_MAX_HALVINGS) & jnp.isfinite(move + here)
 
         here, move = value(x), largest(direction)
-        following = along(jax.lax.while_loop(is_rejected, lambda length: length / 2, jnp.ones((), x.dtype)))
+        # The verdict is carried. `vmap` computes a loop's condition twice, and never ends if the two differ.
+        search = jnp.full((), 2, x.dtype), jnp.asarray(True)
+        length, _ = jax.lax.while_loop(lambda s: s[1], lambda s: (s[0] / 2, is_rejected(s[0] / 2)), search)
+        following = along(length)
         # Beside a barrier the steps are short without being the last.
         is_clear = jnp.all(jnp.abs(direction) <= jnp.minimum(x - lower, upper - x) / 2 + eps**2 * scale)
         # Rounding within ψ sets a floor that only the steps reveal. Each stall makes a higher one credible.

@@ -46,7 +46,10 @@ def _certify(
         return jnp.where(d > 0, program.upper, program.lower)
 
     def receding(d: Lanes) -> Lanes:
-        return jnp.where(jnp.isfinite(bound(d)) | (~is_variable & (program.curvature > 0)), 0, d)
+        d = jnp.where(jnp.isfinite(bound(d)) | (~is_variable & (program.curvature > 0)), 0, d)
+        for cone in program.sublevels:  # no derivative at a point shows that its set has no end
+            d = d.at[cone.place].set(0)
+        return d
 
     def supported(d: Lanes) -> Lanes:
         return jnp.where(jnp.isfinite(bound(d)) | in_cone, d, 0)  # an interior ν is in the polar cone

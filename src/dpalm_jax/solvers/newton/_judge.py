@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..._linear._kkt import Lanes, PerLane
 from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
@@ -15,6 +16,7 @@ class Candidate(NamedTuple):
     y: Lanes
     gradient: Lanes  # on a row, ν
     stiffness: Lanes | None  # of an interior point
+    inequalities: Array | None  # the slacks and multipliers of smooth ones
 
 
 def data_floors(program: Program) -> tuple[PerLane, PerLane]:
@@ -35,7 +37,7 @@ def judge(
     data_dtype: Any,
 ) -> tuple[Candidate, Errors]:
     """The point on the active set; or, where no active set is exact, the interior point with its `gap`."""
-    is_variable, stiffness = program.is_variable, None
+    is_variable, stiffness, tangents = program.is_variable, None, []
     if program.has_active_sets:
         y, gap, pull = guess.y, 0 * gap, 0.0
         least, most = program.subgradients(y)
@@ -44,6 +46,10 @@ def judge(
         sides = program.orthant.linearised(at.pairs[0], y, y, None, everywhere)
         gradient, curvature = program.derivatives(y)
         pull = jnp.abs(gradient - program.slope - program.curvature * y) if program.smooth else 0.0
+        pairs = zip(program.sublevels, program.of_sublevels(at.pairs), strict=True)
+        tangents = [cone.linearised(pair, y, y, None, everywhere) for cone, pair in pairs]
+        for cone in tangents:
+            gradient, pull = gradient + cone.gradient, pull + cone.gradient_terms
         stiffness = jnp.where(program.fixed, jnp.inf, curvature + sides.stiffness)
         least, most = (
             jnp.where(program.fixed | program.in_cone, far, gradient + sides.gradient)
@@ -73,4 +79,8 @@ def judge(
         quadratic=jnp.where(is_variable, z, -z) * coupling,
         diagonal=bend * jnp.abs(y),
     )
-    return Candidate(guess.y, gradient, stiffness), relative_errors(conditions, floors, gap, data_dtype)
+    errors = relative_errors(conditions, floors, gap, data_dtype)
+    for cone in tangents:
+        errors = errors._replace(residual=jnp.maximum(errors.residual, cone.error(floors[0])))
+    inequalities = program.inequality_pairs(at.pairs) if tangents else None
+    return Candidate(guess.y, gradient, stiffness, inequalities), errors

@@ -44,25 +44,27 @@ def _inside_domains(program: Program, y: Lanes, size: PerLane) -> Lanes:
         return jnp.clip(-program.shift / program.unit, program.lower + margin, program.upper - margin)
 
     is_tame = jnp.abs(program.smooth.derivatives(inside(size))[0]) <= _STEEPEST_START * size
-    return jnp.where(
-        program.smooth.on, inside(jnp.where(is_tame, size, jnp.minimum(size, 1 / program.unit))), y
-    )
+    margin = jnp.where(is_tame, size, jnp.minimum(size, 1 / program.unit))
+    return inside(jnp.where(program.smooth.on, margin, 0))
 
 
 def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
     """A point near (y, ν) on which every product of a slack and its multiplier is size²."""
     y = _inside_domains(program, y, size)
     pairs = tuple(cone.centred(y, size) for cone in program.cones)
+    if program.smooth is not None:
+        y, bounds = program.orthant.pressed(y, pairs[0], program.resting_slope)
+        pairs = bounds, *pairs[1:]
     # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
     # multiplier.
     nu = jnp.where(
         program.fixed | program.is_variable,
-        nu,
+        0 if program.smooth else nu,
         program.derivatives(y)[0] + program.orthant.gradient(pairs[0]),
     )
-    y = with_stacks(y, program.stacks, [pair.slack for pair in pairs[1:]])
+    y = with_stacks(y, program.stacks, [pair.slack for pair in program.of_curved(pairs)])
     return Iterate(
-        y, with_stacks(nu, program.stacks, [-pair.multiplier for pair in pairs[1:]]), pairs, 0 * size
+        y, with_stacks(nu, program.stacks, [-pair.multiplier for pair in program.of_curved(pairs)]), pairs, 0 * size
     )
 
 
@@ -77,7 +79,7 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
     start = _centred(program, moved.y, moved.nu, size)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
-    gaps = [cone.gap(pair, request.floors) for cone, pair in zip(program.cones, iterate.pairs, strict=True)]
+    gaps = [cone.gap(pair, iterate.y, request.floors) for cone, pair in zip(program.cones, iterate.pairs, strict=True)]
     gap = jax.tree.map(lambda *each: sum(each), *gaps)
     reached = path._replace(primal_size=primal, dual_size=dual, length=step.length)
     path = select(stays, path, reached)._replace(gap=gap)
@@ -144,7 +146,8 @@ def newton_loop(program: Program, goal: Goal, warm: tuple[Lanes, Lanes, Flags] |
     if warm:
         guess = active_set.of_point(program, y, jnp.where(program.is_variable, 0, gradient))
     pairs = tuple(jax.tree.map(jnp.ones_like, cone.centred(zeros, one)) for cone in program.cones)
-    best = Candidate(y, gradient, None if program.has_active_sets else zeros)
+    inequalities = program.inequality_pairs(pairs) if program.sublevels else None
+    best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)
     start = State(Iterate(zeros, zeros, pairs, 0 * one), guess, best, zeros, *policy.initial(goal, has_start))
     floors = stored_together(data_floors(program))
     return while_loop(lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, s), start)

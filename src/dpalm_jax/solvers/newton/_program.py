@@ -3,14 +3,14 @@
     minimise  ½xᵀPx + Σ f(y)   subject to   Ax + offset = s,   with y = (x, s) and the last rows in cones
 
 Each f is ½ curvature y² + slope y + jump max(y − kink, 0) + smooth(y), between bounds, and
-`smooth` may couple variables. The unknowns of the
-linear algebra are z = (x, ν). Every vector has an item in each lane, and is scaled so that x and ν are of one
-size. The offset of a row that is in no cone moves into its bounds, so that s is never huge merely because a
-bound is far away.
+`smooth` may couple
+variables, or bound them by inequalities g(y) ≤ 0. The unknowns of the linear algebra are z = (x, ν). Every
+vector has an item in each lane, and is scaled so that x and ν are of one size. The offset of a row that is in
+no cone moves into its bounds, so that s is never huge merely because a bound is far away.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +22,13 @@ from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ..._model._lifting import Stack
 from ...prox._forms._piecewise import Piecewise
 from .._loop import select
-from .cones._base import Cone, Flags
+from .cones._base import Cone, Flags, Pair
 from .cones._orthant import Orthant
 from .cones._stack import Curved
+from .cones._sublevel import Sublevel
 
 Mask = Bool[Array, "unknowns lanes"]
+Each = TypeVar("Each")
 
 
 class Smooth(NamedTuple):
@@ -34,7 +36,10 @@ class Smooth(NamedTuple):
     derivatives: Callable[
         [Lanes], tuple[Lanes, Lanes]
     ]  # the first and the diagonal of the second; zero elsewhere
-    matrix: Callable[[Lanes], KKTSolver] | None  # the program's, with the rest of the Hessian added to P
+    # From y and the inequalities' pairs to the program's matrix, with the rest of the Hessian added to P, and to
+    # the diagonal of the inequalities' stiffness.
+    matrix: Callable[[Lanes, Array], tuple[KKTSolver, Lanes]] | None
+    sublevels: tuple[Sublevel, ...]
 
 
 class Program(NamedTuple):
@@ -81,8 +86,23 @@ class Program(NamedTuple):
         return Orthant(self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on)
 
     @property
+    def sublevels(self) -> tuple[Sublevel, ...]:
+        return self.smooth.sublevels if self.smooth else ()
+
+    @property
     def cones(self) -> tuple[Cone, ...]:
-        return self.orthant, *self.curved
+        return self.orthant, *self.curved, *self.sublevels
+
+    def of_curved(self, each: Sequence[Each]) -> Sequence[Each]:
+        """From something for each cone."""
+        return each[1 : 1 + len(self.curved)]
+
+    def of_sublevels(self, each: Sequence[Each]) -> Sequence[Each]:
+        return each[1 + len(self.curved) :]
+
+    def inequality_pairs(self, pairs: Sequence[Pair]) -> Float[Array, "2 inequalities lanes"]:
+        own = [jnp.concatenate(pair) for pair in self.of_sublevels(pairs)]
+        return jnp.concatenate([jnp.zeros((2, 0, self.slope.shape[1]), self.slope.dtype), *own], axis=1)
 
     @property
     def has_active_sets(self) -> bool:
@@ -120,6 +140,12 @@ class Program(NamedTuple):
         return jnp.where(y <= self.lower, -jnp.inf, least), jnp.where(y >= self.upper, jnp.inf, most)
 
     @property
+    def resting_slope(self) -> Lanes:
+        """The part of the cost that only presses the point nearest to zero against its bounds."""
+        is_pressed = jnp.where(self.slope > 0, self.lower >= 0, self.upper <= 0)
+        return jnp.where(is_pressed & ~self.fixed, self.slope, 0)
+
+    @property
     def demands(self) -> Lanes:
         """How far the data keep each unknown from zero. A far bound does not count."""
         return jnp.abs(jnp.clip(0, self.lower, self.upper)) + jnp.abs(self.offset)
@@ -155,10 +181,12 @@ def _in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
         first, second = smooth.derivatives(y * unit + shift)
         return first * unit, second * unit**2
 
-    def matrix(y: Lanes) -> KKTSolver:
+    def matrix(y: Lanes, pairs: Array) -> tuple[KKTSolver, Lanes]:
         assert smooth is not None and smooth.matrix is not None
-        return smooth.matrix(y * unit + shift).scaled(jnp.where(given.is_variable, unit, 1 / unit))
+        kkt, diagonal = smooth.matrix(y * unit + shift, pairs)
+        return kkt.scaled(jnp.where(given.is_variable, unit, 1 / unit)), diagonal * unit**2
 
+    sublevels = tuple(cone.in_units(unit, shift) for cone in given.sublevels)
     return given._replace(
         bounds=(given.bounds - shift) / unit,
         curvature=given.curvature * unit**2,
@@ -166,7 +194,7 @@ def _in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
         kink=None if given.kink is None else (given.kink - shift) / unit,
         jump=None if given.jump is None else given.jump * unit,
         offset=(given.offset - shift) / unit if given.curved else 0.0,
-        smooth=smooth and Smooth(smooth.on, derivatives, smooth.matrix and matrix),
+        smooth=smooth and Smooth(smooth.on, derivatives, smooth.matrix and matrix, sublevels),
         unit=unit,
         shift=shift,
     )

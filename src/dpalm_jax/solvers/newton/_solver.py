@@ -26,6 +26,7 @@ from ._program import Program, Smooth, equilibrated
 from .cones._base import Flags
 from .cones._nonsymmetric import Exponential, Power
 from .cones._stack import Curved, Scaling
+from .cones._sublevel import Sublevel
 from .cones._symmetric import SecondOrder, Semidefinite
 
 SCALINGS: dict[str, type[Scaling]] = {
@@ -57,6 +58,17 @@ def per_cone(values: Float[Array, "lanes cones"] | None) -> Float[Array, "cones 
     return None if values is None else values.T[:, None]
 
 
+def _sublevel(forms: Batch, index: int, place: slice) -> Sublevel:
+    def of_item(form: StandardForm, y: Vector) -> tuple[Vector, Array]:
+        return conic_lift(form, y.dtype).sublevels[index][1].linearised(y)
+
+    def evaluate(y: Lanes) -> tuple[Lanes, Array]:
+        g, J = forms.map(of_item, y[place].T)
+        return g.T, jnp.moveaxis(J, 0, -1)
+
+    return Sublevel(place, evaluate, 2 * float(jnp.finfo(forms.example.dtype).eps))
+
+
 def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
     if not example.smooth:
         return None
@@ -66,7 +78,7 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
 
     def of_item(form: StandardForm, y: Vector) -> tuple[Vector, Vector]:
         totals = jnp.zeros_like(y), jnp.zeros_like(y)
-        for place, derivatives, coupled in conic_lift(form, y.dtype).smooth:
+        for place, derivatives, coupled, _ in conic_lift(form, y.dtype).smooth:
             first, second = derivatives(y[place])
             padded = (
                 jnp.pad(v, (place.start, len(y) - place.stop))
@@ -75,16 +87,19 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
             totals = jax.tree.map(jnp.add, totals, tuple(padded))
         return totals
 
-    def matrix(y: Lanes) -> KKTSolver:
-        entries = forms.map(
-            lambda form, y: back_end.entries(conic_lift(form, y.dtype).with_hessians(y), y.dtype)[0], y.T
-        )
-        return back_end.assemble(entries, example.A._sizes[1])
+    def entries_of(form: StandardForm, y: Vector, pair: Array) -> tuple[Any, Vector]:
+        lifted, diagonal = conic_lift(form, y.dtype).with_hessians(y, pair)
+        return back_end.entries(lifted, y.dtype)[0], diagonal
+
+    def matrix(y: Lanes, pairs: Array) -> tuple[KKTSolver, Lanes]:
+        entries, diagonal = forms.map(entries_of, y.T, jnp.moveaxis(pairs, -1, 0))
+        return back_end.assemble(entries, example.A._sizes[1]), diagonal.T
 
     return Smooth(
         jnp.asarray(on),
         lambda y: jax.tree.map(jnp.transpose, forms.map(of_item, y.T)),
         matrix if example.is_coupled else None,
+        tuple(_sublevel(forms, index, place) for index, (place, _) in enumerate(example.sublevels)),
     )
 
 
@@ -144,7 +159,7 @@ def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -
 
 def _linearisation(program: Program, end: State, held: Array, form: StandardForm) -> Linearisation:
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
-    (y, gradient, stiffness), is_variable = end.best, program.is_variable
+    (y, gradient, stiffness, inequalities), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
     bent, log_bends, primal, dual = statistics(
         [(curvature > 0).astype(y.dtype), log2(curvature)],
@@ -160,8 +175,9 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
         stiffness = jnp.where(held, jnp.inf, curvature)
     stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)
     curved_size = conic_lift(form, y.dtype).curved_size
-    slack, multiplier = (v[len(y) - curved_size :].T for v in (y / gauge, -gradient * gauge))
-    return Linearisation.of((program.unit * gauge).T, stiffness.T, slack, multiplier, form.dtype)
+    pair = jnp.stack([y / gauge, -gradient * gauge])[:, len(y) - curved_size :]
+    pair = pair if inequalities is None else jnp.concatenate([pair, inequalities], axis=1)
+    return Linearisation.of((program.unit * gauge).T, stiffness.T, jnp.moveaxis(pair, -1, 0), form.dtype)
 
 
 def newton_solve(
@@ -182,7 +198,7 @@ def newton_solve(
     end = newton_loop(program, Goal.of(program, tolerance, finest, limit, data_dtype), warm)
     score, status = end.progress.best, end.progress.status
 
-    y, gradient, _ = end.best
+    y, gradient, *_ = end.best
     corners = of_point(program, y, gradient)
     point = _from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
     ray = _from_scaled(

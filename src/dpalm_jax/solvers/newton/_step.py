@@ -23,7 +23,8 @@ from .._loop import select
 from ._active_set import ActiveSet
 from ._program import Program
 from ._system import Direction, Iterate, Request, System
-from .cones._base import Change, Flags, OffCentre, Reach
+from .cones._base import Change, Flags, OffCentre, Pair, Reach
+from .cones._stack import Scaled
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
 # needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ.
@@ -136,8 +137,8 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
         last_length=request.last_length,
     )
     affine = tuple(cone.complementarity_rhs(zero, None, zero, zero) for cone in system.cones)
-    orthant, *curved = jax.tree.map(jnp.zeros_like, at.pairs)
-    still = Direction(nothing, nothing, (Change(orthant), *(Change(pair, pair) for pair in curved)))
+    pairs = zip(system.cones, jax.tree.map(jnp.zeros_like, at.pairs), strict=True)
+    still = Direction(nothing, nothing, tuple(Change(p, p if isinstance(c, Scaled) else None) for c, p in pairs))
     extra = request.embedded.any().astype(jnp.int32)
     start = _Turn(
         _PREDICTOR - 2 * extra,
@@ -157,21 +158,33 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
 
 
 def _backtracked(system: System, dy: Lanes, length: PerLane, wanted: Flags, rounding: float) -> PerLane:
-    """Halve the step until the smooth terms bend along it little more than their Hessian has said."""
+    """Halve the step until the smooth terms bend along it little more than their Hessian has said, and no
+    inequality far from its tangent."""
     program, y = system.program, system.y
-    gradient, curvature = program.derivatives(y)
+    gradient, curvature = program.derivatives(y)[0], system.curvature
     dx = jnp.where(program.is_variable, dy, 0)
     bend = system.unscaled.product(dx)
     model, size = statistics(
-        [dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend, jnp.abs(dy * gradient)]
+        [dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend, jnp.abs(dy) * sum((c.gradient_terms for c in system.tangents), jnp.abs(gradient))]
     )
     foreseen = curvature * dy + (0 if system.unscaled is program.kkt else bend - program.kkt.product(dx))
+
+    # An inequality's stiffness across its boundary is no curvature, and would excuse any bend along it.
+    across = sum(cone.across(dy) for cone in system.tangents)
+    allowed = jnp.abs(model - across) / 2 + rounding * size
+    allowed += sum(jnp.sum(cone.pair.slack * cone.pair.multiplier, axis=(0, 1)) for cone in system.tangents)
 
     def halve(search: tuple[PerLane, Flags, Array]) -> tuple[PerLane, Flags, Array]:
         length, _, count = search
         reached = program.derivatives(y + length * dy)[0]
         (unforeseen,) = statistics([dy * (reached - gradient - length * foreseen)])
-        too_long = wanted & jnp.isfinite(model + size) & ~(unforeseen <= model / 2 + rounding * size)
+        fits = True
+        for cone in system.tangents:
+            bend, turn = cone.bend(length * dy)
+            unforeseen += jnp.sum(cone.pair.multiplier * turn, axis=(0, 1)) / length
+            fits &= jnp.all(bend <= cone.most_bend, axis=(0, 1))
+        fits &= unforeseen + length * across <= allowed
+        too_long = wanted & jnp.isfinite(model + size) & ~fits
         return jnp.where(too_long, length / 2, length), too_long, count + 1
 
     return while_loop(
@@ -201,6 +214,12 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
 
     changes = direction.dy, direction.nu_change(program.is_variable), tuple(c.pair for c in direction.changes)
     y, nu, pairs = jax.tree.map(lambda v, d: v + move * d, (system.y, system.nu, at.pairs), changes)
+    if system.tangents:  # a slack takes up the bend of its inequality, if half of it is enough
+        plain = pairs[: -len(system.tangents)]
+        bent = zip(system.tangents, program.of_sublevels(pairs), strict=True)
+        pairs = *plain, *(
+            Pair(jnp.maximum(t - cone.bend(move * direction.dy)[0], t / 2), z) for cone, (t, z) in bent
+        )
     off_centre = OffCentre(*[jnp.zeros_like(length)] * 2)
     if not program.has_active_sets:
         before = jax.tree.map(

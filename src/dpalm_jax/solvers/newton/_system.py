@@ -31,6 +31,7 @@ from ._active_set import ABOVE, ActiveSet
 from ._program import Program
 from .cones._base import Change, Flags, Floors, Gap, Pair
 from .cones._stack import Scaled
+from .cones._sublevel import Tangents
 
 
 class Iterate(NamedTuple):
@@ -62,7 +63,7 @@ class Direction(NamedTuple):
     changes: tuple[Change, ...]  # of each cone
 
     def nu_change(self, is_variable: Array) -> Lanes:
-        on_cones = [-change.pair.multiplier.reshape(-1, self.dy.shape[1]) for change in self.changes[1:]]
+        on_cones = [-c.pair.multiplier.reshape(-1, self.dy.shape[1]) for c in self.changes if c.scaled]
         plain = jnp.where(is_variable, 0, self.solution)
         return jnp.concatenate([plain[: len(plain) - sum(map(len, on_cones))], *on_cones])
 
@@ -79,7 +80,7 @@ class System:
         held = program.fixed | (exact & guess.held)
         gradient, curvature = program._replace(smooth=None).derivatives(y)
         if program.smooth is not None:  # the origin may lie outside its domain
-            gradient, curvature = select(first, (gradient, curvature), program.derivatives(y))
+            gradient, curvature = select(first, (gradient - program.resting_slope, curvature), program.derivatives(y))
         if program.jump is not None:
             gradient += jnp.where(first, 0.5, exact & (guess.piece == ABOVE)) * program.jump
         # A row that is free has S = 0, and so no multiplier but its gradient.
@@ -92,17 +93,20 @@ class System:
         self.cones = [
             cone.linearised(pair, y, self.violation, request.floors, ~(first | exact)) for cone, pair in pairs
         ]
+        self.tangents = [cone for cone in self.cones if isinstance(cone, Tangents)]
         dual = gradient + sum(cone.gradient for cone in self.cones) - self.force
         is_rounding = jnp.abs(dual) <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(self.force)
         self.dual = stored(jnp.where(held | is_rounding, 0, dual))
 
-        self.stiffness = curvature + first + sum(cone.stiffness for cone in self.cones)
+        self.unscaled, added = program.kkt, jnp.zeros_like(y)
+        if program.smooth is not None and program.smooth.matrix is not None:
+            matrix, added = program.smooth.matrix(y, program.inequality_pairs(at.pairs))
+            self.unscaled, added = matrix.where(~first, program.kkt), jnp.where(first, 0, added)
+        self.curvature = curvature + added
+        self.stiffness = self.curvature + first + sum(cone.stiffness for cone in self.cones)
         self.huge = precision(y.dtype).huge
         limited = jnp.clip(jnp.where(held, jnp.inf, self.stiffness), 1 / self.huge, self.huge)
         self.weights = stored(jnp.where(is_variable, limited, jnp.where(held, 0, -1 / limited)))
-        self.unscaled = program.kkt
-        if program.smooth is not None and program.smooth.matrix is not None:
-            self.unscaled = program.smooth.matrix(y).where(~first, program.kkt)
         scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
@@ -110,7 +114,7 @@ class System:
         self.outsize = jnp.maximum(jnp.abs(self.force) / request.usual_force, 1) ** 2
         self.ridges = jnp.where(
             is_variable,
-            request.primal_ridge * self.outsize + indefinite,
+            request.primal_ridge * self.outsize + indefinite + self.kkt.pivot_rounding(program.stacks, added),
             -request.dual_ridge / self.outsize * ~program.in_cone,
         )
         self.gauge = request.gauge * self.outsize
@@ -128,7 +132,7 @@ class System:
         solution, misses = refined_solve(
             self.kkt, weights, self.ridges, self.gauge, self.factor, whole, careful
         )
-        dy = jnp.where(is_variable, jnp.where(weights < self.huge, solution, 0), -(push + solution) * weights)
+        dy = jnp.where(is_variable, jnp.where(weights >= self.huge, 0, solution), -(push + solution) * weights)
         if (
             program.curved or program.smooth
         ):  # dividing by a cone's scaling or a tiny curvature would lose digits

@@ -1,4 +1,4 @@
-"""What a Newton step asks of a cone: the orthant of the bounds, or a stack of curved cones on some rows.
+"""What a Newton step asks of a cone: the bounds, a stack of curved cones, or smooth inequalities.
 
 A cone has a slack s and a multiplier z, which the path holds at s ∘ z = floor + μ. Linearised, that reads
 
@@ -35,6 +35,10 @@ class Floors(NamedTuple):
     least: PerLane
     share: PerLane  # of the terms that cancel in a product, so that rounding leaves the product its digits
     most: PerLane  # the limit on that share, which keeps the duality gap within the tolerance
+
+    def beside(self, cancelling: Array) -> Array:
+        """For a product in which terms of this size cancel."""
+        return jnp.maximum(jnp.minimum(self.share * cancelling, self.most), self.least)
 
 
 class Gap(NamedTuple):
@@ -94,7 +98,7 @@ class Cone(eqx.Module):
         """A pair near y on the central path, for μ = size²."""
 
     @abc.abstractmethod
-    def gap(self, pair: Pair, floors: Floors | None) -> Gap: ...
+    def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap: ...
 
     @abc.abstractmethod
     def linearised(

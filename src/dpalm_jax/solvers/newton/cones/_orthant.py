@@ -5,6 +5,7 @@ y − kink above and below zero, whose multipliers add up to the jump in slope.
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -63,7 +64,16 @@ class Orthant(Cone):
             slack = jnp.concatenate([slack, width + beyond])
         return Pair(jnp.where(self.present, slack, 1), jnp.where(self.present, product / slack, 0))
 
-    def gap(self, pair: Pair, floors: Floors | None) -> Gap:
+    def pressed(self, y: Lanes, pair: Pair, slope: Lanes) -> tuple[Lanes, Pair]:
+        """With the multipliers raised to balance `slope`, and the slacks lowered to keep the products."""
+        (s, z), extra = pair, jnp.maximum(_signed(slope), 0)
+        extra = jnp.pad(extra, ((0, len(s) - 2), (0, 0), (0, 0)))
+        slack = jnp.where(extra > 0, s * z / (z + extra), s)
+        for side, sign in enumerate((1, -1)):
+            y = jnp.where(extra[side] > 0, self.bounds[side] + sign * slack[side], y)
+        return y, Pair(slack, z + extra)
+
+    def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
         products = pair.slack * pair.multiplier
         beyond = [_total(jnp.maximum(products - end, 0)) for end in (self.barriers(), self.floor(floors))]
         return Gap(*statistics([*beyond, _total((pair.multiplier > 0).astype(products.dtype))]))
@@ -74,7 +84,43 @@ class Orthant(Cone):
         return _Sides(self, pair, y, floors, inside)
 
 
-class _Sides(Linearised):
+class Products(Linearised):
+    """Slacks and multipliers that are plain numbers, in arrays of (sides, entries, lanes)."""
+
+    pair: Pair
+    floor: Any  # of each product
+    on: Array  # the sides that take part in the step
+    has_barrier: Any
+
+    def complementarity_rhs(
+        self, mu: PerLane, predicted: Change | None, growth: PerLane, trust: PerLane
+    ) -> Sides:
+        rhs = self.floor + mu - self.pair.slack * self.pair.multiplier
+        if predicted is None:
+            return rhs
+        ds, dz = self._grown(predicted, growth)
+        if isinstance(self.floor, float):
+            return rhs - trust * ds * dz
+        # A product that falls has ds · dz ≤ s · z / 4. One far below its floor has no such bound, and the
+        # term would send it further down.
+        return rhs - trust * jnp.minimum(ds * dz, self.pair.slack * self.pair.multiplier / 4)
+
+    def _grown(self, change: Change, growth: PerLane) -> Pair:
+        return Pair(*(d + growth * at for d, at in zip(change.pair, self.pair, strict=True)))
+
+    def _shrinking(self, ds: Sides, dz: Sides) -> Sides:
+        s, z = self.pair
+        return jnp.where(self.on, jnp.maximum(-ds * z, -dz * s) / (s * z), 0)
+
+    def off_centre(self) -> OffCentre:
+        distance = jnp.where(self.on, jnp.abs(self.pair.slack * self.pair.multiplier / self.floor - 1), 0)
+        at_barriers = jnp.where(self.has_barrier, distance, 0)
+        return OffCentre(
+            *statistics(maxima=[functools.reduce(jnp.maximum, d) for d in (distance, at_barriers)])
+        )
+
+
+class _Sides(Products):
     """With r the residuals of the slacks and c the right-hand sides, a bound has ds = ±dy + share · r.
 
     A kink has ds₊ − ds₋ = dy + share · r and dz₋ = −dz₊ = give · (dy + share · r − c₊/z₊ + c₋/z₋).
@@ -95,22 +141,6 @@ class _Sides(Linearised):
             self.give = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
             self.kink_residual = jnp.where(self.on[2], y - cone.kink - s[2] + s[3], 0)
             self.stiffness += self.give
-
-    def complementarity_rhs(
-        self, mu: PerLane, predicted: Change | None, growth: PerLane, trust: PerLane
-    ) -> Sides:
-        rhs = self.floor + mu - self.pair.slack * self.pair.multiplier
-        if predicted is None:
-            return rhs
-        ds, dz = self._grown(predicted, growth)
-        if isinstance(self.floor, float):
-            return rhs - trust * ds * dz
-        # A product that falls has ds · dz ≤ s · z / 4. One far below its floor has no such bound, and the
-        # term would send it further down.
-        return rhs - trust * jnp.minimum(ds * dz, self.pair.slack * self.pair.multiplier / 4)
-
-    def _grown(self, change: Change, growth: PerLane) -> Pair:
-        return Pair(*(d + growth * at for d, at in zip(change.pair, self.pair, strict=True)))
 
     def _kink_pull(self, rhs: Sides, share: PerLane) -> Lanes:
         assert self.give is not None
@@ -134,20 +164,13 @@ class _Sides(Linearised):
         return Change(stored(Pair(ds, dz)))
 
     def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
-        (s, z), (ds, dz) = self.pair, self._grown(change, growth)
+        ds, dz = self._grown(change, growth)
         pairing = _total(change.pair.multiplier[:2] * self.residual)
         if self.give is not None:
             pairing -= change.pair.multiplier[3] * self.kink_residual
-        shrinking = jnp.where(self.on, jnp.maximum(-ds * z, -dz * s) / (s * z), 0)
+        shrinking = self._shrinking(ds, dz)
         # A reduction is not vectorised, so its terms are computed apart.
         terms = stored(
             jnp.stack([_total(ds * dz), pairing + others, functools.reduce(jnp.maximum, shrinking)])
         )
         return Reach(*statistics(list(terms[:2]), [terms[2]]))
-
-    def off_centre(self) -> OffCentre:
-        distance = jnp.where(self.on, jnp.abs(self.pair.slack * self.pair.multiplier / self.floor - 1), 0)
-        at_barriers = jnp.where(self.has_barrier, distance, 0)
-        return OffCentre(
-            *statistics(maxima=[functools.reduce(jnp.maximum, d) for d in (distance, at_barriers)])
-        )

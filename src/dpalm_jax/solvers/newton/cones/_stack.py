@@ -76,15 +76,14 @@ class Curved(Cone):
     def floor(self, pair: Pair, floors: Floors | None) -> PerCone:
         assert floors is not None
         share = jnp.maximum(floors.share, jnp.finfo(pair.slack.dtype).eps ** self.kind.digits)
-        cancelling = share * dot(jnp.abs(pair.slack), jnp.abs(pair.multiplier))
-        floor = jnp.maximum(jnp.minimum(cancelling, floors.most), floors.least)
+        floor = floors._replace(share=share).beside(dot(jnp.abs(pair.slack), jnp.abs(pair.multiplier)))
         return floor if self.barrier is None else jnp.where(self.barrier > 0, self.barrier, floor)
 
     def centred(self, y: Lanes, size: PerLane) -> Pair:
         point = jnp.sqrt(size**2 + (0 if self.barrier is None else self.barrier)) * self.centre(y)
         return Pair(point, point)
 
-    def gap(self, pair: Pair, floors: Floors | None) -> Gap:
+    def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
         products, degree = dot(*pair), self.kind.centre(self.rows.length, self.alpha)[1]
         ends = 0 if self.barrier is None else self.barrier, self.floor(pair, floors)
         total, excess = (jnp.maximum(products - degree * end, 0).sum(axis=(0, 1)) for end in ends)

@@ -1,0 +1,116 @@
+"""Smooth convex inequalities g(y) ≤ 0, as an orthant of slacks t and multipliers λ.
+
+With J the Jacobian of g and r = −g − t the slacks' residual, a step has dt = −J dy + share · r. Eliminating
+dt and dλ leaves the gradient Jᵀλ and the stiffness Σ λ ∇²g + Jᵀ (λ / t) J. That is not diagonal, so it
+reaches the system through the program's `Smooth.matrix`. Nothing here depends on the units of g.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...._jax._reduce import statistics
+from ...._linear._kkt import Lanes, PerLane
+from ._base import Change, Cone, Flags, Floors, Gap, Pair, Reach
+from ._orthant import Products
+
+Values = Float[Array, "1 values lanes"]  # one side, in the orthant's layout
+Jacobian = Float[Array, "values entries lanes"]
+
+# Of the terms of g. A step that was held within the slack alone would creep along the boundary.
+_BEND = 0.1
+
+
+def _times(J: Jacobian, v: Lanes) -> Values:
+    return jnp.sum(J * v, axis=1)[None]
+
+
+class Sublevel(Cone):
+    place: slice = eqx.field(static=True)  # of g's argument in y
+    evaluate: Callable[[Lanes], tuple[Lanes, Jacobian]] = eqx.field(static=True)  # at all of y
+    rounding: float = eqx.field(static=True)  # of g, which is computed in the user's float type
+
+    def in_units(self, unit: Lanes, shift: Lanes) -> "Sublevel":
+        def evaluate(y: Lanes) -> tuple[Lanes, Jacobian]:
+            g, J = self.evaluate(y * unit + shift)
+            return g, J * unit[self.place]
+
+        return Sublevel(self.place, evaluate, self.rounding)
+
+    def centred(self, y: Lanes, size: PerLane) -> Pair:
+        g, J = self.evaluate(y)
+        slack = jnp.abs(g) + _times(jnp.abs(J), size)
+        slack = jnp.where(slack == 0, 1, slack)
+        return Pair(slack, size**2 / slack)
+
+    def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
+        """A residual counts too, so that μ waits for it."""
+        sides = self.linearised(pair, y, y, floors, jnp.array(True))
+        products = ((pair.slack + jnp.abs(sides.residual)) * pair.multiplier)[0]
+        total, excess = statistics([products, jnp.maximum(products - sides.floor[0], 0)])
+        return Gap(total, excess, jnp.full_like(total, len(products)))
+
+    def linearised(
+        self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
+    ) -> "Tangents":
+        return Tangents(self, pair, y, floors, inside)
+
+
+class Tangents(Products):
+    def __init__(self, cone: Sublevel, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags) -> None:
+        self.cone, self.pair, self.y, self.has_barrier = cone, pair, y, False
+        self.on = jnp.broadcast_to(inside, pair.slack.shape)
+        self.g, J = cone.evaluate(y)
+        self.J = jnp.where(inside, J, 0)
+        self.terms = _times(jnp.abs(self.J), jnp.abs(y[cone.place]))
+        # A slack that chased the rounding of g would never settle at its floor.
+        residual, noise = -self.g - pair.slack, cone.rounding * (self.terms + jnp.abs(self.g))
+        self.residual = jnp.where(~self.on | (jnp.abs(residual) <= noise), 0, residual)
+        self.most_bend = pair.slack + jnp.abs(self.residual) + _BEND * self.terms
+        self.floor = 0 * self.terms if floors is None else floors.beside(pair.multiplier * self.terms)
+        self.gradient, self.stiffness = self._transposed(self.J, pair.multiplier), jnp.zeros_like(y)
+
+    def _transposed(self, J: Jacobian, values: Values) -> Lanes:
+        place = self.cone.place
+        pulled = jnp.sum(J * jnp.where(self.on, values, 0)[0, :, None], axis=0)
+        return jnp.pad(pulled, ((place.start, len(self.y) - place.stop), (0, 0)))
+
+    @property
+    def gradient_terms(self) -> Lanes:
+        return self._transposed(jnp.abs(self.J), self.pair.multiplier)
+
+    def error(self, floor: PerLane) -> PerLane:
+        """The largest residual, relative to its terms with each entry of y at least `floor`."""
+        terms = self.terms + _times(jnp.abs(self.J), floor) + self.pair.slack
+        return jnp.max(jnp.abs(self.residual) / terms, axis=(0, 1))
+
+    def pull(self, rhs: Values, share: PerLane) -> Lanes:
+        slack, multiplier = self.pair
+        return self._transposed(self.J, (rhs - multiplier * share * self.residual) / slack)
+
+    def change(self, rhs: Values, share: PerLane, dy: Lanes, solution: Lanes) -> Change:
+        slack, multiplier = self.pair
+        ds = share * self.residual - _times(self.J, dy[self.cone.place])
+        return Change(Pair(ds, jnp.where(self.on, (rhs - multiplier * ds) / slack, 0)))
+
+    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+        ds, dz = self._grown(change, growth)
+        pairing = change.pair.multiplier * self.residual
+        return Reach(*statistics([(ds * dz)[0], pairing[0]], [self._shrinking(ds, dz)[0]]))
+
+    def across(self, dy: Lanes) -> PerLane:
+        """dyᵀ Jᵀ (λ / t) J dy."""
+        slack, multiplier = self.pair
+        return jnp.sum(multiplier / slack * _times(self.J, dy[self.cone.place]) ** 2, axis=(0, 1))
+
+    def bend(self, move: Lanes) -> tuple[Values, Values]:
+        """How far g rises above its tangent, and its slope along `move`.
+
+        By convexity the second bounds the first, which for a short move is all rounding.
+        """
+        g, J = self.cone.evaluate(self.y + move)
+        before, after = (_times(each, move[self.cone.place]) for each in (self.J, J))
+        rise = jnp.maximum(jnp.minimum(g - self.g, after) - before, 0)
+        return jnp.where(self.on, rise, 0), jnp.where(self.on, after - before, 0)
