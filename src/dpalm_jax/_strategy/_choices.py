@@ -48,7 +48,9 @@ class Plan:
     step: LinearStep
     back_ends: tuple[str, ...]  # that Newton steps may use: "transport", "dense" or "sparse"
     newton_leads: bool  # otherwise it does only for a piecewise quadratic batch in which steps gain nothing
-    lifted_sizes: tuple[int, int]  # of the Newton steps' program: its coordinates, and the pairs that it keeps
+    lifted_sizes: tuple[
+        int, int
+    ]  # of the Newton steps' program: its coordinates, and the pairs that it keeps
 
 
 @dataclasses.dataclass(frozen=True)

@@ -42,7 +42,14 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     lifted = None if conics is None else lift(form, conics)
     if lifted is None or not (back_ends := affordable(form, lifted, options)):
         return Plan(options, wishes, step, (), False, (0, 0))
-    plan = Plan(options, wishes, step, back_ends, False, (sum(lifted.A._sizes), lifted.curved_size + lifted.inequality_count))
+    plan = Plan(
+        options,
+        wishes,
+        step,
+        back_ends,
+        False,
+        (sum(lifted.A._sizes), lifted.curved_size + lifted.inequality_count),
+    )
     newton, steps = _solve_costs(form, plan, lifted, Call())  # the batch in which steps gain most
     if form.has_active_sets:
         leads, needs_steps = newton <= steps, wishes.factor

@@ -19,7 +19,17 @@ from ._builtin import Interval, Set
 from ._forms._conic import Conic, Inequalities, smooth
 from ._forms._piecewise import Piecewise
 from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, matmul, nonzero
-from ._numerics._coupled_newton import LARGEST_DENSE, Vector, curvature_noise, inverse_hessian, is_semidefinite, minimise, starting_point, stationary, typical_curvature
+from ._numerics._coupled_newton import (
+    LARGEST_DENSE,
+    Vector,
+    curvature_noise,
+    inverse_hessian,
+    is_semidefinite,
+    minimise,
+    starting_point,
+    stationary,
+    typical_curvature,
+)
 from ._numerics._separable_newton import centre
 from ._plain import Flattened, OnBox, Plain
 
@@ -87,7 +97,9 @@ class TracedSublevel(OnBox, Set):
             H = jax.jacfwd(pull)(x)
             H = jnp.where(jnp.isfinite(H).all(), H, 0)
             typical = typical_curvature(pull, centre(*self._bounds(x.reshape(shape))).ravel())
-            is_convex = is_semidefinite(H, curvature_noise(largest(jnp.nan_to_num(pull(x))), largest(x), typical))
+            is_convex = is_semidefinite(
+                H, curvature_noise(largest(jnp.nan_to_num(pull(x))), largest(x), typical)
+            )
             H += jnp.diag(4 * jnp.finfo(narrow).eps * jnp.diagonal(H))  # what rounding may have taken
             return jnp.where(is_convex, scale * H.astype(dtype), jnp.nan)
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, Float
 
 from ._piecewise import Piecewise
 
+LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole
+
 Entries = tuple[Any, Any, Any]  # rows, columns and values of a matrix, which broadcast together
 Derivatives = Callable[
     [Array], tuple[Array, Array]
@@ -29,6 +31,7 @@ class Rows(NamedTuple):
     | zero | v = 0, of length 1 | none |
     | nonnegative | v ≥ 0, of length 1 | −log v |
     | second_order | ‖v[1:]‖ ≤ v[0] | −log(v[0]² − ‖v[1:]‖²) |
+    | rotated | ‖v[2:]‖² ≤ 2 v[0] v[1], with both non-negative | −log(2 v[0] v[1] − ‖v[2:]‖²) |
     | semidefinite | the upper triangle by rows, off-diagonals times √2 | −log det |
     | exponential | as `ExponentialCone` | `exponential_barrier` |
     | power | as `PowerCone`, with an `alpha` for each | `power_barrier` |

@@ -64,7 +64,10 @@ def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane) -> Iterate:
     )
     y = with_stacks(y, program.stacks, [pair.slack for pair in program.of_curved(pairs)])
     return Iterate(
-        y, with_stacks(nu, program.stacks, [-pair.multiplier for pair in program.of_curved(pairs)]), pairs, 0 * size
+        y,
+        with_stacks(nu, program.stacks, [-pair.multiplier for pair in program.of_curved(pairs)]),
+        pairs,
+        0 * size,
     )
 
 
@@ -79,7 +82,10 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
     start = _centred(program, moved.y, moved.nu, size)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
-    gaps = [cone.gap(pair, iterate.y, request.floors) for cone, pair in zip(program.cones, iterate.pairs, strict=True)]
+    gaps = [
+        cone.gap(pair, iterate.y, request.floors)
+        for cone, pair in zip(program.cones, iterate.pairs, strict=True)
+    ]
     gap = jax.tree.map(lambda *each: sum(each), *gaps)
     reached = path._replace(primal_size=primal, dual_size=dual, length=step.length)
     path = select(stays, path, reached)._replace(gap=gap)
@@ -121,7 +127,9 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
         return select(progress.going & (numbers[-1] < progress.best.merit), candidate, state.best), numbers
 
     unjudged = state.best, jnp.full((5, len(wanted)), jnp.inf, changes.dtype)
-    best, (cost, force, *numbers) = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+    best, (cost, force, *numbers) = jax.lax.cond(
+        wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged
+    )
     score = policy.Score(*numbers)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.

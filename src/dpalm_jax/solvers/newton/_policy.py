@@ -190,7 +190,10 @@ def request(
         embedded, careful = embedded & ~drifts, careful & ~drifts
     # The ridge on whichever of x and ν is the larger shrinks, so that it does not hold that one back.
     usual_force = _OUTLIER * progress.force + least_sizes[1]
-    primal, dual = path.primal_size + least_sizes[0], jnp.minimum(path.dual_size + least_sizes[1], usual_force)
+    primal, dual = (
+        path.primal_size + least_sizes[0],
+        jnp.minimum(path.dual_size + least_sizes[1], usual_force),
+    )
     ratio = jnp.where(mode.starting, 1, dual / primal)
     ridge = jnp.where(mode.exact, limits.ridge * mode.softening, mode.ridge)
     floors = None

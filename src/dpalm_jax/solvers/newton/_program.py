@@ -123,6 +123,12 @@ class Program(NamedTuple):
     def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
         return jnp.where(self.is_variable, y, nu)
 
+    def outsize(self, y: Lanes, nu: Lanes, force: Lanes, usual: PerLane) -> Lanes:
+        """By what factor each coordinate's unit should shrink, for the terms of its force to be `usual`."""
+        if self.curved:  # there they cancel on a variable without a cost
+            force = jnp.where(self.is_variable, self.kkt.magnitudes(self.unknowns(y, nu)), force)
+        return jnp.maximum(jnp.abs(force) / usual, 1)
+
     def derivatives(self, y: Lanes) -> tuple[Lanes, Lanes]:
         """The gradient and the curvature of each coordinate's function, without its kink and its bounds."""
         gradient, curvature = self.slope + self.curvature * y, self.curvature

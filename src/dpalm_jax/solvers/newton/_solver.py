@@ -27,10 +27,11 @@ from .cones._base import Flags
 from .cones._nonsymmetric import Exponential, Power
 from .cones._stack import Curved, Scaling
 from .cones._sublevel import Sublevel
-from .cones._symmetric import SecondOrder, Semidefinite
+from .cones._symmetric import Rotated, SecondOrder, Semidefinite
 
 SCALINGS: dict[str, type[Scaling]] = {
     "second_order": SecondOrder,
+    "rotated": Rotated,
     "semidefinite": Semidefinite,
     "exponential": Exponential,
     "power": Power,
@@ -165,12 +166,18 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
         [(curvature > 0).astype(y.dtype), log2(curvature)],
         [jnp.abs(y) * is_variable, jnp.abs(gradient) * ~is_variable],
     )
-    dual = jnp.fmin(dual, end.progress.force)
+    force = end.progress.force
+    dual = jnp.minimum(dual, force)
     gauge = power_of_two(
         -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
     )
     if form.has_active_sets:
         return Linearisation((program.unit * gauge).T, None, None)
+    if program.curved:  # one cone can hold units that are far apart. Suit the largest, and shrink the others
+        gauge = jnp.maximum(gauge, power_of_two(log2(primal / force) / 2) * (primal * force > 0))
+    usual = jnp.where(primal > 0, jnp.maximum(force, primal / gauge**2), jnp.inf)
+    outsize = jnp.where(program.in_cone, 1, program.outsize(y, gradient, gradient * ~is_variable, usual))
+    gauge /= power_of_two(log2(outsize))
     if stiffness is None:  # only the lifted program has corners, as for Huber's function
         stiffness = jnp.where(held, jnp.inf, curvature)
     stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)

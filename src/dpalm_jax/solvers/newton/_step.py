@@ -138,7 +138,9 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     )
     affine = tuple(cone.complementarity_rhs(zero, None, zero, zero) for cone in system.cones)
     pairs = zip(system.cones, jax.tree.map(jnp.zeros_like, at.pairs), strict=True)
-    still = Direction(nothing, nothing, tuple(Change(p, p if isinstance(c, Scaled) else None) for c, p in pairs))
+    still = Direction(
+        nothing, nothing, tuple(Change(p, p if isinstance(c, Scaled) else None) for c, p in pairs)
+    )
     extra = request.embedded.any().astype(jnp.int32)
     start = _Turn(
         _PREDICTOR - 2 * extra,
@@ -165,7 +167,10 @@ def _backtracked(system: System, dy: Lanes, length: PerLane, wanted: Flags, roun
     dx = jnp.where(program.is_variable, dy, 0)
     bend = system.unscaled.product(dx)
     model, size = statistics(
-        [dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend, jnp.abs(dy) * sum((c.gradient_terms for c in system.tangents), jnp.abs(gradient))]
+        [
+            dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend,
+            jnp.abs(dy) * sum((c.gradient_terms for c in system.tangents), jnp.abs(gradient)),
+        ]
     )
     foreseen = curvature * dy + (0 if system.unscaled is program.kkt else bend - program.kkt.product(dx))
 
@@ -217,8 +222,9 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
     if system.tangents:  # a slack takes up the bend of its inequality, if half of it is enough
         plain = pairs[: -len(system.tangents)]
         bent = zip(system.tangents, program.of_sublevels(pairs), strict=True)
-        pairs = *plain, *(
-            Pair(jnp.maximum(t - cone.bend(move * direction.dy)[0], t / 2), z) for cone, (t, z) in bent
+        pairs = (
+            *plain,
+            *(Pair(jnp.maximum(t - cone.bend(move * direction.dy)[0], t / 2), z) for cone, (t, z) in bent),
         )
     off_centre = OffCentre(*[jnp.zeros_like(length)] * 2)
     if not program.has_active_sets:

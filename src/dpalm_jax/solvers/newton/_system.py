@@ -80,7 +80,9 @@ class System:
         held = program.fixed | (exact & guess.held)
         gradient, curvature = program._replace(smooth=None).derivatives(y)
         if program.smooth is not None:  # the origin may lie outside its domain
-            gradient, curvature = select(first, (gradient - program.resting_slope, curvature), program.derivatives(y))
+            gradient, curvature = select(
+                first, (gradient - program.resting_slope, curvature), program.derivatives(y)
+            )
         if program.jump is not None:
             gradient += jnp.where(first, 0.5, exact & (guess.piece == ABOVE)) * program.jump
         # A row that is free has S = 0, and so no multiplier but its gradient.
@@ -110,14 +112,13 @@ class System:
         scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
-        # Where a huge cost is balanced, the coordinate is measured in a unit that makes its force usual.
-        self.outsize = jnp.maximum(jnp.abs(self.force) / request.usual_force, 1) ** 2
+        outsize = program.outsize(y, nu, self.force, request.usual_force) ** 2
         self.ridges = jnp.where(
             is_variable,
-            request.primal_ridge * self.outsize + indefinite + self.kkt.pivot_rounding(program.stacks, added),
-            -request.dual_ridge / self.outsize * ~program.in_cone,
+            request.primal_ridge * outsize + indefinite + self.kkt.pivot_rounding(program.stacks, added),
+            -request.dual_ridge / outsize * ~program.in_cone,
         )
-        self.gauge = request.gauge * self.outsize
+        self.gauge = request.gauge * outsize
         self.factor = self.kkt.factor(self.weights + self.ridges)
 
     def direction(
@@ -132,7 +133,9 @@ class System:
         solution, misses = refined_solve(
             self.kkt, weights, self.ridges, self.gauge, self.factor, whole, careful
         )
-        dy = jnp.where(is_variable, jnp.where(weights >= self.huge, 0, solution), -(push + solution) * weights)
+        dy = jnp.where(
+            is_variable, jnp.where(weights >= self.huge, 0, solution), -(push + solution) * weights
+        )
         if (
             program.curved or program.smooth
         ):  # dividing by a cone's scaling or a tiny curvature would lose digits

@@ -73,6 +73,46 @@ class SecondOrder(Scaling):
         )
 
 
+def _turned(v: Array, stretch: Array) -> Array:
+    """(a, b, w) as a point of the plain cone, after a stretch that keeps ab."""
+    a, b = v[:, :1] * (math.sqrt(0.5) * stretch), v[:, 1:2] * (math.sqrt(0.5) / stretch)
+    return jnp.concatenate([a + b, a - b, v[:, 2:]], axis=1)
+
+
+def _turned_back(v: Array, stretch: Array) -> Array:
+    a, b = math.sqrt(0.5) * (v[:, :1] + v[:, 1:2]), math.sqrt(0.5) * (v[:, :1] - v[:, 1:2])
+    return jnp.concatenate([a / stretch, b * stretch, v[:, 2:]], axis=1)
+
+
+class Rotated(Scaling):
+    """2ab ≥ ‖w‖². It is the plain cone once a and b are stretched to one size, and then neither is lost."""
+
+    plain: SecondOrder
+    stretch: PerCone
+
+    @classmethod
+    def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
+        return jnp.asarray(np.arange(length)[None, :, None] < 2, float), 2
+
+    @classmethod
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Rotated":
+        stretch = (s[:, 1:2] / s[:, :1] * (z[:, :1] / z[:, 1:2])) ** 0.25
+        return cls(SecondOrder.at(_turned(s, stretch), _turned(z, 1 / stretch), alpha), stretch)
+
+    def apply(self, columns: Columns) -> Columns:
+        return self.plain.apply(_turned(columns, self.stretch[:, :, None]))
+
+    def unscaled(self, ds: Points, dz: Points) -> tuple[Points, Points]:
+        ds, dz = self.plain.unscaled(ds, dz)
+        return _turned_back(ds, self.stretch), _turned_back(dz, 1 / self.stretch)
+
+    def complementarity_rhs(self, target: PerCone, predicted: tuple[Points, Points] | None) -> Points:
+        return self.plain.complementarity_rhs(target, predicted)
+
+    def inverse_length(self, ds: Points, dz: Points) -> PerLane:
+        return self.plain.inverse_length(ds, dz)
+
+
 @functools.cache
 def _triangle(length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The entry of the triangle for each of the square, the reverse, and each entry's weight."""
