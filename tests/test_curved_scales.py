@@ -85,8 +85,12 @@ def test_stiff_unbalanced_transport():
 @pytest.mark.parametrize(
     ("family", "route", "dtype"),
     [
-        *((family, "native", np.float32) for family in curved.FAMILIES if family != "quartic_ball"),
+        *((family, "native", np.float32) for family in curved.FAMILIES),
         ("entropy", "cones", np.float64),
+        ("ball", "cones", np.float64),
+        ("huber", "cones", np.float32),
+        ("smoothed_lp", "atoms", np.float32),
+        ("exponential", "atoms", np.float64),
         ("log_sum_exp", "atoms", np.float32),
         ("log_det", "atoms", np.float64),
         ("quartic_ball", "atoms", np.float32),
@@ -95,7 +99,5 @@ def test_stiff_unbalanced_transport():
 def test_no_planted_problem_is_silently_wrong(family, route, dtype, set_x64):
     set_x64(dtype is np.float64)
     outcomes = curved.outcomes(family, route, range(4), dtype, [curved.in_batch])
-    if route == "cones":  # masks are a documented limit of that route
-        outcomes = [each for each in outcomes if each.scaling != "mask"]
     assert [each for each in outcomes if each.verdict == planted.WRONG] == []
-    assert sum(each.verdict == planted.LOUD for each in outcomes) <= 6
+    assert sum(each.verdict == planted.LOUD for each in outcomes) <= 2

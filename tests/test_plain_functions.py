@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+import scipy.special
 
 import dpalm_jax as dp
 from dpalm_jax import prox
@@ -100,6 +101,52 @@ def test_four_norm_ball(dtype):
     rng = np.random.default_rng(0)
     arguments = rng.uniform(0.3, 2, (3, 4)) * [1, -1, 1, -1], np.array([0.5, 1, 3])
     check(ours, lambda c, r: r * np.cbrt(c) / np.linalg.norm(np.cbrt(c), 4), arguments, dtype, reverse=True)
+
+
+@widths("float32")
+def test_a_set_whose_function_has_a_kink_at_the_start(dtype):
+    def ours(c, radius):
+        return dp.solve(dp.Problem(prox.Linear(c) + prox.Sublevel(lambda x: jnp.linalg.norm(x) - radius))).x
+
+    arguments = np.random.default_rng(0).standard_normal((3, 4)), np.array([0.1, 1, 10])
+    check(ours, lambda c, r: -r * c / np.linalg.norm(c), arguments, dtype, reverse=False)
+
+
+@widths("float64")
+def test_a_set_with_sharp_bends_and_an_inactive_value(dtype):
+    """Plain Newton steps would jump from one face of the soft maximum to the other for ever."""
+
+    def ours(y, sharpness):
+        def g(x):
+            return jnp.stack([jax.nn.logsumexp(sharpness * x) / sharpness - 1, x @ x - 1e6])
+
+        return dp.solve(dp.Problem(prox.SquaredDistance(y) + prox.Sublevel(g))).x
+
+    def reference(y, sharpness):  # with weights p = exp(sharpness (x − 1)), x + λp = y and Σp = 1
+        def x(multiplier):
+            return (
+                y
+                - scipy.special.wrightomega(sharpness * (y - 1) + np.log(sharpness * multiplier)) / sharpness
+            )
+
+        return x(
+            scipy.optimize.brentq(lambda m: np.exp(sharpness * (x(m) - 1)).sum() - 1, 1, 1e3, xtol=1e-14)
+        )
+
+    arguments = np.random.default_rng(0).uniform(3, 20, (4, 5)), np.array([1.0, 3, 6, 10])
+    check(ours, reference, arguments, dtype, reverse=True)
+
+
+@pytest.mark.slow
+def test_an_empty_or_hollow_set_fails_only_its_own_item():
+    def nearest(y, sign, level):
+        problem = dp.Problem(prox.SquaredDistance(y) + prox.Sublevel(lambda x: sign * x @ x - level))
+        return dp.solve(problem, throw=False)
+
+    ys = 3 * np.random.default_rng(0).standard_normal((33, 6))
+    solution = jax.jit(jax.vmap(nearest))(ys, np.tile([1.0, 1, -1], 11), np.tile([1.0, -1, -1], 11))
+    assert list(solution.status) == [dp.Status.SOLVED, dp.Status.MAX_STEPS, dp.Status.NUMERICAL_ERROR] * 11
+    np.testing.assert_allclose(solution.x[::3], ys[::3] / np.linalg.norm(ys[::3], axis=1)[:, None], atol=1e-6)
 
 
 @widths()

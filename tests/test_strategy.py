@@ -139,7 +139,7 @@ def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
 @pytest.mark.parametrize("name", ["safety_filter", "control", "power_flow"])
 def test_the_number_of_kernels_which_sets_the_time_to_compile(name):
     step, arguments = training.ours(APPLICATIONS[name](np.random.default_rng(0)))
-    assert compiled_kernels(step, *arguments) <= 370
+    assert compiled_kernels(step, *arguments) <= 350
 
 
 @pytest.mark.slow

@@ -37,6 +37,18 @@ def test_a_large_squared_bound_has_its_gradient():
     np.testing.assert_allclose(jax.grad(lambda c: layer(c)[0][0])(jnp.array([3.0, 4])), [128, -96], rtol=1e-3)
 
 
+@pytest.mark.parametrize(("size", "dtype"), [(3, "float32"), (80, "float64")])
+def test_a_square_below_a_variable_of_any_size(size, dtype, set_x64):
+    """The cone holds t + 1 and t − 1. A long one is split."""
+    set_x64(dtype == "float64")
+    x, t, limit, c = cp.Variable(size), cp.Variable(), cp.Parameter(), np.arange(1.0, size + 1)
+    problem = cp.Problem(cp.Maximize(c @ x), [cp.sum_squares(x) <= t, t <= limit])
+    limits = np.array([1e-8, 1e-4, 1, 1e4, 1e8])
+    first = np.sqrt(limits) / np.linalg.norm(c)
+    results = value_and_slope(CvxpyLayer(problem, [limit], [x]), limits)
+    np.testing.assert_allclose(results, [first, first / 2], rtol=1e-3)
+
+
 @pytest.mark.x64_off
 def test_counts_of_any_size():
     b, y = cp.Variable(), cp.Parameter()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._jax._reduce import stored
 from .._model._lifting import Stack
 from .._patterns import Pattern
 from ..operators import Operator
@@ -163,7 +164,11 @@ class SparseKKT(KKTSolver):
 
     def scaled(self, scale: Lanes) -> "SparseKKT":
         rows, columns = self.elimination.pattern.rows, self.elimination.pattern.columns
-        return self._with(self.values * _take(scale, rows) * _take(scale, columns)) if len(rows) else self
+        return (
+            self._with(stored(self.values * _take(scale, rows) * _take(scale, columns)))
+            if len(rows)
+            else self
+        )
 
     def without_quadratic(self) -> "SparseKKT":
         of_A = self.elimination.pattern.rows >= self.n

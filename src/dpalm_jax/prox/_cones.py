@@ -75,7 +75,7 @@ def normalised(v: Argument, t: Array) -> tuple[Array, Argument, Array]:
 class RotatedCone(SecondOrderCone):
     """The same set, where it stands for a product ab ≥ ‖w‖², as CVXPY's squares and means do.
 
-    In ‖(a − b, 2w)‖ ≤ a + b the smaller of a and b is lost to rounding. So Newton steps see a and b themselves.
+    In ‖(a − b, 2w)‖ ≤ a + b the smaller of a and b is lost to rounding. So Newton steps see both apart.
     """
 
     may_split: bool = eqx.field(static=True)

@@ -39,7 +39,7 @@ def judge(
     """The point on the active set; or, where no active set is exact, the interior point with its `gap`."""
     is_variable, stiffness, tangents = program.is_variable, None, []
     if program.has_active_sets:
-        y, gap, pull = guess.y, 0 * gap, 0.0
+        y, gap, pull = guess.y, jnp.zeros_like(gap), 0.0
         least, most = program.subgradients(y)
     else:
         y, everywhere = jnp.clip(at.y, program.lower, program.upper), gap == gap

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..._jax._reduce import statistics, stored, stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane, with_stacks
+from ..._model._residuals import Errors
 from .._loop import select
 from . import _active_set as active_set
 from . import _policy as policy
@@ -110,9 +111,9 @@ def _next_guess(
     return guess, statistics([changed.astype(step.length.dtype)])[0]
 
 
-def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state: State) -> State:
+def _advance(given: Program, goal: Goal, floors: Float[Array, "2 lanes"], state: State) -> State:
     mode, progress, program = state.mode, state.progress, given.without_cost(state.mode.has_ray)
-    request = stored_together(policy.request(goal, floors, mode, state.path, progress))
+    request = stored_together(policy.request(goal, (floors[0], floors[1]), mode, state.path, progress))
     step = newton_step(program, state.iterate, state.guess, request, goal.data_dtype)
     iterate, path = _take(program, state, request, step)
     guess, changes = _next_guess(program, goal, state, iterate, step, request.exact)
@@ -121,16 +122,22 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
     wanted &= policy.is_sound(step.misses)
 
     def judged() -> tuple[Candidate, Array]:
-        candidate, errors = judge(program, iterate, guess, path.gap.total, floors, goal.data_dtype)
-        score = policy.score(goal, mode, path, errors, changes, step.off_centre)
-        numbers = jnp.where(wanted, jnp.stack([errors.cost, errors.force, *score]), jnp.inf)
-        return select(progress.going & (numbers[-1] < progress.best.merit), candidate, state.best), numbers
+        candidate, errors = judge(
+            program, iterate, guess, path.gap.total, (floors[0], floors[1]), goal.data_dtype
+        )
+        return candidate, jnp.stack(errors)
 
-    unjudged = state.best, jnp.full((5, len(wanted)), jnp.inf, changes.dtype)
-    best, (cost, force, *numbers) = jax.lax.cond(
-        wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged
+    unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), changes.dtype)
+    candidate, numbers = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
+    errors = Errors(*jnp.where(wanted, numbers, jnp.inf))
+    score = stored_together(
+        select(
+            wanted,
+            policy.score(goal, mode, path, errors, changes, step.off_centre),
+            policy.Score(jnp.inf, jnp.inf, jnp.inf),
+        )
     )
-    score = policy.Score(*numbers)
+    best = select(progress.going & (score.merit < progress.best.merit), candidate, state.best)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
     direction = (
@@ -141,7 +148,9 @@ def _advance(given: Program, goal: Goal, floors: tuple[PerLane, PerLane], state:
         program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype
     )
 
-    findings = Findings(step.misses, changes, cost, force, score, proof.infeasible, proof.descends)
+    findings = Findings(
+        step.misses, changes, errors.cost, errors.force, score, proof.infeasible, proof.descends
+    )
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     return State(iterate, guess, best, proof.ray, mode, path, progress)
 
@@ -157,5 +166,5 @@ def newton_loop(program: Program, goal: Goal, warm: tuple[Lanes, Lanes, Flags] |
     inequalities = program.inequality_pairs(pairs) if program.sublevels else None
     best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)
     start = State(Iterate(zeros, zeros, pairs, 0 * one), guess, best, zeros, *policy.initial(goal, has_start))
-    floors = stored_together(data_floors(program))
+    floors = stored(jnp.stack(data_floors(program)))
     return while_loop(lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, s), start)

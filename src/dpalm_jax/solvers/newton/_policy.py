@@ -211,7 +211,7 @@ def request(
         embedded & (path.gap.excess > 0) & goal.may_embed,
         careful,
         ratio,
-        jnp.where(mode.starting, jnp.inf, usual_force),
+        jnp.where(mode.starting, 0, 1 / usual_force),
         *ridges,
         path.length,
         path.gap,
@@ -224,7 +224,7 @@ def is_sound(misses: Misses) -> Flags:
 
 
 def is_worth_judging(goal: Goal, mode: Mode, path: Path, progress: Progress) -> Flags:
-    late = progress.steps + 1 >= jnp.minimum(goal.limit, _EASY_STEPS)
+    late = (progress.steps + 1 >= goal.limit) | (progress.steps + 1 >= _EASY_STEPS)
     return progress.going & (mode.exact | mode.embedded | late | (path.mu <= _NEAR * path.peak_mu))
 
 
@@ -285,7 +285,7 @@ def decide(
     stalled = jnp.where(advanced | mode.first, 0, progress.stalled + ~mode.exact)
     short_steps = jnp.where(mode.first, 0, progress.short_steps + (interior & (path.length < _SHORT)))
 
-    looks_known = ((found.changes <= 1) & (mu < before.mu)) | (error < _CLOSE)
+    looks_known = ((found.changes <= 1) & (path.gap.total < before.gap.total)) | (error < _CLOSE)
     due = interior & (mu <= mode.next_try) & looks_known & goal.has_active_sets
     exact_steps = jnp.where(found.descends, 0, _exact_steps(mode, due, error, progress.error))
     blocked = (short_steps >= _SHORT_STEPS) | ((path.runs_away | (steps >= _EASY_STEPS)) & (stalled >= 2))

@@ -36,7 +36,7 @@ class Smooth(NamedTuple):
     derivatives: Callable[
         [Lanes], tuple[Lanes, Lanes]
     ]  # the first and the diagonal of the second; zero elsewhere
-    # From y and the inequalities' pairs to the program's matrix, with the rest of the Hessian added to P, and to
+    # From y and the inequalities' pairs: the program's matrix, with the rest of the Hessian added to P, and
     # the diagonal of the inequalities' stiffness.
     matrix: Callable[[Lanes, Array], tuple[KKTSolver, Lanes]] | None
     sublevels: tuple[Sublevel, ...]
@@ -123,11 +123,11 @@ class Program(NamedTuple):
     def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
         return jnp.where(self.is_variable, y, nu)
 
-    def outsize(self, y: Lanes, nu: Lanes, force: Lanes, usual: PerLane) -> Lanes:
-        """By what factor each coordinate's unit should shrink, for the terms of its force to be `usual`."""
+    def outsize(self, y: Lanes, nu: Lanes, force: Lanes, per_usual: PerLane) -> Lanes:
+        """By what factor each coordinate's unit should shrink, for the terms of its force to be usual."""
         if self.curved:  # there they cancel on a variable without a cost
             force = jnp.where(self.is_variable, self.kkt.magnitudes(self.unknowns(y, nu)), force)
-        return jnp.maximum(jnp.abs(force) / usual, 1)
+        return jnp.maximum(jnp.abs(force) * per_usual, 1)
 
     def derivatives(self, y: Lanes) -> tuple[Lanes, Lanes]:
         """The gradient and the curvature of each coordinate's function, without its kink and its bounds."""

@@ -175,8 +175,8 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
         return Linearisation((program.unit * gauge).T, None, None)
     if program.curved:  # one cone can hold units that are far apart. Suit the largest, and shrink the others
         gauge = jnp.maximum(gauge, power_of_two(log2(primal / force) / 2) * (primal * force > 0))
-    usual = jnp.where(primal > 0, jnp.maximum(force, primal / gauge**2), jnp.inf)
-    outsize = jnp.where(program.in_cone, 1, program.outsize(y, gradient, gradient * ~is_variable, usual))
+    per_usual = jnp.where(primal > 0, 1 / jnp.maximum(force, primal / gauge**2), 0)
+    outsize = jnp.where(program.in_cone, 1, program.outsize(y, gradient, gradient * ~is_variable, per_usual))
     gauge /= power_of_two(log2(outsize))
     if stiffness is None:  # only the lifted program has corners, as for Huber's function
         stiffness = jnp.where(held, jnp.inf, curvature)

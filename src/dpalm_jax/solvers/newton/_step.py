@@ -141,9 +141,9 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     still = Direction(
         nothing, nothing, tuple(Change(p, p if isinstance(c, Scaled) else None) for c, p in pairs)
     )
-    extra = request.embedded.any().astype(jnp.int32)
+    embeds = request.embedded.any()
     start = _Turn(
-        _PREDICTOR - 2 * extra,
+        jnp.where(embeds, _WITHOUT_GROWTH, _PREDICTOR).astype(jnp.int32),
         still,
         affine,
         Reach(zero, zero, zero),
@@ -155,7 +155,9 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
         Misses(zero, zero),
     )
     return while_loop(
-        lambda turn: turn.number <= _CORRECTOR + extra, functools.partial(_take_turn, system, affine), start
+        lambda turn: turn.number <= jnp.where(embeds, _LAST, _CORRECTOR),
+        functools.partial(_take_turn, system, affine),
+        start,
     )
 
 

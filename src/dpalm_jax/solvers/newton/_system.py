@@ -49,7 +49,7 @@ class Request(NamedTuple):
     embedded: Flags
     careful: Flags  # refine each solve
     gauge: PerLane  # the size of ν over that of x
-    usual_force: PerLane  # a larger one only balances a huge cost
+    per_usual_force: PerLane  # the inverse of a force beyond which one only balances a huge cost
     primal_ridge: PerLane
     dual_ridge: PerLane
     last_length: PerLane
@@ -112,7 +112,7 @@ class System:
         scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
-        outsize = program.outsize(y, nu, self.force, request.usual_force) ** 2
+        outsize = program.outsize(y, nu, self.force, request.per_usual_force) ** 2
         self.ridges = jnp.where(
             is_variable,
             request.primal_ridge * outsize + indefinite + self.kkt.pivot_rounding(program.stacks, added),
