@@ -93,11 +93,11 @@ class RotatedCone(SecondOrderCone):
         def rotated(w: np.ndarray) -> Conic:
             rows = np.arange(count * (2 + w.shape[1])).reshape(count, -1)
             entries = (rows[:, :2], y[:, :1], half[:1]), (rows[:, :2], y[:, 1:2], half), (rows[:, 2:], w, 1.0)
-            return constraints(cones("rotated", *rows.shape, dtype, *entries))
+            return constraints(cones("rotated", count, rows.shape[1], dtype, *entries))
 
         if shape[-1] <= LONGEST_CONE or not self.may_split:
             return rotated(y[:, 2:])
         # With a new u ≥ ‖w‖, whose cone may become a tree of short ones.
         u, rows = y.size + np.arange(count)[:, None], np.arange(y.size - count).reshape(count, -1)
-        norms = cones("second_order", *rows.shape, dtype, (rows, np.c_[u, y[:, 2:]], 1.0))
+        norms = cones("second_order", count, shape[-1] - 1, dtype, (rows, np.c_[u, y[:, 2:]], 1.0))
         return Conic(None, count, Piecewise(), (*rotated(u).rows, norms))

@@ -36,7 +36,10 @@ class State(NamedTuple):
 
 
 def _inside_domains(program: Program, y: Lanes, size: PerLane) -> Lanes:
-    """Smooth terms start near the user's zero: `size` inside their bounds, or 1 if they are steep there."""
+    """A smooth program starts near the user's zero, since the first step has not seen its functions.
+
+    Their coordinates are `size` inside their bounds, or 1 if they are steep there.
+    """
     if program.smooth is None:
         return y
 
@@ -130,13 +133,8 @@ def _advance(given: Program, goal: Goal, floors: Float[Array, "2 lanes"], state:
     unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), changes.dtype)
     candidate, numbers = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
     errors = Errors(*jnp.where(wanted, numbers, jnp.inf))
-    score = stored_together(
-        select(
-            wanted,
-            policy.score(goal, mode, path, errors, changes, step.off_centre),
-            policy.Score(jnp.inf, jnp.inf, jnp.inf),
-        )
-    )
+    score = policy.score(goal, mode, path, errors, changes, step.off_centre)
+    score = stored_together(policy.Score(*(jnp.where(wanted, number, jnp.inf) for number in score)))
     best = select(progress.going & (score.merit < progress.best.merit), candidate, state.best)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.

@@ -16,21 +16,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from ..._jax._reduce import statistics, stored_together, while_loop
+from ..._jax._reduce import stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses
 from .._loop import select
 from ._active_set import ActiveSet
 from ._program import Program
+from ._safeguard import backtracked, with_bends
 from ._system import Direction, Iterate, Request, System
-from .cones._base import Change, Flags, OffCentre, Pair, Reach
+from .cones._base import Change, Flags, OffCentre, Reach
 from .cones._stack import Scaled
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
 # needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ.
 _WITHOUT_GROWTH, _WITH_GROWTH, _PREDICTOR, _CORRECTOR, _LAST = range(5)
 _TO_BOUNDARY = 0.99
-_HALVINGS = 60
 
 
 class Step(NamedTuple):
@@ -161,44 +161,6 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     )
 
 
-def _backtracked(system: System, dy: Lanes, length: PerLane, wanted: Flags, rounding: float) -> PerLane:
-    """Halve the step until the smooth terms bend along it little more than their Hessian has said, and no
-    inequality far from its tangent."""
-    program, y = system.program, system.y
-    gradient, curvature = program.derivatives(y)[0], system.curvature
-    dx = jnp.where(program.is_variable, dy, 0)
-    bend = system.unscaled.product(dx)
-    model, size = statistics(
-        [
-            dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend,
-            jnp.abs(dy) * sum((c.gradient_terms for c in system.tangents), jnp.abs(gradient)),
-        ]
-    )
-    foreseen = curvature * dy + (0 if system.unscaled is program.kkt else bend - program.kkt.product(dx))
-
-    # An inequality's stiffness across its boundary is no curvature, and would excuse any bend along it.
-    across = sum(cone.across(dy) for cone in system.tangents)
-    allowed = jnp.abs(model - across) / 2 + rounding * size
-    allowed += sum(jnp.sum(cone.pair.slack * cone.pair.multiplier, axis=(0, 1)) for cone in system.tangents)
-
-    def halve(search: tuple[PerLane, Flags, Array]) -> tuple[PerLane, Flags, Array]:
-        length, _, count = search
-        reached = program.derivatives(y + length * dy)[0]
-        (unforeseen,) = statistics([dy * (reached - gradient - length * foreseen)])
-        fits = True
-        for cone in system.tangents:
-            bend, turn = cone.bend(length * dy)
-            unforeseen += jnp.sum(cone.pair.multiplier * turn, axis=(0, 1)) / length
-            fits &= jnp.all(bend <= cone.most_bend, axis=(0, 1))
-        fits &= unforeseen + length * across <= allowed
-        too_long = wanted & jnp.isfinite(model + size) & ~fits
-        return jnp.where(too_long, length / 2, length), too_long, count + 1
-
-    return while_loop(
-        lambda search: search[1].any() & (search[2] < _HALVINGS), halve, (length, wanted, jnp.int32(0))
-    )[0]
-
-
 def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Request, data_dtype: Any) -> Step:
     system = System(program, at, guess, request, data_dtype)
     end = _turns(system, at, request)
@@ -209,7 +171,7 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
     length = jnp.where(given.inside, _length(inverse_length, to_boundary), 1)
     move = length / (1 + length * end.growth)
     if program.smooth is not None:
-        shortened = _backtracked(
+        shortened = backtracked(
             system, direction.dy, move, given.inside, 10 * float(jnp.finfo(data_dtype).eps)
         )
         length, move = length * shortened / move, shortened
@@ -221,13 +183,7 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
 
     changes = direction.dy, direction.nu_change(program.is_variable), tuple(c.pair for c in direction.changes)
     y, nu, pairs = jax.tree.map(lambda v, d: v + move * d, (system.y, system.nu, at.pairs), changes)
-    if system.tangents:  # a slack takes up the bend of its inequality, if half of it is enough
-        plain = pairs[: -len(system.tangents)]
-        bent = zip(system.tangents, program.of_sublevels(pairs), strict=True)
-        pairs = (
-            *plain,
-            *(Pair(jnp.maximum(t - cone.bend(move * direction.dy)[0], t / 2), z) for cone, (t, z) in bent),
-        )
+    pairs = with_bends(system, pairs, move * direction.dy)
     off_centre = OffCentre(*[jnp.zeros_like(length)] * 2)
     if not program.has_active_sets:
         before = jax.tree.map(

@@ -13,7 +13,8 @@ that removes a `share` of the residuals, S dy âˆ’ d force = push, with push = âˆ
 S is infinite where a coordinate is held: on an equality, and on a corner of an active set. So an interior
 step, a step on an active set, and the paper's step from zero (S = 1), which places the first interior point,
 differ only in S. Each lane takes the kind that it needs. The factor adds a ridge to S and to 1/S, which makes
-the step one of the proximal method of multipliers, centred on the iterate.
+the step one of the proximal method of multipliers, centred on the iterate. It is the same on all coordinates,
+but for those whose forces are far beyond the others', which it measures in units of their own.
 """
 
 from collections.abc import Sequence
