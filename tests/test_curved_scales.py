@@ -55,6 +55,18 @@ def test_a_cone_with_a_small_multiplier(dtype, set_x64):
     close(gradients, np.outer(1 / (1 + weights), [0.6, 0.8]), 1e-2)
 
 
+def test_a_product_in_a_cone_keeps_its_smaller_factor():
+    def first(c, limit):  # max c·x with ‖x‖² ≤ t ≤ limit, as ‖(t − 1, 2x)‖ ≤ t + 1
+        rows = np.array([[0, 0, 1.0], [0, 0, 1], [2, 0, 0], [0, 2, 0]])
+        terms = [dp.InSet(rows, [-1.0, 1, 0, 0], prox.SecondOrderCone()), dp.AtMost([0, 0, 1.0], limit)]
+        return dp.solve(dp.Problem(prox.Linear(jnp.append(-c, 0)), terms)).x[0] / jnp.sqrt(limit)
+
+    limits = np.geomspace(1e-10, 1e10, 5)
+    values, gradients = jax.vmap(jax.value_and_grad(first), (None, 0))(jnp.array([3.0, 4]), limits)
+    close(values, np.full(5, 0.6), 1e-6)
+    close(gradients, np.tile([0.128, -0.096], (5, 1)), 1e-5)
+
+
 @pytest.mark.parametrize("offsets", [[0, 1e2, 1e4], [1e4]])
 def test_an_offset_does_not_hide_the_knot_of_a_trend(offsets):
     v, D = np.abs(np.arange(101.0) - 50), sp.diags([1.0, -2, 1], [0, 1, 2], shape=(99, 101)).tocsr()

@@ -78,6 +78,9 @@ def cone_model(kind, v, mu, alpha):
             -mu * cp.log_det(X) if mu else X >> 0,
         ]
     s, t = cp.Variable(), cp.Variable()
+    if kind == "rotated":  # 2 v₀ v₁ − ‖v[2:]‖² ≥ s²
+        rest = cp.hstack([v[2:], s]) if mu else v[2:]
+        return [cp.norm(rest) <= np.sqrt(2) * cp.geo_mean(v[:2]), *([-2 * mu * cp.log(s)] if mu else [])]
     if kind == "second_order":  # v₀² − ‖v[1:]‖² ≥ s²
         return [cp.SOC(v[0], cp.hstack([v[1:], s])), -2 * mu * cp.log(s)] if mu else [cp.SOC(v[0], v[1:])]
     if kind == "exponential":

@@ -18,10 +18,11 @@ from jaxtyping import Array, Float
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
 from ..operators._matrices import Dense, Grid, join
-from ..prox._forms._conic import LONGEST_CONE, Conic, Derivatives, Inequalities, Rows, cones, with_short_cones
+from ..prox._forms._conic import Conic, Derivatives, Inequalities, Rows, cones, with_short_cones
 from ..prox._forms._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
+_LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole
 _PIECES = {"zero": Piecewise(0.0, 0.0), "nonnegative": Piecewise(lower=0.0)}
 
 
@@ -105,7 +106,7 @@ def conic_forms(form: StandardForm) -> list[Conic] | None:
         elif part.function is not None and (conic := part.function._conic(part.shape, form.dtype)):
             conic = _on_a_copy(conic, part, form.dtype) if conic.coupled and part.is_slack else conic
             is_full = part.is_slack and form.A._is_dense  # so its rows are dense, however short the cones
-            forms.append(conic if is_full else with_short_cones(conic, part.size, LONGEST_CONE))
+            forms.append(conic if is_full else with_short_cones(conic, part.size, _LONGEST_CONE))
         else:
             return None
     return forms

@@ -11,12 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import AtLeast, Equal, InSet, Penalty, Problem, Solution, prox
-from ..prox._cones import RotatedCone
 from ..prox._numerics._arrays import nonzero
 from ..prox._triangle import OnTriangles, unpacked
 from ._affine import Affine, AffineMatrix, Entries, as_index, places
 from ._blocks import Folded
-from ._form import ConeForm
+from ._form import ConeForm, Cones
 from ._terms import Function, Term, Vectors
 
 _PADDING = -1
@@ -29,32 +28,21 @@ class _Group(NamedTuple):
     rows: Int[np.ndarray, "..."]  # the program's row for each entry of the term, or `_PADDING`
 
 
-def _groups(form: ConeForm, is_kept: Bool[np.ndarray, " m"]) -> list[_Group]:
-    cones, counter = form.cones, itertools.count()
+def _groups(cones: Cones, is_kept: Bool[np.ndarray, " m"]) -> list[_Group]:
+    counter = itertools.count()
 
     def take(*shape: int) -> Int[np.ndarray, "..."]:
         return np.fromiter(counter, np.int64, int(np.prod(shape))).reshape(shape)
 
     zero, nonneg = take(cones.zero), take(cones.nonneg)
     groups = [_Group("zero", zero), _Group("nonneg", nonneg[is_kept[nonneg]])]
-    groups += [
-        _Group("rotated" if _has_products(form.A, rows) else "second_order", rows)
-        for rows in _padded([take(n) for n in cones.second_order])
-    ]
+    groups += [_Group("second_order", rows) for rows in _padded([take(n) for n in cones.second_order])]
     # CVXPY flattens a stack by columns, which interleaves its matrices.
     stacks = [take(side, side, count).transpose(2, 0, 1) for count, side in cones.semidefinite]
     for side in sorted({side for _, side in cones.semidefinite}):
         groups.append(_Group("semidefinite", np.concatenate([s for s in stacks if s.shape[-1] == side])))
     groups += [_Group("exponential", take(cones.exponential, 3)), _Group("power", take(len(cones.power), 3))]
     return [group for group in groups if group.rows.size]
-
-
-def _has_products(A: Entries, rows: Int[np.ndarray, "cones length"]) -> bool:
-    """Whether the first two rows of some cone meet the same variables."""
-    if rows.shape[1] < 3:
-        return False
-    first, second = (set(zip(e.row, e.column, strict=True)) for e in map(A.in_rows, rows.T[:2]))
-    return bool({cone for cone, _ in first} - {cone for cone, _ in first ^ second})
 
 
 def _padded(cones: list[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, "cones length"]]:
@@ -125,7 +113,7 @@ class Program:
         self.derived, self._blocks, self._packed = form.derived, folded.blocks, packed
         self.offset = form.cost.in_rows(np.array([n])).vector()
         self._exponents = np.array(form.cones.power, float)
-        self._groups = _groups(form, form.is_constraint & ~folded.on_variables)
+        self._groups = _groups(form.cones, form.is_constraint & ~folded.on_variables)
         self._cones = [
             _Rows(form, folded, rows, kind == "semidefinite", packed) for kind, rows in self._groups
         ]
@@ -169,8 +157,6 @@ class Program:
                 return AtLeast(A, b)
             case "second_order":
                 cone = prox.SecondOrderCone()
-            case "rotated":
-                cone = RotatedCone()
             case "semidefinite":
                 cone = OnTriangles(prox.PSDCone(), group.rows.shape[-1]) if self._packed else prox.PSDCone()
             case "exponential":

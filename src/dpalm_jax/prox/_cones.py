@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,11 +9,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ._barrier import Inequalities
-from ._base import Prox
 from ._builtin import Cone, per_group
-from ._forms._conic import LONGEST_CONE, Conic, cones, constraints, stack
-from ._forms._piecewise import Piecewise
-from ._numerics._arrays import Argument, Scalar, Shape, nonzero, row_norms, safe_sqrt, soft_positive
+from ._forms._conic import Conic, cones, constraints, stack
+from ._numerics._arrays import Argument, Shape, nonzero, row_norms, safe_sqrt, soft_positive
 
 
 class SecondOrderCone(Inequalities, Cone):
@@ -36,7 +33,15 @@ class SecondOrderCone(Inequalities, Cone):
         return jnp.where(inside, v, jnp.where(polar, 0, rim))
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
-        return constraints(stack("second_order", shape, dtype))
+        """In the sum and the difference of the first two entries.
+
+        A product ab ≥ ‖w‖² is written ‖(a − b, 2w)‖ ≤ a + b, whose rows round away the smaller factor.
+        """
+        if shape[-1] < 3:
+            return constraints(stack("second_order", shape, dtype))
+        y, half = np.arange(math.prod(shape)).reshape(-1, shape[-1]), math.sqrt(0.5) * np.array([1.0, -1.0])
+        entries = (y[:, :2], y[:, :1], half[:1]), (y[:, :2], y[:, 1:2], half), (y[:, 2:], y[:, 2:], 1.0)
+        return constraints(cones("rotated", len(y), shape[-1], dtype, *entries))
 
     def _slacks(self, x: Argument) -> Array:
         return x[..., 0] ** 2 - jnp.sum(x[..., 1:] ** 2, axis=-1)
@@ -70,34 +75,3 @@ def normalised(v: Argument, t: Array) -> tuple[Array, Argument, Array]:
     size = cone_size(jnp.maximum(jnp.abs(v), jnp.sqrt(jax.lax.stop_gradient(t))))
     t = t / size / size
     return size, v / size, t + jax.lax.stop_gradient(jnp.maximum(jnp.finfo(v.dtype).eps ** 2 - t, 0))
-
-
-class RotatedCone(SecondOrderCone):
-    """The same set, where it stands for a product ab ≥ ‖w‖², as CVXPY's squares and means do.
-
-    In ‖(a − b, 2w)‖ ≤ a + b the smaller of a and b is lost to rounding. So Newton steps see both apart.
-    """
-
-    may_split: bool = eqx.field(static=True)
-
-    def __init__(self, may_split: bool = True) -> None:
-        self.may_split = may_split
-
-    def _with_barrier(self, mu: Scalar) -> Prox:
-        return SecondOrderCone._with_barrier(RotatedCone(may_split=False), mu)
-
-    def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic:
-        y = np.arange(math.prod(shape)).reshape(-1, shape[-1])
-        count, half = len(y), math.sqrt(0.5) * np.array([1.0, -1.0])
-
-        def rotated(w: np.ndarray) -> Conic:
-            rows = np.arange(count * (2 + w.shape[1])).reshape(count, -1)
-            entries = (rows[:, :2], y[:, :1], half[:1]), (rows[:, :2], y[:, 1:2], half), (rows[:, 2:], w, 1.0)
-            return constraints(cones("rotated", count, rows.shape[1], dtype, *entries))
-
-        if shape[-1] <= LONGEST_CONE or not self.may_split:
-            return rotated(y[:, 2:])
-        # With a new u ≥ ‖w‖, whose cone may become a tree of short ones.
-        u, rows = y.size + np.arange(count)[:, None], np.arange(y.size - count).reshape(count, -1)
-        norms = cones("second_order", count, shape[-1] - 1, dtype, (rows, np.c_[u, y[:, 2:]], 1.0))
-        return Conic(None, count, Piecewise(), (*rotated(u).rows, norms))

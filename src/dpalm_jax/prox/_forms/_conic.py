@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ._piecewise import Piecewise
 
-LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole
+_HEADS = {"second_order": 1, "rotated": 2}  # the entries that bound the norm of the others
 
 Entries = tuple[Any, Any, Any]  # rows, columns and values of a matrix, which broadcast together
 Derivatives = Callable[
@@ -185,7 +185,7 @@ def with_short_cones(form: Conic, size: int, longest: int, branch: int = 8) -> C
     pending, done, extra = list(form.rows), [], form.extra
     while pending:
         rows = pending.pop(0)
-        if rows.kind != "second_order" or rows.length <= longest or rows.barrier is not None:
+        if rows.kind not in _HEADS or rows.length <= longest or rows.barrier is not None:
             done.append(rows)
             continue
         leaves, root = _branched(rows, size + extra, branch)
@@ -205,11 +205,14 @@ def with_short_cones(form: Conic, size: int, longest: int, branch: int = 8) -> C
 
 def _branched(rows: Rows, first_new: int, branch: int) -> tuple[Rows, Rows]:
     """The cones on the runs, and those on their norms, which are the columns from `first_new` on."""
-    count, dtype, runs = rows.count, rows.values.dtype, -(-(rows.length - 1) // branch)
+    count, dtype, heads = rows.count, rows.values.dtype, _HEADS[rows.kind]
+    runs = -(-(rows.length - heads) // branch)
     (cone, place), u = np.divmod(rows.rows, rows.length), np.arange(count * runs)
-    (run, within), head, tail = np.divmod(place - 1, branch), place == 0, place > 0
+    (run, within), head, tail = np.divmod(place - heads, branch), place < heads, place >= heads
     offset = rows.offset.reshape(count, rows.length)
-    in_runs = jnp.pad(offset[:, 1:], ((0, 0), (0, runs * branch + 1 - rows.length))).reshape(-1, branch)
+    in_runs = jnp.pad(offset[:, heads:], ((0, 0), (0, runs * branch + heads - rows.length))).reshape(
+        -1, branch
+    )
     leaves = cones(
         *("second_order", len(u), branch + 1, dtype),
         (((cone * runs + run) * (branch + 1) + within + 1)[tail], rows.columns[tail], rows.values[tail]),
@@ -217,9 +220,9 @@ def _branched(rows: Rows, first_new: int, branch: int) -> tuple[Rows, Rows]:
         offset=jnp.pad(in_runs, ((0, 0), (1, 0))),
     )
     root = cones(
-        *("second_order", count, runs + 1, dtype),
-        (cone[head] * (runs + 1), rows.columns[head], rows.values[head]),
-        (u + u // runs + 1, first_new + u, 1.0),
-        offset=jnp.pad(offset[:, :1], ((0, 0), (0, runs))),
+        *(rows.kind, count, runs + heads, dtype),
+        ((cone * (runs + heads) + place)[head], rows.columns[head], rows.values[head]),
+        (u + (u // runs + 1) * heads, first_new + u, 1.0),
+        offset=jnp.pad(offset[:, :heads], ((0, 0), (0, runs))),
     )
     return leaves, root
