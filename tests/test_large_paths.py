@@ -95,7 +95,10 @@ def test_total_variation_of_an_image_has_the_derivative_of_its_homogeneity():
 @pytest.mark.parametrize(
     "solver",
     [
-        pytest.param(dp.AdaptiveALM(), marks=pytest.mark.xfail(reason="it is not settled", strict=True)),
+        pytest.param(
+            dp.AdaptiveALM(),
+            marks=pytest.mark.xfail(reason="Cholesky's margin outweighs the ridge", strict=True),
+        ),
         dp.AdaptiveALM(memory_limit=1000),
     ],
     ids=["default", "without a factor"],
