@@ -94,6 +94,13 @@ def test_stiff_unbalanced_transport():
     close(plan, np.sqrt(2) * np.array([[share, 1 - share], [1 - share, share]]), 1e-3)
 
 
+@pytest.mark.x64_off
+def test_two_slow_steps_within_the_tolerance_do_not_end_the_path():
+    """Item 15 has a cheap variable, which finds its place only far along the path."""
+    outcomes = curved.outcomes("exponential_cone", "native", [219], np.float32, [curved.alone])
+    assert {each.verdict for each in outcomes} == {planted.RIGHT}
+
+
 @pytest.mark.parametrize(
     ("family", "route", "dtype"),
     [

@@ -35,7 +35,6 @@ _RETRY = 30  # after a wrong active set, μ must fall by this before the next tr
 _SOFTER = 1e-2  # on an active set that stays, only the ridge keeps a step from being exact
 
 _SHORT, _SHORT_STEPS = 0.1, 3  # so many steps shorter than this mean that the path is blocked
-_LONG = 0.4
 _RUNAWAY = 1e3  # times the size of the start
 
 # The factor's relative residual at which the ridge shrinks, at which it grows, and at which the step is
@@ -278,9 +277,10 @@ def decide(
     within = best.error <= goal.tolerance
     to_solution, to_certificate = mu < progress.marked_mu / 2, path.size > 3 * before.size
     # Offsets and small multipliers meet the tolerance early, so a path that is easy to follow is followed.
-    is_easy = (path.length > _LONG) & (found.misses.rounding < _ACCURATE) & (not goal.has_active_sets)
+    is_easy = (path.length > _SHORT) & (found.misses.rounding < _ACCURATE)
+    follows = not goal.has_active_sets and is_easy & (path.gap.total < (1 - _SHORT) * before.gap.total)
     advanced = (best.merit < progress.best.merit / 2) | jnp.where(
-        within, to_solution & is_easy, to_solution | to_certificate
+        within, follows, to_solution | to_certificate
     )
     stalled = jnp.where(advanced | mode.first, 0, progress.stalled + ~mode.exact)
     short_steps = jnp.where(mode.first, 0, progress.short_steps + (interior & (path.length < _SHORT)))
