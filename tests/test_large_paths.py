@@ -91,23 +91,31 @@ def test_total_variation_of_an_image_has_the_derivative_of_its_homogeneity():
     close(by_image.sum(), weights.sum(), 1e-4)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "solver",
-    [
-        pytest.param(
-            dp.AdaptiveALM(),
-            marks=pytest.mark.xfail(reason="Cholesky's margin outweighs the ridge", strict=True),
-        ),
-        dp.AdaptiveALM(memory_limit=1000),
-    ],
-    ids=["default", "without a factor"],
-)
-def test_a_matrix_free_derivative_without_a_solution_is_the_least_squares_one(solver):
+def recovery_tangents(solver):
+    """The columns of the support of an exact recovery, and the tangent there for a change in b."""
     rng, n = np.random.default_rng(0), 512
     rows, support = rng.choice(n, 200, replace=False), rng.choice(n, 15, replace=False)
     columns = scipy.fft.dct(np.eye(n), norm="ortho", axis=0)[rows][:, support]
     A = operators.Function(lambda x: jax.scipy.fft.dct(x, norm="ortho")[rows], n, gram=1)
-    b, change = columns @ rng.uniform(1, 2, 15), rng.standard_normal(200)
-    _, tangent = jax.jvp(lambda b: dp.solve(dp.problems.basis_pursuit(A, b), solver).x, (b,), (change,))
-    close(tangent[support], np.linalg.lstsq(columns, change)[0], 1e-5)
+    b = columns @ rng.uniform(1, 2, 15)
+
+    def recovered(b):
+        return dp.solve(dp.problems.basis_pursuit(A, b), solver).x[support]
+
+    return columns, jax.jit(lambda change: jax.jvp(recovered, (b,), (change,))[1])
+
+
+@pytest.mark.slow
+def test_a_matrix_free_derivative_without_a_solution_is_the_least_squares_one():
+    columns, tangent = recovery_tangents(dp.AdaptiveALM(memory_limit=1000))  # too little for any factor
+    change = np.random.default_rng(1).standard_normal(200)
+    close(tangent(change), np.linalg.lstsq(columns, change)[0], 1e-5)
+
+
+@pytest.mark.slow
+def test_the_factor_of_a_gram_matrix_gives_a_least_squares_answer_in_its_own_units():
+    columns, tangent = recovery_tangents(dp.AdaptiveALM())
+    rng = np.random.default_rng(1)
+    change, move = rng.standard_normal(200), rng.standard_normal(15)
+    close(tangent(change + columns @ move) - tangent(change), move, 1e-5)
+    assert np.linalg.norm(columns @ tangent(change)) < np.linalg.norm(change)

@@ -29,7 +29,8 @@ def statistics(
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        return [a + b if i < count else jnp.maximum(a, b) for i, (a, b) in pairs]
+        # `jnp.maximum` would branch on the sign of zero, and take three times as long.
+        return [a + b if i < count else jax.lax.select((b > a) | (b != b), b, a) for i, (a, b) in pairs]
 
     return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
 

@@ -1,5 +1,6 @@
 """Equilibration of a KKT matrix, by powers of two, so that it rounds nothing."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -16,13 +17,13 @@ _WIDEST = 120  # the exponents that float32 holds
 
 
 def log2(v: Array) -> Array:
-    """Of |v|, and zero for zero. In float32, where XLA vectorises it, by way of a root that fits there."""
+    """Of |v|, and zero for zero. XLA vectorises only the natural one in float32, which a root fits."""
     root = jnp.clip(jnp.sqrt(jnp.abs(v)), 2.0**-_WIDEST, 2.0**_WIDEST).astype(jnp.float32)
-    return jnp.where(v == 0, 0, 2 * jnp.log2(root).astype(v.dtype))
+    return jnp.where(v == 0, 0, 2 / math.log(2) * jnp.log(root).astype(v.dtype))
 
 
 def exp2(v: Array) -> Array:
-    return jnp.exp2(jnp.clip(v, -_WIDEST, _WIDEST).astype(jnp.float32)).astype(v.dtype)
+    return jnp.exp(math.log(2) * jnp.clip(v, -_WIDEST, _WIDEST).astype(jnp.float32)).astype(v.dtype)
 
 
 def power_of_two(logs: Array) -> Array:

@@ -11,6 +11,7 @@ from .._jax._reduce import VECTOR_LANES
 # launches several.
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
+_MEDIUM_FACTOR = 2**19  # beyond which a wide group gains nothing for its memory
 _LARGE_FACTOR = 2**22  # numbers, from which one item's tiles are work enough for a pass
 _LAUNCHED_LANES = 128  # beyond which the launches are a small part of a pass
 _QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8
@@ -66,7 +67,10 @@ def suitable_lanes(platform: str, batch: int, numbers: int) -> int:
         return batch
     if numbers > _LARGE_FACTOR:
         return 1
-    lanes = VECTOR_LANES if batch >= VECTOR_LANES and numbers <= _CACHED_FACTOR else 8
+    if batch < VECTOR_LANES or numbers > _MEDIUM_FACTOR:
+        lanes = 8
+    else:  # a wide group leaves the cache, but shares the launches of a loop that is not fused
+        lanes = VECTOR_LANES // 2 if _FUSES_LOOPS and numbers > _CACHED_FACTOR else VECTOR_LANES
     while not _FUSES_LOOPS and lanes < _LAUNCHED_LANES and lanes * numbers <= 2 * _CACHED_FACTOR:
         lanes *= 2
     return min(batch, lanes)

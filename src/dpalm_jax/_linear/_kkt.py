@@ -76,6 +76,11 @@ class KKTSolver(eqx.Module):
     def factor(self, weights: Lanes) -> Solve:
         """A solver for the system with this diagonal, signs included. A breakdown gives NaN."""
 
+    @property
+    def gram_side(self) -> int:
+        """Of the Gram matrix that a factor forms, if it does."""
+        return 0
+
     def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> Self:
         """With the rows of each cone mapped."""
         assert not stacks
@@ -128,6 +133,10 @@ class DenseKKT(KKTSolver):
     @property
     def size(self) -> int:
         return sum(self.A.shape[1:])
+
+    @property
+    def gram_side(self) -> int:
+        return {"whole": 0, "rows": self.size - self.n, "columns": self.n}[self.keeps]
 
     def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen[:, None, None], a, b), self, other)

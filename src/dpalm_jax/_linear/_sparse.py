@@ -25,7 +25,10 @@ _NARROW = 8  # columns for each row of a cone
 
 
 def _take(array: Array, indices: Array | Indices) -> Array:
-    return array.at[indices].get(**_UNCHECKED)
+    """Rows. XLA clamps every index, which takes fewer instructions if it has no sign."""
+    axes = jax.lax.GatherDimensionNumbers((indices.ndim,), (0,), (0,))
+    indices = indices.astype(np.uint32)[..., None]
+    return jax.lax.gather(array, indices, axes, (1, array.shape[1]), mode="promise_in_bounds")
 
 
 def _sums(row: Callable[[int], Array | Indices], width: int, arrays: Sequence[Array]) -> Array:
@@ -43,7 +46,7 @@ def _run(
     """Subtract the terms of a list from `array`, pass by pass. From `quotients` on, targets are divided."""
     if not len(passes):
         return array
-    table, rows = jnp.asarray(passes), passes.shape[2] - 1
+    table, rows = jnp.asarray(passes.astype(np.uint32)), passes.shape[2] - 1
 
     def run_pass(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         array, changes = state

@@ -7,6 +7,7 @@ separable has a stiffness along each eigenvector of its prox's Jacobian.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -172,10 +173,13 @@ def _by_modes(
         pieces = [jnp.einsum(subscripts, Q, s.of(vector)) for Q, s in zip(rotations, stacks, strict=True)]
         return with_stacks(vector, stacks, pieces)
 
+    # A Gram matrix has entries of 1 / ridge, and a null vector is found only if the ridge outweighs the
+    # margin that its factor adds for their rounding. Float32 has no room for that.
+    least_ridge = math.sqrt(20 * kkt.gram_side * jnp.finfo(jnp.float64).eps)
     return _Scaled(
         kkt.transformed(stacks, maps).scaled(scale),
         stiffness * unit**2,
-        precision(dtype).derivative_ridge,
+        max(precision(dtype).derivative_ridge, least_ridge),
         lambda rhs: scale * rotated(rhs, "kijl,kjl->kil"),
         lambda z: rotated(z * scale, "kjil,kjl->kil"),
     )

@@ -86,6 +86,8 @@ class Coordinates(Operator):
 
 
 def _sums(terms: Float[Array, " k"], targets: Any, size: int) -> Float[Array, " size"]:
+    if isinstance(targets, np.ndarray) and np.array_equal(targets, np.arange(size)):  # as on a diagonal
+        return terms
     zeros = jnp.zeros(size, terms.dtype)
     if not size:
         return zeros

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes
 from ._program import Mask, Program
 from .cones._base import Pair
@@ -15,7 +16,7 @@ _CLEAR = 1e6  # a ratio of slack and multiplier
 
 
 class ActiveSet(NamedTuple):
-    """A guess, and a point that is exactly on its corners."""
+    """A guess, and a point, which `on_corners` moves exactly onto its corners."""
 
     y: Lanes
     nu: Lanes
@@ -26,8 +27,9 @@ class ActiveSet(NamedTuple):
         return (self.piece != BELOW) & (self.piece != ABOVE)
 
 
-def _on_pieces(program: Program, y: Lanes, nu: Lanes, piece: Array) -> ActiveSet:
-    piece = jnp.where(program.fixed, AT_LOWER, piece).astype(y.dtype)
+def on_corners(program: Program, guess: ActiveSet) -> ActiveSet:
+    y, nu, piece = guess
+    piece = stored(jnp.where(program.fixed, AT_LOWER, piece).astype(y.dtype))
     y = y if program.kink is None else jnp.where(piece == AT_KINK, program.kink, y)
     y = jnp.clip(y, program.lower, program.upper)
     return ActiveSet(
@@ -43,7 +45,7 @@ def _piece_at(program: Program, y: Lanes) -> Array:
 
 
 def of_point(program: Program, y: Lanes, nu: Lanes) -> ActiveSet:
-    return _on_pieces(program, y, nu, _piece_at(program, y))
+    return on_corners(program, ActiveSet(y, nu, _piece_at(program, y)))
 
 
 def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> ActiveSet:
@@ -63,7 +65,7 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
     )
     if program.barrier is not None:
         piece = jnp.where(program.barrier > 0, BELOW, piece)
-    return _on_pieces(program, y, nu, piece)
+    return ActiveSet(y, nu, jnp.asarray(piece))
 
 
 def revised(
@@ -84,4 +86,4 @@ def revised(
     kinked = False if program.jump is None else program.jump > 0
     reached = jnp.where(kinked, jnp.clip(reached, guess.piece - 1, guess.piece + 1), reached)
     released = jnp.where(kinked | (released != ABOVE), released, BELOW)
-    return _on_pieces(program, y, nu, jnp.where(guess.held, released, reached)), guess.held | ~landed
+    return ActiveSet(y, nu, jnp.where(guess.held, released, reached)), guess.held | ~landed

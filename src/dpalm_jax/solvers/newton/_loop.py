@@ -105,13 +105,13 @@ def _next_guess(
     """The guess of the active set, and the number of its changes."""
     guess = active_set.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], iterate.pairs[0])
     if not program.has_active_sets:
-        return guess, jnp.zeros_like(step.length)
+        return active_set.on_corners(program, guess), jnp.zeros_like(step.length)
     revised, counts = active_set.revised(
         program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
     )
-    guess = stored(select(exact, revised, guess))
+    guess = stored(active_set.on_corners(program, select(exact, revised, guess)))
     changed = (guess.piece != state.guess.piece) & (counts | ~exact)
-    return guess, statistics([changed.astype(step.length.dtype)])[0]
+    return guess, statistics([stored(changed.astype(step.length.dtype))])[0]
 
 
 def _advance(given: Program, goal: Goal, floors: Float[Array, "2 lanes"], state: State) -> State:

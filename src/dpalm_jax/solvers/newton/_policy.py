@@ -254,8 +254,12 @@ def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, 
 
 
 def _exact_steps(mode: Mode, due: Flags, error: PerLane, last_error: PerLane) -> Counts:
-    """The first try gets a second, and further ones follow while each gets nearer."""
-    nearer = (error < last_error / 2) | ((mode.exact_steps == _EXACT_STEPS) & jnp.isfinite(error))
+    """The first try gets a second, and further ones follow while each gets nearer.
+
+    A guess whose errors exceed their terms is not mended, unless there is no path to go back to.
+    """
+    nearer = (error < last_error / 2) | (mode.exact_steps == _EXACT_STEPS)
+    nearer &= error < jnp.where(mode.starting, jnp.inf, 1)
     left = jnp.maximum(mode.exact_steps - 1, error < last_error / 10)
     return jnp.where(mode.exact, jnp.where(nearer, left, 0), jnp.where(due, _EXACT_STEPS, 0))
 

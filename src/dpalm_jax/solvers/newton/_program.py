@@ -3,10 +3,9 @@
     minimise  ½xᵀPx + Σ f(y)   subject to   Ax + offset = s,   with y = (x, s) and the last rows in cones
 
 Each f is ½ curvature y² + slope y + jump max(y − kink, 0) + smooth(y), between bounds, and
-`smooth` may couple
-variables, or bound them by inequalities g(y) ≤ 0. The unknowns of the linear algebra are z = (x, ν). Every
-vector has an item in each lane, and is scaled so that x and ν are of one size. The offset of a row that is in
-no cone moves into its bounds, so that s is never huge merely because a bound is far away.
+`smooth` may couple variables, or bound them by inequalities g(y) ≤ 0. The unknowns of the linear algebra are
+z = (x, ν). Every vector has an item in each lane, and is scaled so that x and ν are of one size. The offset
+of a row that is in no cone moves into its bounds, so that s is never huge merely because a bound is far away.
 """
 
 from collections.abc import Callable, Sequence

@@ -6,6 +6,7 @@ s·z = t · degree. Arrays are (cone, entry, lane).
 """
 
 import abc
+import functools
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -23,9 +24,14 @@ Points = Float[Array, "cones length lanes"]
 Columns = Float[Array, "cones length columns lanes"]
 PerCone = Float[Array, "cones 1 lanes"]
 
+_SHORT = 4
+
 
 def dot(a: Array, b: Array) -> Array:
-    return jnp.sum(a * b, axis=1, keepdims=True)
+    """A short one is written out, since XLA would not vectorise a reduction."""
+    if not 0 < a.shape[1] <= _SHORT:
+        return jnp.sum(a * b, axis=1, keepdims=True)
+    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[:, k : k + 1] for k in range(a.shape[1])))
 
 
 class Scaling(eqx.Module):

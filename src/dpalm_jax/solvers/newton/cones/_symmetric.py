@@ -96,7 +96,7 @@ class Rotated(Scaling):
 
     @classmethod
     def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Rotated":
-        stretch = (s[:, 1:2] / s[:, :1] * (z[:, :1] / z[:, 1:2])) ** 0.25
+        stretch = jnp.sqrt(jnp.sqrt(s[:, 1:2] / s[:, :1] * (z[:, :1] / z[:, 1:2])))
         return cls(SecondOrder.at(_turned(s, stretch), _turned(z, 1 / stretch), alpha), stretch)
 
     def apply(self, columns: Columns) -> Columns:
