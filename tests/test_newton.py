@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
+from dpalm_jax.solvers.newton import _policy
 from dpalm_jax.solvers.newton.cones._symmetric import _shift_by_eigenvalues, _shift_by_sturm
 
 from .helpers import TIGHT, close, lowered_text
@@ -21,6 +22,13 @@ def test_what_rounding_left_of_a_zero_does_not_set_the_size_of_the_solution():
         return dp.solve(dp.problems.linear_program([-1, -2, 1], A=[1, 1, -1], b=b, lb=0, ub=1e6)).x
 
     close(jax.vmap(solve)(jnp.array([0, 1e-16, -1e-16, 1e-30])), np.tile([0, 1e6, 1e6], (4, 1)))
+
+
+def test_a_guess_of_the_active_set_that_is_far_off_is_mended_only_in_a_warm_start():
+    is_warm, error = np.array([False, False, True, True]), np.array([0.1, 1e4, 1e4, np.inf])
+    mode = _policy.Mode(is_warm, np.full(4, _policy._EXACT_STEPS), *[None] * 6)
+    left = _policy._exact_steps(mode, np.zeros(4, bool), error, np.full(4, np.inf))
+    assert (left > 0).tolist() == [True, False, True, False]
 
 
 def transport_cost(cost):

@@ -97,6 +97,11 @@ def test_each_kind_of_problem_takes_its_path(name):
     assert f"finish={chosen.finish!r}" in str(chosen)
 
 
+def test_a_large_factor_gets_a_wide_group_only_where_its_loops_are_not_fused():
+    groups = [dp.strategy(application("control"), batch=batch).newton_group for batch in (5, 20, 128)]
+    assert groups == [5, 8, 16 if jax.__version_info__ >= (0, 12, 1) else 32]
+
+
 def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():
     problem = application("control")
     assert dp.strategy(problem, dp.AdaptiveALM(memory_limit=10_000)).linear_step == "cg"
