@@ -17,7 +17,7 @@ _WIDEST = 120  # the exponents that float32 holds
 
 
 def log2(v: Array) -> Array:
-    """Of |v|, and zero for zero. XLA vectorises only the natural one in float32, which a root fits."""
+    """Of |v|, and zero for zero. By the natural logarithm of a root in float32, which XLA vectorises."""
     root = jnp.clip(jnp.sqrt(jnp.abs(v)), 2.0**-_WIDEST, 2.0**_WIDEST).astype(jnp.float32)
     return jnp.where(v == 0, 0, 2 / math.log(2) * jnp.log(root).astype(v.dtype))
 

@@ -11,7 +11,7 @@ from .._jax._reduce import VECTOR_LANES
 # launches several.
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
-_MEDIUM_FACTOR = 2**19  # beyond which a wide group gains nothing for its memory
+_MEDIUM_FACTOR = 2**19  # numbers an item, beyond which a wide group would take much memory
 _LARGE_FACTOR = 2**22  # numbers, from which one item's tiles are work enough for a pass
 _LAUNCHED_LANES = 128  # beyond which the launches are a small part of a pass
 _QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8

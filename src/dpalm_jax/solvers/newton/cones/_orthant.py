@@ -169,7 +169,7 @@ class _Sides(Products):
         if self.give is not None:
             pairing -= change.pair.multiplier[3] * self.kink_residual
         shrinking = self._shrinking(ds, dz)
-        # A reduction is not vectorised, so its terms are computed apart. Older XLA sees only the stack.
+        # A reduction is not vectorised, so its terms are computed apart. Older XLA needs the stack for it.
         terms = stored(
             jnp.stack([_total(ds * dz), pairing + others, functools.reduce(jnp.maximum, shrinking)])
         )
