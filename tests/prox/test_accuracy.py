@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
+from dpalm_jax.prox._elementary import Power
 
 from .cases import Cubic, c, w, y
 from .probes import probe, quick_jit
@@ -36,6 +37,9 @@ def bisect(slope, lower, upper):
         (prox.Logistic(), lambda x: 1 / (1 + np.exp(-x)), -1e10, 1e10),
         (prox.NegativeEntropy(), lambda x: np.log(x) + 1, 0, 1e10),
         (prox.LogBarrier(), lambda x: -1 / x, 0, 1e10),
+        (Power(jnp.asarray(1.0), 2.5), lambda x: 2.5 * x**1.5, 0, 1e10),
+        (Power(jnp.asarray(1.0), 1.7), lambda x: 1.7 * x**0.7, 0, 1e10),
+        (Power(jnp.asarray(1.0), -1.0), lambda x: -(x**-2), 0, 1e10),
         (prox.Box(0, 3)._with_barrier(1.0), lambda x: 1 / (3 - x) - 1 / x, 0, 3),
         (prox.Box(-1e30, 0)._with_barrier(1.0), lambda x: -1 / x, -1e10, 0),
     ],

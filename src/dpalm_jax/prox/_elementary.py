@@ -56,6 +56,13 @@ class AbsolutePower(_Elementary):
         return jnp.where(fit(self.weight, d) > 0, 0, d), zero(d)
 
 
+def _power(x: Argument, p: float) -> Argument:
+    """xᵖ for x > 0. XLA vectorises roots and products, but calls a library for each entry of a power."""
+    if abs(p) > 4 or (2 * p) % 1:
+        return x**p
+    return jnp.sqrt(x) ** int(2 * p) if p % 1 else x ** int(p)
+
+
 class Power(_Elementary):
     """f(x) = Σ weight xᵖ on x ≥ 0, for p > 1 or p < 0, and its negative for 0 < p < 1."""
 
@@ -72,7 +79,7 @@ class Power(_Elementary):
     def _term(self, x: Argument, order: int) -> Argument:
         """±weight x^(p − order), with the sign that makes f convex."""
         positive = jnp.maximum(x, jnp.finfo(x.dtype).tiny)
-        return (-1 if 0 < self.p < 1 else 1) * weighted(fit(self.weight, x), positive ** (self.p - order))
+        return (-1 if 0 < self.p < 1 else 1) * weighted(fit(self.weight, x), _power(positive, self.p - order))
 
     def _cost(self, x: Argument) -> Scalar:
         return jnp.sum(self._term(x, 0))

@@ -9,6 +9,7 @@ from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes
 from ._program import Mask, Program
 from .cones._base import Pair
+from .cones._orthant import padded
 
 # Where a coordinate lies. Without a kink, a free one is BELOW it.
 AT_LOWER, BELOW, AT_KINK, ABOVE, AT_UPPER = range(5)
@@ -45,7 +46,7 @@ def _piece_at(program: Program, y: Lanes) -> Array:
 
 
 def of_point(program: Program, y: Lanes, nu: Lanes) -> ActiveSet:
-    return on_corners(program, ActiveSet(y, nu, _piece_at(program, y)))
+    return ActiveSet(y, nu, _piece_at(program, y))
 
 
 def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> ActiveSet:
@@ -63,9 +64,10 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
     piece = jnp.where(
         active[0] & ((s[0] < s[1]) | ~active[1]), AT_LOWER, jnp.where(active[1], AT_UPPER, piece)
     )
+    piece = padded(piece, len(y), BELOW)
     if program.barrier is not None:
         piece = jnp.where(program.barrier > 0, BELOW, piece)
-    return ActiveSet(y, nu, jnp.asarray(piece))
+    return ActiveSet(y, nu, piece)
 
 
 def revised(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
 from ._active_set import ActiveSet
@@ -79,6 +80,8 @@ def judge(
         quadratic=jnp.where(is_variable, z, -z) * coupling,
         diagonal=bend * jnp.abs(y),
     )
+    if not program.has_active_sets:  # then every step is judged, which repays the kernels that this adds
+        conditions = stored(conditions)
     errors = relative_errors(conditions, floors, gap, data_dtype)
     for cone in tangents:
         errors = errors._replace(residual=jnp.maximum(errors.residual, cone.error(floors[0])))

@@ -160,6 +160,7 @@ def newton_loop(program: Program, goal: Goal, warm: tuple[Lanes, Lanes, Flags] |
     guess = ActiveSet(zeros, zeros, zeros)
     if warm:
         guess = active_set.of_point(program, y, jnp.where(program.is_variable, 0, gradient))
+        guess = active_set.on_corners(program, guess)
     pairs = tuple(jax.tree.map(jnp.ones_like, cone.centred(zeros, one)) for cone in program.cones)
     inequalities = program.inequality_pairs(pairs) if program.sublevels else None
     best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)

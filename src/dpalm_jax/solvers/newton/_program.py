@@ -11,6 +11,7 @@ of a row that is in no cone moves into its bounds, so that s is never huge merel
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -76,13 +77,17 @@ class Program(NamedTuple):
         return [cone.rows for cone in self.curved]
 
     @property
+    def _first_in_cone(self) -> int:
+        return self.curved[0].rows.start if self.curved else self.kkt.size
+
+    @property
     def in_cone(self) -> Mask:
-        start = self.curved[0].rows.start if self.curved else self.kkt.size
-        return jnp.asarray(np.arange(self.kkt.size)[:, None] >= start)
+        return jnp.asarray(np.arange(self.kkt.size)[:, None] >= self._first_in_cone)
 
     @property
     def orthant(self) -> Orthant:
-        return Orthant(self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on)
+        fields = self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on
+        return Orthant(*jax.tree.map(lambda v: v[..., : self._first_in_cone, :], fields), size=self.kkt.size)
 
     @property
     def sublevels(self) -> tuple[Sublevel, ...]:

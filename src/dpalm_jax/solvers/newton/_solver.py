@@ -19,7 +19,7 @@ from ..._model._residuals import Point
 from ..._model._solution import Status
 from ...operators._matrices import join
 from .._base import Linearisation
-from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point
+from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point, on_corners
 from ._loop import State, newton_loop
 from ._policy import Counts, Goal
 from ._program import Program, Smooth, equilibrated
@@ -206,7 +206,7 @@ def newton_solve(
     score, status = end.progress.best, end.progress.status
 
     y, gradient, *_ = end.best
-    corners = of_point(program, y, gradient)
+    corners = on_corners(program, of_point(program, y, gradient))
     point = _from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
     ray = _from_scaled(
         forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None

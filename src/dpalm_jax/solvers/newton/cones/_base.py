@@ -85,8 +85,8 @@ class Linearised(abc.ABC):
     def change(self, rhs: Array, share: PerLane, dy: Lanes, solution: Lanes) -> Change: ...
 
     @abc.abstractmethod
-    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
-        """The orthant, which every program has, adds the `others` terms of the pairing in the same pass."""
+    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
+        """The orthant and the curved cones add the `others` terms of the pairing, each on its coordinates."""
 
     @abc.abstractmethod
     def off_centre(self) -> OffCentre: ...

@@ -7,6 +7,7 @@ y − kink above and below zero, whose multipliers add up to the jump in slope.
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -23,18 +24,27 @@ def _signed(v: Array) -> Float[Array, "2 unknowns lanes"]:
     return v * np.array([1, -1], v.dtype)[:, None, None]
 
 
+def padded(v: Lanes, size: int, value: Any = 0) -> Lanes:
+    """From the orthant's coordinates to all."""
+    return v if len(v) == size else jnp.pad(v, ((0, size - len(v)), (0, 0)), constant_values=value)
+
+
 def _total(sides: Sides) -> Lanes:
     return functools.reduce(jnp.add, sides)
 
 
 class Orthant(Cone):
-    """An absent side has a slack of 1 and a multiplier of 0."""
+    """Of the coordinates before the curved cones' rows. An absent side has slack 1 and multiplier 0."""
 
     bounds: Float[Array, "2 unknowns lanes"]
     kink: Lanes | None
     jump: Lanes | None
     barrier: Lanes | None
     in_domain: Bool[Array, "unknowns 1"] | None  # where y itself must stay strictly inside the bounds
+    size: int = eqx.field(static=True)  # of all coordinates
+
+    def own(self, v: Lanes) -> Lanes:
+        return v[: self.bounds.shape[1]]
 
     @property
     def present(self) -> Bool[Array, "sides unknowns lanes"]:
@@ -52,9 +62,10 @@ class Orthant(Cone):
     def gradient(self, pair: Pair) -> Lanes:
         """What the multipliers add to each coordinate's."""
         z = pair.multiplier
-        return z[1] - z[0] + (0 if self.jump is None else z[3])
+        return padded(z[1] - z[0] + (0 if self.jump is None else z[3]), self.size)
 
     def centred(self, y: Lanes, size: PerLane) -> Pair:
+        y = self.own(y)
         margin = size if self.in_domain is None else jnp.where(self.in_domain, 0, size)
         slack, product = jnp.maximum(_signed(y - self.bounds), 0) + margin, size**2 + self.barriers()
         if self.jump is not None and self.kink is not None:
@@ -66,17 +77,21 @@ class Orthant(Cone):
 
     def pressed(self, y: Lanes, pair: Pair, slope: Lanes) -> tuple[Lanes, Pair]:
         """With the multipliers raised to balance `slope`, and the slacks lowered to keep the products."""
-        (s, z), extra = pair, jnp.maximum(_signed(slope), 0)
+        (s, z), extra = pair, jnp.maximum(_signed(self.own(slope)), 0)
         extra = jnp.pad(extra, ((0, len(s) - 2), (0, 0), (0, 0)))
         slack = jnp.where(extra > 0, s * z / (z + extra), s)
         for side, sign in enumerate((1, -1)):
-            y = jnp.where(extra[side] > 0, self.bounds[side] + sign * slack[side], y)
+            inside = padded(self.bounds[side] + sign * slack[side], self.size)
+            y = jnp.where(padded(extra[side], self.size) > 0, inside, y)
         return y, Pair(slack, z + extra)
 
     def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
         products = pair.slack * pair.multiplier
         beyond = [_total(jnp.maximum(products - end, 0)) for end in (self.barriers(), self.floor(floors))]
-        return Gap(*statistics([*beyond, _total((pair.multiplier > 0).astype(products.dtype))]))
+        terms = [*beyond, _total((pair.multiplier > 0).astype(products.dtype))]
+        if floors is not None:  # too much work for a reduction, which is not vectorised
+            terms = list(stored(jnp.stack(terms)))
+        return Gap(*statistics(terms))
 
     def linearised(
         self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
@@ -115,9 +130,8 @@ class Products(Linearised):
     def off_centre(self) -> OffCentre:
         distance = jnp.where(self.on, jnp.abs(self.pair.slack * self.pair.multiplier / self.floor - 1), 0)
         at_barriers = jnp.where(self.has_barrier, distance, 0)
-        return OffCentre(
-            *statistics(maxima=[functools.reduce(jnp.maximum, d) for d in (distance, at_barriers)])
-        )
+        largest = stored(jnp.stack([functools.reduce(jnp.maximum, d) for d in (distance, at_barriers)]))
+        return OffCentre(*statistics(maxima=list(largest)))
 
 
 class _Sides(Products):
@@ -128,19 +142,18 @@ class _Sides(Products):
 
     def __init__(self, cone: Orthant, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags) -> None:
         (s, z), self.pair, self.floor = pair, pair, cone.floor(floors)
+        self.cone, y = cone, cone.own(y)
         self.on, self.has_barrier = (z > 0) & inside, cone.barriers() > 0
         self.inverse = stored(jnp.where(self.on[:2], 1 / s[:2], 0))
 
         self.residual = jnp.where(self.on[:2], _signed(y - cone.bounds) - s[:2], 0)
-        self.gradient, self.stiffness = (
-            jnp.where(inside, cone.gradient(pair), 0),
-            _total(z[:2] * self.inverse),
-        )
-        self.give = None
+        self.gradient = jnp.where(inside, cone.gradient(pair), 0)
+        stiffness, self.give = _total(z[:2] * self.inverse), None
         if cone.kink is not None:
             self.give = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
             self.kink_residual = jnp.where(self.on[2], y - cone.kink - s[2] + s[3], 0)
-            self.stiffness += self.give
+            stiffness += self.give
+        self.stiffness = padded(stiffness, cone.size)
 
     def _kink_pull(self, rhs: Sides, share: PerLane) -> Lanes:
         assert self.give is not None
@@ -151,10 +164,11 @@ class _Sides(Products):
 
     def pull(self, rhs: Sides, share: PerLane) -> Lanes:
         dz = (rhs[:2] - self.pair.multiplier[:2] * share * self.residual) * self.inverse
-        return dz[1] - dz[0] + (0 if self.give is None else self._kink_pull(rhs, share))
+        pull = dz[1] - dz[0] + (0 if self.give is None else self._kink_pull(rhs, share))
+        return padded(pull, self.cone.size)
 
     def change(self, rhs: Sides, share: PerLane, dy: Lanes, solution: Lanes) -> Change:
-        s, z = self.pair
+        (s, z), dy = self.pair, self.cone.own(dy)
         ds = jnp.where(self.on[:2], _signed(dy) + share * self.residual, 0)
         dz = (rhs[:2] - z[:2] * ds) * self.inverse
         if self.give is not None:
@@ -163,14 +177,13 @@ class _Sides(Products):
             dz = jnp.concatenate([dz, shift])
         return Change(stored(Pair(ds, dz)))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
         ds, dz = self._grown(change, growth)
         pairing = _total(change.pair.multiplier[:2] * self.residual)
         if self.give is not None:
             pairing -= change.pair.multiplier[3] * self.kink_residual
         shrinking = self._shrinking(ds, dz)
         # A reduction is not vectorised, so its terms are computed apart. Older XLA needs the stack for it.
-        terms = stored(
-            jnp.stack([_total(ds * dz), pairing + others, functools.reduce(jnp.maximum, shrinking)])
-        )
+        terms = [_total(ds * dz), pairing + self.cone.own(others), functools.reduce(jnp.maximum, shrinking)]
+        terms = stored(jnp.stack(terms))
         return Reach(*statistics(list(terms[:2]), [terms[2]]))

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...._jax._reduce import statistics
 from ...._linear._kkt import Lanes, PerLane
 from ...._model._lifting import Stack
 from ..._loop import select
@@ -141,10 +142,11 @@ class Scaled(Linearised):
         ds, dz = self.rows.of(dy), -self.rows.of(solution)
         return Change(Pair(ds, self.scaling.unscaled(dz, dz)[1]), Pair(self.scaling.times(ds), dz))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
         ds, dz = self._grown(change, growth)
-        second_order = dot(ds, dz).sum(axis=(0, 1))
-        return Reach(second_order, jnp.zeros_like(second_order), self.scaling.inverse_length(ds, dz))
+        terms = (v.reshape(-1, v.shape[-1]) for v in (ds * dz, self.rows.of(others)))
+        second_order, pairing = statistics(list(terms))
+        return Reach(second_order, pairing, self.scaling.inverse_length(ds, dz))
 
     def off_centre(self) -> OffCentre:
         rhs = self.scaling.complementarity_rhs(self.floor, None)

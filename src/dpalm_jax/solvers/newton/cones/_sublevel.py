@@ -95,7 +95,7 @@ class Tangents(Products):
         ds = share * self.residual - _times(self.J, dy[self.cone.place])
         return Change(Pair(ds, jnp.where(self.on, (rhs - multiplier * ds) / slack, 0)))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes | float) -> Reach:
+    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
         ds, dz = self._grown(change, growth)
         pairing = change.pair.multiplier * self.residual
         return Reach(*statistics([(ds * dz)[0], pairing[0]], [self._shrinking(ds, dz)[0]]))
