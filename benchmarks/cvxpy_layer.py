@@ -5,12 +5,13 @@
 Each side runs under jit at the loosest tolerance, in powers of ten, at which its solutions meet the accuracy.
 That error is the worst over the first items, relative to their largest entry, and is judged by a tight solve
 in CVXPY. The gradient's is that of its slope along a random direction, against central differences of such
-solves. A first call includes compilation, and the other times do not. For a QP, Moreau's time is that
-of the faster of its two methods that meets the accuracy.
+solves. A first call includes compilation, and the other times do not: they are medians of calls in
+turns. For a QP, Moreau's time is that of the faster of its two methods that meets the accuracy.
 """
 
 import argparse
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 from unittest import mock
 
@@ -86,14 +87,14 @@ def moreau(model, method):
 
 
 class Measurement(NamedTuple):
-    seconds: float
+    seconds: Callable[[], float]  # of one more call
     first_call: float
     errors: str
     is_accurate: bool
 
 
 def compare(name, arguments):
-    """A measurement of our layer, of the peer's, and of ours in cone form if that is asked for."""
+    """The time and the measurement of our layer, of the peer's, and if asked for of ours in cone form."""
 
     def model():
         return MODELS[name](np.random.default_rng(arguments.seed))
@@ -126,14 +127,16 @@ def compare(name, arguments):
             if (error := np.abs(x[:JUDGED] - expected).max() / np.abs(expected).max()) <= arguments.accuracy:
                 break
         slope_error = abs(sum(map(np.vdot, gradients, directions)) - terms.sum()) / np.linalg.norm(terms)
-        times = [timed(weights)[1] for _ in range(arguments.repeats)]
-        return Measurement(
-            float(np.median(times)), calls[0], f"{error:.0e} / {slope_error:.0e}", error <= arguments.accuracy
-        )
+        errors = f"{error:.0e} / {slope_error:.0e}"
+        return Measurement(lambda: timed(weights)[1], calls[0], errors, error <= arguments.accuracy)
 
     peers = [measure(moreau(model, method)) for method in ("ipm", "active_set")[: 1 + problem.is_qp()]]
-    peer = min(peers, key=lambda each: (not each.is_accurate, each.seconds))
-    return [measure(ours(model, True)), peer, *([measure(ours(model, False))] if arguments.cones else [])]
+    sides = [measure(ours(model, atoms)) for atoms in (True, False)[: 1 + arguments.cones]] + peers
+    # In turns, since a machine's speed drifts. A turn's first call meets the other side's threads and cache.
+    turns = [[[side.seconds() for _ in range(2)][1] for side in sides] for _ in range(arguments.repeats)]
+    timed = list(zip(np.median(turns, axis=0), sides, strict=True))
+    peer = min(timed[-len(peers) :], key=lambda each: (not each[1].is_accurate, each[0]))
+    return [timed[0], peer, *timed[1 : -len(peers)]]
 
 
 def main():
@@ -164,9 +167,9 @@ def main():
     header("Model", *columns, *["Ours in cone form"] * arguments.cones)
     ratios = []
     for name in arguments.models or (MODELS if arguments.all else [f.__name__ for f in APPLICATIONS]):
-        own, peer, *cones = compare(name, arguments)
-        ratios.append(peer.seconds / own.seconds)
-        times = [duration(each.seconds) for each in (own, peer, *cones)]
+        seconds, (own, peer, *_) = zip(*compare(name, arguments), strict=True)
+        ratios.append(seconds[1] / seconds[0])
+        times = [duration(each) for each in seconds]
         first_calls = [duration(each.first_call) for each in (own, peer)]
         ratio = f"{ratios[-1]:.2f}" + ("" if own.is_accurate and peer.is_accurate else " (accuracy missed)")
         row(name, *times[:2], ratio, own.errors, peer.errors, *first_calls, *times[2:])
