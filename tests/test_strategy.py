@@ -102,6 +102,12 @@ def test_a_large_factor_gets_a_wide_group_only_where_its_loops_are_not_fused():
     assert groups == [5, 8, 16 if jax.__version_info__ >= (0, 12, 1) else 32]
 
 
+def test_a_few_groups_are_widened_so_that_none_is_all_but_empty():
+    problem = application("matching")
+    groups = [dp.strategy(problem, batch=batch).newton_group for batch in (32, 40, 70, 100, 130)]
+    assert groups == [32, 40, 35, 34, 32]
+
+
 def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():
     problem = application("control")
     assert dp.strategy(problem, dp.AdaptiveALM(memory_limit=10_000)).linear_step == "cg"

@@ -14,6 +14,7 @@ _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors st
 _MEDIUM_FACTOR = 2**19  # numbers an item, beyond which a wide group would take much memory
 _LARGE_FACTOR = 2**22  # numbers, from which one item's tiles are work enough for a pass
 _LAUNCHED_LANES = 128  # beyond which the launches are a small part of a pass
+_FEW_GROUPS = 4  # from which the last one's empty lanes are at most a fifth of all
 _QUOTIENT_TERMS = 6  # an entry of a factor in lanes. Storing quotients gains nothing at 4, and a tenth at 8
 
 
@@ -73,4 +74,6 @@ def suitable_lanes(platform: str, batch: int, numbers: int) -> int:
         lanes = VECTOR_LANES // 2 if _FUSES_LOOPS and numbers > _CACHED_FACTOR else VECTOR_LANES
     while not _FUSES_LOOPS and lanes < _LAUNCHED_LANES and lanes * numbers <= 2 * _CACHED_FACTOR:
         lanes *= 2
+    if lanes == VECTOR_LANES and batch < _FEW_GROUPS * lanes:  # a last group costs as much as a full one
+        lanes = -(-batch // (batch // lanes))
     return min(batch, lanes)
