@@ -104,8 +104,10 @@ def test_a_large_factor_gets_a_wide_group_only_where_its_loops_are_not_fused():
 
 def test_a_few_groups_are_widened_so_that_none_is_all_but_empty():
     problem = application("matching")
-    groups = [dp.strategy(problem, batch=batch).newton_group for batch in (32, 40, 70, 100, 130)]
-    assert groups == [32, 40, 35, 34, 32]
+    groups = [dp.strategy(problem, batch=batch).newton_group for batch in (1, 32, 40, 70, 100, 130)]
+    assert groups == [1, 32, 40, 35, 34, 32]
+    for problem in map(application, ("safety_filter", "portfolio", "power_flow")):
+        assert [dp.strategy(problem, batch=batch).newton_group for batch in (1, 7)] == [1, 7]
 
 
 def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():

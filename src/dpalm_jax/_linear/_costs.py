@@ -74,6 +74,6 @@ def suitable_lanes(platform: str, batch: int, numbers: int) -> int:
         lanes = VECTOR_LANES // 2 if _FUSES_LOOPS and numbers > _CACHED_FACTOR else VECTOR_LANES
     while not _FUSES_LOOPS and lanes < _LAUNCHED_LANES and lanes * numbers <= 2 * _CACHED_FACTOR:
         lanes *= 2
-    if lanes == VECTOR_LANES and batch < _FEW_GROUPS * lanes:  # a last group costs as much as a full one
+    if lanes == VECTOR_LANES < batch < _FEW_GROUPS * lanes:  # a last group costs as much as a full one
         lanes = -(-batch // (batch // lanes))
     return min(batch, lanes)
