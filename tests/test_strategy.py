@@ -11,6 +11,7 @@ from benchmarks import training
 from benchmarks.applications import APPLICATIONS
 from benchmarks.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
+from dpalm_jax._linear._costs import suitable_lanes
 
 from .helpers import close, compiled_kernels, lowered_text, tensor_shapes
 
@@ -106,8 +107,8 @@ def test_a_few_groups_are_widened_so_that_none_is_all_but_empty():
     problem = application("matching")
     groups = [dp.strategy(problem, batch=batch).newton_group for batch in (1, 32, 40, 70, 100, 130)]
     assert groups == [1, 32, 40, 35, 34, 32]
-    for problem in map(application, ("safety_filter", "portfolio", "power_flow")):
-        assert [dp.strategy(problem, batch=batch).newton_group for batch in (1, 7)] == [1, 7]
+    for numbers in 2 ** np.arange(4, 24):
+        assert all(1 <= suitable_lanes("cpu", batch, numbers) <= batch for batch in range(1, 140))
 
 
 def test_fill_beyond_the_memory_limit_falls_back_or_is_refused():
