@@ -8,6 +8,8 @@ import pytest
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
+from dpalm_jax._jax._staging import staged
+from dpalm_jax.operators._matrices import Dense
 
 from .helpers import close
 
@@ -35,6 +37,18 @@ def test_the_solve_and_its_gradient_lower_with_every_product_at_the_highest_prec
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert len(products) > 10
         assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
+def test_only_a_cpu_gets_the_default_precision_whatever_the_user_has_set():
+    def products(batch):
+        return batch.map(lambda A: A.matrix @ A.apply(A.matrix[0]))
+
+    program = jax.jit(lambda A: staged(products, Dense(A), A[0]))
+    for platform, expected in (("cpu", 0), ("cuda", 2), ("tpu", 2)):
+        with jax.default_matmul_precision("high"):
+            text = jax.export.export(program, platforms=[platform])(jnp.eye(3)).mlir_module()
+        assert text.count("stablehlo.dot_general") == 2
+        assert text.count("precision = [HIGH") == text.count("precision = [HIGHEST") == expected
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
 from ._meshes import automatic_devices
+from ._products import full_precision_on
 from ._tracing import effects_in, wide_types
 
 Result = TypeVar("Result")
@@ -152,7 +153,7 @@ def _lower(
     wide = (widens and platform != "other") or any(shape.dtype == jnp.float64 for shape in shapes)
     with (
         wide_types(wide),
-        jax.default_matmul_precision("highest"),
+        full_precision_on(platform),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):

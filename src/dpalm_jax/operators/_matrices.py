@@ -11,11 +11,10 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE_COMPLEX, as_matrix
+from .._jax._products import matmul
 from ._base import Indices, Operator, Shape, squared_moduli
 from ._function import Function, LineaxProduct
 from ._sparse import Coordinates, from_bcoo
-
-HIGHEST = jax.lax.Precision.HIGHEST
 
 
 class Dense(Operator):
@@ -30,11 +29,11 @@ class Dense(Operator):
         return self.matrix.shape[:1]
 
     def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return jnp.matmul(self.matrix, x, precision=HIGHEST)
+        return matmul(self.matrix, x)
 
     def transpose_apply(self, y: Float[Array, " m"]) -> Float[Array, " n"]:
         # y @ A, not A.T @ y: the transposed product is slower on XLA's CPU back end.
-        return jnp.matmul(y, self.matrix, precision=HIGHEST)
+        return matmul(y, self.matrix)
 
     @property
     def _is_dense(self) -> bool:
@@ -73,7 +72,7 @@ class Mirrored(Dense):
         self.matrix, self.transposed = matrix, matrix.T
 
     def apply(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return jnp.matmul(x, self.transposed, precision=HIGHEST)
+        return matmul(x, self.transposed)
 
 
 def for_loops(matrix: Float[Array, "m n"]) -> Dense:

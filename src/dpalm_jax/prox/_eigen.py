@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._inputs import NON_NEGATIVE, Rule
+from .._jax._products import matmul
 from ._base import Prox
 from ._builtin import Builtin, Cone, per_group
 from ._forms._conic import Conic, Rows, cones, constraints, with_barrier
@@ -21,7 +22,6 @@ from ._numerics._arrays import (
     Shape,
     largest,
     margin,
-    matmul,
     nonzero,
     scalar,
     soft_positive,

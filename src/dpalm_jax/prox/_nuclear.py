@@ -10,11 +10,12 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Shaped
 
 from .._inputs import NON_NEGATIVE, Rule
+from .._jax._products import matmul
 from ._builtin import Builtin, Set, Sublinear
 from ._eigen import Spectrum, pair_sums
 from ._forms._conic import Conic, Rows, cones
 from ._forms._piecewise import Piecewise, flat
-from ._numerics._arrays import Argument, Scalar, Shape, largest, matmul, nonzero, scalar, widened, zero
+from ._numerics._arrays import Argument, Scalar, Shape, largest, nonzero, scalar, widened, zero
 from ._numerics._expansion import expand
 from ._simplex import project
 

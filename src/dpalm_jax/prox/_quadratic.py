@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._inputs import FINITE, FINITE_COMPLEX, NON_NEGATIVE, Check, Rule, as_array, as_matrix
+from .._jax._products import matmul
 from ..operators import Operator, Sparse
 from ._builtin import BATCH_HINT, Builtin, agree
 from ._forms._piecewise import Piecewise
@@ -19,7 +20,6 @@ from ._numerics._arrays import (
     dense,
     fit,
     largest,
-    matmul,
     matvec,
     unflatten,
     zero,

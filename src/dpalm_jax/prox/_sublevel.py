@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._jax._products import matmul
 from .._jax._tracing import Traced, trace
 from ._builtin import Interval, Set
 from ._forms._conic import Conic, Inequalities, smooth
 from ._forms._piecewise import Piecewise
-from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, matmul, nonzero
+from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, nonzero
 from ._numerics._coupled_newton import (
     LARGEST_DENSE,
     Vector,

@@ -4,11 +4,11 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from ..._jax._products import matmul
 from ...operators._sparse import Coordinates, from_bcoo
 
 Shape = tuple[int, ...]
@@ -123,10 +123,6 @@ def zero(x: Argument) -> Scalar:
 def margin(size: Array) -> Array:
     """How far rounding may put a point of this size outside a set."""
     return math.sqrt(jnp.finfo(size.dtype).eps) * (1 + jnp.abs(size))
-
-
-def matmul(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 def matvec(matrix: Matrix, x: Float[Array, " n"], *, transpose: bool = False) -> Float[Array, " m"]:
