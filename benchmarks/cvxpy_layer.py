@@ -20,7 +20,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
-from cvxpylayers.interfaces import moreau_if
 from cvxpylayers.jax import CvxpyLayer as PeerLayer
 
 from dpalm_jax.cvxpy import CvxpyLayer
@@ -46,13 +45,6 @@ def reference(problem, parameters, variable, values):
     return np.array(results)
 
 
-def moreau_cones(dims, convert=moreau_if._cvxpy_dims_to_moreau_cones):
-    """With the semidefinite cones, which cvxpylayers 1.2 leaves out."""
-    cones = convert(dims)
-    cones.psd_dims = list(dims.get("s", ()))
-    return cones
-
-
 def differentiated(layer, settings=lambda tolerance: None):
     @jax.jit
     def run(values, weights, tolerance):
@@ -73,15 +65,12 @@ def moreau(model, method):
         # From a new copy of the problem, since cvxpylayers permutes the data that a problem caches.
         problem, parameters, variables, _ = model()
         settings = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-        # CVXPY 1.9 hands Moreau the cones on bare variables apart from the rows; cvxpylayers 1.2 drops those.
-        with (
-            mock.patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True),
-            mock.patch.object(moreau_if, "_cvxpy_dims_to_moreau_cones", moreau_cones),
-        ):
-            options = {"solver": method, "ipm_settings": settings}
-            return differentiated(
-                PeerLayer(problem, parameters, variables, solver="MOREAU", solver_args=options)
-            )
+        options = {"solver": method, "ipm_settings": settings}
+        # CVXPY hands Moreau the cones on bare variables apart from the rows. Its active set needs rows.
+        kinds = frozenset() if method == "active_set" else MOREAU.DIR_CONE_KINDS
+        with mock.patch.object(MOREAU, "DIR_CONE_KINDS", kinds):
+            layer = PeerLayer(problem, parameters, variables, solver="MOREAU", solver_args=options)
+        return differentiated(layer)
 
     return run_at
 

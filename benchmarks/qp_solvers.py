@@ -100,7 +100,7 @@ def cvxpylayers(data, setting):
     else:
         root, G, A = matrices = [cp.Parameter(matrix.shape[1:]) for matrix in data[::2]]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + q @ x), [G @ x <= h, A @ x == b])
-    layer = CvxpyLayer(problem, vectors + matrices, [x])
+    layer = CvxpyLayer(problem, vectors + matrices, [x], solver="DIFFCP")
     options = {
         "eps": setting,
         "mode": "dense",

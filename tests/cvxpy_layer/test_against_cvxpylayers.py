@@ -37,9 +37,9 @@ def test_value_and_gradient(build):
     ours = CvxpyLayer(*model[:3], gp=model.gp, solver_args={"eps": 1e-9})
     got = jax.jit(outputs_and_gradients, static_argnums=0)(ours, values, weights)
     with jax.numpy_rank_promotion("allow"):
-        theirs = reference.CvxpyLayer(*model[:3], gp=model.gp)
+        theirs = reference.CvxpyLayer(*model[:3], solver="DIFFCP", gp=model.gp)
         settings = {"eps": 1e-11, "max_iters": 100_000} | ({} if build is cobb_douglas else {"mode": "dense"})
-        # cvxpylayers solves over a power cone, but its default back end cannot differentiate one.
+        # diffcp solves over a power cone, but cannot differentiate one.
         differentiate = outputs_and_differences if build is cobb_douglas else outputs_and_gradients
         expected = differentiate(lambda *v: theirs(*v, solver_args=settings), values, weights)
 
