@@ -25,6 +25,11 @@ def sampled(cases, *kept):
     ]
 
 
+def import_nnx():
+    """Flax reads JAX's private names, so an installed Flax may not import on the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
 def close(actual, expected, tolerance=1e-6):
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 

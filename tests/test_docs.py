@@ -10,7 +10,7 @@ import pytest
 
 import dpalm_jax as dp
 
-from .helpers import ROOT
+from .helpers import ROOT, import_nnx
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if BLOCK.search(page.read_text("utf-8"))]
@@ -21,6 +21,15 @@ def users_settings(set_x64):
     set_x64(False)
     with jax.numpy_rank_promotion("allow"):
         yield
+
+
+def assert_holds_answers(namespace):
+    """An example without an assertion of its own must still leave answers, not NaN or a failed solve."""
+    for name, value in namespace.items():
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+            assert not jnp.isnan(value).any(), name
+        if isinstance(value, dp.Solution):
+            assert jnp.any(value.status <= dp.Status.MAX_STEPS), name
 
 
 @pytest.mark.lengthy
@@ -41,11 +50,7 @@ def test_the_examples_run(page, users_settings, tmp_path, monkeypatch):
     assert len(blocks) == len(re.findall(r"``` *py", text)), "an indented or misspelt block would not run"
     for block in blocks:
         if "flax" in block:
-            pytest.importorskip("flax.nnx")
+            assert_holds_answers(namespace)  # before the rest may be skipped
+            import_nnx()
         exec(compile(block, page.name, "exec"), namespace)
-    # An example without an assertion of its own must still leave answers, not NaN or a failed solve.
-    for name, value in namespace.items():
-        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
-            assert not jnp.isnan(value).any(), name
-        if isinstance(value, dp.Solution):
-            assert jnp.any(value.status <= dp.Status.MAX_STEPS), name
+    assert_holds_answers(namespace)

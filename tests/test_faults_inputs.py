@@ -18,7 +18,7 @@ from dpalm_jax._inputs import screen
 from dpalm_jax._model._lower import lower
 from dpalm_jax._model._prepare import cast, data_dtype, prepare
 
-from .helpers import close
+from .helpers import close, import_nnx
 
 A = np.array([[1.0, 2, 0, -1], [0, 1, 3, 1]])
 B = np.array([1.0, -2])
@@ -55,7 +55,7 @@ def test_a_sparse_vector_is_one_row(sparse):
 
 
 def test_a_flax_parameter_is_an_array():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = import_nnx()
 
     def product(matrix, b):
         term = dp.Equal(matrix, b)

@@ -7,6 +7,7 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax.layers import ProblemLayer, ProjectionLayer
 
+from ..helpers import import_nnx
 from .examples import affine_projection, plane, shrink
 
 Y = np.array([0.9, -1.4, 0.2, 2.0])
@@ -36,7 +37,8 @@ def test_weight_decay_changes_only_what_is_trainable(selection):
 
 @pytest.mark.x64_off
 def test_flax_nnx_trains_a_layer():
-    nnx = pytest.importorskip("flax.nnx")
+    nnx = import_nnx()
+    value_of = getattr(nnx.Param, "get_value", lambda param: param.value)  # before Flax 0.12.1
 
     class Wrapped(nnx.Module):
         def __init__(self, layer):
@@ -44,7 +46,7 @@ def test_flax_nnx_trains_a_layer():
             self.params, self.rest = nnx.Param(params), nnx.static(rest)
 
         def __call__(self, x):
-            return eqx.combine(self.params.get_value(), self.rest)(x)
+            return eqx.combine(value_of(self.params), self.rest)(x)
 
     model = Wrapped(ProblemLayer(shrink, {"weight": 0.5}, {"scale": np.ones(4)}))
     optimiser = nnx.Optimizer(
@@ -56,7 +58,7 @@ def test_flax_nnx_trains_a_layer():
         optimiser.update(model, nnx.grad(lambda model: jnp.sum(model(Y)))(model))
 
     step(model, optimiser)
-    layer = eqx.combine(model.params.get_value(), model.rest)
+    layer = eqx.combine(value_of(model.params), model.rest)
     # Two entries of Y are above the threshold and one is below, so the gradient is -1.
     np.testing.assert_allclose(layer.params["weight"], 0.5 - 0.1 * (-1 + 0.5), atol=1e-6)
     np.testing.assert_array_equal(layer.fixed["scale"], np.ones(4))
