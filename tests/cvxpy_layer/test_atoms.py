@@ -78,6 +78,12 @@ def test_routes_name_each_term_and_the_size():
     assert cones.count("cone form") == 6
 
 
+def test_huber_needs_no_cone():
+    x, y = cp.Variable(3), cp.Parameter(3)
+    routes = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum(cp.huber(x - y)))), [y], [x]).routes()
+    assert "L1" in routes and "cone form" not in routes
+
+
 def test_a_tracking_cost_is_a_function_of_its_variables():
     x, target, Q = cp.Variable((2, 3)), cp.Parameter(3), np.diag([1e6, 1, 1e-6])
     cost = cp.quad_form(x[0] - target, Q) + cp.quad_form(x[1], Q)

@@ -94,11 +94,22 @@ def test_every_setting_of_clarabel_and_mpax_is_accepted():
         translated(checked({field.name: field.default for field in dataclasses.fields(method)}), jnp.float64)
 
 
+@pytest.mark.skipif(not hasattr(cp, "RSOC"), reason="needs CVXPY 1.10")
+def test_what_cannot_be_read_of_cvxpy_1_10_is_named():
+    x, y = cp.Variable(4), cp.Parameter(4)
+    cone = cp.RSOC(x[0], x[1], x[2:])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - y)), [cone])
+    with pytest.raises(ValueError, match='Pass canon_backend="SCIPY"'):
+        CvxpyLayer(problem, [y], [x], canon_backend="DIFFENGINE")
+    with pytest.raises(ValueError, match="Leave that dual out"):
+        CvxpyLayer(problem, [y], cone.dual_variables[:1])
+
+
 def test_an_untested_cvxpy_is_named(monkeypatch):
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(cp.square(x)))
-    monkeypatch.setattr(cp, "__version__", "1.10.0")
-    with pytest.warns(UserWarning, match="not tested with 1.10.0"):
+    monkeypatch.setattr(cp, "__version__", "1.11.0")
+    with pytest.warns(UserWarning, match="not tested with 1.11.0"):
         CvxpyLayer(problem, [], [x])
     monkeypatch.setattr(cp, "__version__", "1.8.2")
     with pytest.raises(ImportError, match="newer CVXPY"):

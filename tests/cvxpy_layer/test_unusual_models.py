@@ -79,6 +79,19 @@ CASES = {
         t / 2 >= cp.square(x[:2]) + cp.log_sum_exp(M) - h,
     ],
 }
+if hasattr(cp, "RSOC"):  # What CVXPY 1.10 added
+    CASES |= {
+        "a scaled huber": lambda X, M, x, h: [cp.sum(cp.huber(M, 0.3, x[0])), cp.sum(cp.huber(x, h, 2))],
+        "rotated cones": lambda X, M, x, h: [cp.RSOC(x[0], h, M[:, 0]), cp.RSOC(x, X[1, :, 1], M, axis=1)],
+        "norms on an inner axis": lambda X, M, x, h: [
+            cp.sum(cp.multiply(RAMP[:, :1], cp.norm(X, axis=1, keepdims=True))),
+            cp.norm(X, axis=(-1,)) <= RAMP[..., 0],
+        ],
+        "norms of slices": lambda X, M, x, h: [
+            cp.norm(X, "nuc", axis=(1, 2)) @ [0.2, 0.4],
+            cp.norm(X, "fro", axis=(2, 0)) <= [0.5, 1, 0.7],
+        ],
+    }
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -23,6 +23,7 @@ _MOST_UNSTACKED = 4
 _UNSTACKED = {cp.norm_inf: "LInfNorm", cp.normNuc: "Nuclear", cp.log_det: "NegLogDet"}
 _ENTRYWISE = {cp.abs: "L1", cp.exp: "Exponential", cp.logistic: "Logistic"}
 _NEGATED = {cp.entr: "NegativeEntropy", cp.log: "LogBarrier"}
+_HUBER = type(cp.huber(0))  # `cp.huber` is a class in CVXPY 1.9 and a function in 1.10
 
 
 class Carrier(NamedTuple):
@@ -107,7 +108,7 @@ class Reader:
             sign = 1 if kind is cp.maximum else -1
             larger = self._maximum(*(argument if sign > 0 else -argument for argument in atom.args))
             return None if larger is None else sign * larger
-        if kind is cp.huber:
+        if kind is _HUBER:
             outlier = cp.Variable(z.shape)
             return self._square(z - outlier) + 2 * atom.M * self._absolute(outlier)
         if kind in (cp.kl_div, cp.rel_entr):

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.scopes import quad_form_dpp_scope
@@ -32,7 +33,10 @@ class _Target(ConicSolver):
     """Tells CVXPY which cones to reduce to, and stops before it asks for the parameters' values."""
 
     SUPPORTED_CONSTRAINTS = [cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D]
+    EXP_CONE_ORDER = [0, 1, 2]
     REQUIRES_CONSTR = False
+    # Otherwise CVXPY 1.10 may choose a back end that does not give the data as maps of the parameters.
+    REQUIRES_PARAM_TENSORS = True
 
     def name(self) -> str:
         return "DPALM_JAX"
@@ -47,7 +51,12 @@ class _Target(ConicSolver):
         return ""
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        return {_PROGRAM: self.format_constraints(problem, [0, 1, 2])}, {}
+        if not isinstance(problem, ParamConeProg):
+            raise ValueError(
+                "CvxpyLayer: this canon_backend does not give the data as linear maps of the parameters. "
+                'Pass canon_backend="SCIPY" or "COO".'
+            )
+        return {_PROGRAM: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
 
     def solve_via_data(self, *args: Any, **kwargs: Any) -> Any:
         raise cp.SolverError("This target only canonicalises. Call the CvxpyLayer to solve.")

@@ -112,7 +112,7 @@ class CvxpyLayer:
 
 
 def _canonicalizer() -> Callable[..., tuple[Model, Model]]:
-    remedy = 'pip install "cvxpy>=1.9,<1.10"'
+    remedy = 'pip install "cvxpy>=1.9,<1.11"'
     try:
         import cvxpy
     except ImportError as error:
@@ -125,10 +125,10 @@ def _canonicalizer() -> Callable[..., tuple[Model, Model]]:
         from ._canonical import canonicalize
     except ImportError as error:
         raise ImportError(f"CvxpyLayer reads internals that CVXPY {version} lacks. Run: {remedy}") from error
-    if release > (1, 9):
+    if release > (1, 10):
         warnings.warn(
-            f"CvxpyLayer reads the internals of CVXPY 1.9, and is not tested with {version}. Compare a "
-            f"result with problem.solve(), or run: {remedy}",
+            f"CvxpyLayer reads the internals of CVXPY 1.9 and 1.10, and is not tested with {version}. "
+            f"Compare a result with problem.solve(), or run: {remedy}",
             stacklevel=3,
         )
     return canonicalize
