@@ -206,6 +206,23 @@ def test_an_inactive_inequality_has_no_dual_and_a_weakly_active_one_is_reported(
 
 
 @pytest.mark.lengthy
+@pytest.mark.x64_off
+@pytest.mark.parametrize("on_rows", [False, True])
+def test_a_barrier_whose_gradient_opposes_x(on_rows):
+    """x + step · gradient may cancel to zero, where the barrier's prox changes its formula."""
+
+    def shares(w):  # w / Σw
+        budget, barrier = dp.Equal(np.ones(6, np.float32), 1), prox.LogBarrier(w)
+        if on_rows:
+            return dp.solve(dp.Problem(prox.Linear(0 * w), [budget, dp.Penalty(jnp.eye(6), 0, barrier)])).x
+        return dp.solve(dp.Problem(barrier, budget)).x
+
+    jacobian = jax.jit(jax.jacrev(shares))
+    for w in np.random.default_rng(0).uniform(0.3, 3, 50):
+        close(jacobian(jnp.full(6, w)), (np.eye(6) - 1 / 6) / (6 * w), 1e-4)
+
+
+@pytest.mark.lengthy
 def test_a_users_prox_that_closes_over_traced_values():
     def solve(y, offset):
         class Near(prox.Prox):

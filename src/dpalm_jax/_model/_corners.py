@@ -22,6 +22,11 @@ from ._residuals import Point
 
 Mask = Bool[Array, " y"]
 
+# At a ratio of 1, y + step · g is 0 but for rounding wherever g opposes y, and a prox often branches at 0.
+# XLA computes the sum anew in each kernel, so the pieces of one derivative could take different branches.
+# An irrational ratio also keeps the sum off a branch at a round offset.
+_RATIO = np.pi / 4  # of |step · g| to |y|
+
 
 def _pieces(parts: tuple[Part, ...], like: Vector) -> Piecewise:
     pieces = [((part.has_corners and part.piecewise()) or Piecewise(), part.shape) for part in parts]
@@ -92,10 +97,10 @@ class Corners(NamedTuple):
 
 
 def balanced_steps(parts: tuple[Part, ...], point: Point, steps: Vector) -> Vector:
-    """Nearby steps at which y and step · g are of one size in each group, so that their sum holds both."""
+    """Nearby steps at which y and step · g are of like size in each group, so that their sum holds both."""
     primal, dual = (jnp.sqrt(pooled(parts, v**2)) for v in (point.y, steps * point.gradient))
     reach = jnp.finfo(steps.dtype).eps ** (-1 / 3)
-    return steps * jnp.where((primal > 0) & (dual > 0), jnp.clip(primal / dual, 1 / reach, reach), 1)
+    return steps * jnp.where((primal > 0) & (dual > 0), jnp.clip(_RATIO * primal / dual, 1 / reach, reach), 1)
 
 
 def curvatures(parts: tuple[Part, ...], point: Point) -> Vector:
