@@ -48,7 +48,7 @@ def largest_in_cone(vector: Lanes, stacks: Sequence[Stack]) -> Lanes:
     return with_stacks(vector, stacks, [stack.of(vector).max(axis=1, keepdims=True) for stack in stacks])
 
 
-class KKTSolver(eqx.Module):
+class KKTMatrix(eqx.Module):
     """The matrix without its diagonal. Its leaves are the entries, so `jax.tree.map` acts on each."""
 
     if TYPE_CHECKING:  # a type checker would take an abstract variable for a constructor's argument
@@ -69,6 +69,14 @@ class KKTSolver(eqx.Module):
     def scaled(self, scale: Lanes) -> Self:
         """With rows and columns multiplied by `scale`."""
 
+    def magnitudes(self, z: Lanes) -> Lanes:
+        """The sum of the sizes of the terms in `product(z)`."""
+        return jax.tree.map(jnp.abs, self).product(jnp.abs(z))
+
+
+class KKTSolver(KKTMatrix):
+    """A matrix that can be factored for any weights."""
+
     @abc.abstractmethod
     def without_quadratic(self) -> Self: ...
 
@@ -88,10 +96,6 @@ class KKTSolver(eqx.Module):
 
     def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self, other)
-
-    def magnitudes(self, z: Lanes) -> Lanes:
-        """The sum of the sizes of the terms in `product(z)`."""
-        return jax.tree.map(jnp.abs, self).product(jnp.abs(z))
 
     def pivot_rounding(self, stacks: Sequence[Stack], added: Lanes) -> Lanes:
         """What rounding may take from a pivot that has gained the cones' scaled rows, and `added`."""

@@ -75,6 +75,19 @@ class Lifted(NamedTuple):
     def inequality_count(self) -> int:
         return sum(inequalities.count for _, inequalities in self.sublevels)
 
+    def lifted_rhs(self, rhs: Vector, n: int) -> Vector:
+        """A right-hand side of the standard form's linearised conditions, as one of these."""
+        if self.T is None:
+            return rhs
+        extra = jnp.zeros(self.A._sizes[1] - n, rhs.dtype)
+        return join([rhs[:n], extra, self.T.apply(join([0 * rhs[:n], rhs[n:], extra], rhs.dtype))], rhs.dtype)
+
+    def lowered(self, z: Vector, n: int, m: int) -> Vector:
+        """The transpose of `lifted_rhs`: from this program's (dx, dν) to the standard form's."""
+        if self.T is None:
+            return z
+        return jnp.concatenate([z[:n], self.T.transpose_apply(z[self.A._sizes[1] :])[n : n + m]])
+
     def with_hessians(self, y: Vector, pair: Float[Array, "2 inequalities"]) -> tuple["Lifted", Vector]:
         """With the second derivatives of the coupled terms at y added to P, which has a block for each.
 

@@ -197,21 +197,10 @@ def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Ar
         return conic_lift(system.form, dtype) if central else lift(system.form, grouped_forms(system.form))
 
     def lifted_rhs(system: System) -> tuple[Vector, Array]:
-        lifted, rhs = lifted_of(system), system.rhs
-        if lifted.T is None:
-            return rhs, system.aim
-        extra = jnp.zeros(lifted.A._sizes[1] - n, dtype)
-        return join(
-            [rhs[:n], extra, lifted.T.apply(join([0 * rhs[:n], rhs[n:], extra], dtype))], dtype
-        ), system.aim
+        return lifted_of(system).lifted_rhs(system.rhs, n), system.aim
 
     def lowered(system: System, z: Vector) -> Vector:
-        lifted = lifted_of(system)
-        if lifted.T is None:
-            return z
-        return jnp.concatenate(
-            [z[:n], lifted.T.transpose_apply(z[lifted.A._sizes[1] :])[n : len(system.rhs)]]
-        )
+        return lifted_of(system).lowered(z, n, system.form.m)
 
     if central:
         scaled, rounding = _on_central_path(systems, back_end, lifted_of), max(rounding, _CENTRAL_ROUNDING)

@@ -9,7 +9,7 @@ of a row that is in no cone moves into its bounds, so that s is never huge merel
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +55,24 @@ class Program(NamedTuple):
     curved: tuple[Curved, ...]
     unit: Lanes  # of y; the gradient's is the inverse
     shift: Lanes  # y as it was given, less unit · y here
+
+    @classmethod
+    def of(
+        cls,
+        kkt: Any,
+        pieces: Piecewise,
+        offset: Lanes,
+        smooth: Smooth | None = None,
+        curved: tuple[Curved, ...] = (),
+    ) -> "Program":
+        """In the units in which it is given."""
+        lower, upper, curvature, slope, kink = map(jnp.asarray, pieces[:5])
+        jump, barrier = (None if field is None else jnp.asarray(field) for field in pieces[5:])
+        if jump is not None:
+            slope += jnp.where(kink <= lower, jump, 0)
+            jump = jnp.where((lower < kink) & (kink < upper), jump, 0)
+        bounds, kink = jnp.stack(jnp.broadcast_arrays(lower, upper)), None if jump is None else kink
+        return cls(kkt, bounds, curvature, slope, kink, jump, barrier, offset, smooth, curved, 1.0, 0.0)  # type: ignore
 
     @property
     def lower(self) -> Lanes:
@@ -164,13 +182,8 @@ class Program(NamedTuple):
 def equilibrated(
     kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: Smooth | None, curved: tuple[Curved, ...]
 ) -> Program:
-    lower, upper, curvature, slope, kink = map(jnp.asarray, pieces[:5])
-    jump, barrier = (None if field is None else jnp.asarray(field) for field in pieces[5:])
-    if jump is not None:
-        slope += jnp.where(kink <= lower, jump, 0)
-        jump = jnp.where((lower < kink) & (kink < upper), jump, 0)
-    bounds, kink = jnp.stack([lower, upper]), None if jump is None else kink
-    given = Program(kkt, bounds, curvature, slope, kink, jump, barrier, offset, smooth, curved, 1.0, 0.0)  # type: ignore
+    given = Program.of(kkt, pieces, offset, smooth, curved)
+    curvature = given.curvature
     shift, sign = jnp.where(given.in_cone, 0, offset), jnp.where(kkt.is_variable, 1, -1).astype(offset.dtype)
     logs = rough_units(kkt, offset, given.stacks)
     logs = sign * balance(kkt, jnp.where(kkt.is_variable, curvature, 0), given.stacks, logs)
