@@ -9,16 +9,18 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ._compiling import Compiled
 from ._inputs import screen
-from ._jax._meshes import on_any_device, with_automatic_axes
+from ._jax._errors import raise_if
+from ._jax._meshes import with_automatic_axes
 from ._linear._step import Scalar
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
+from ._model._residuals import Point
 from ._model._solution import Solution, Status
 from ._setup import Request, Setup, finite_point, request, set_up, solution_of
 from .derivatives._implicit import implicit_outputs
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
-from .derivatives._smoothed import smoothed_outputs
+from .derivatives._smoothed import NO_PATH, smoothed_outputs
 from .derivatives._tangent_solve import Optimum
 from .solvers._base import Result, Solver, running
 from .solvers._factor import Factor
@@ -32,6 +34,7 @@ _FAILURES = {
     Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, "
     "or check a custom prox or step size. The function of a Smooth or Sublevel must be convex and finite: "
     "add its domain as a Box or NonNegative.",
+    Status.NO_DERIVATIVE: NO_PATH,
 }
 _STALLED = (
     "MAX_STEPS: progress stopped short of the tolerance, so more steps would not help. The rounding of "
@@ -69,6 +72,7 @@ def solve(
         throw: Whether to raise, naming the cause, unless the problem is solved. With `False` there is no
             host callback: each item has its own status and a finite x, and one that is infeasible,
             unbounded or invalid has a derivative of exactly zero. One whose linear solve fails is NaN.
+            A TPU cannot raise, so there `True` makes a failed item's x NaN.
         progress: Print the residuals every this many steps, or every 100 for `True`. It is a host callback.
     """
     if not isinstance(derivative, Derivative):
@@ -108,7 +112,7 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
     derivative, checks = screen(cast(derivative, form.dtype))
     setup = setup._replace(checks=setup.checks + checks)
     if isinstance(derivative, Unrolled):
-        result, objective = _unrolled(setup, int(request.max_steps))
+        result, objective = _unrolled(setup, int(request.max_steps), throw)
     else:
         result, objective = _implicit(setup, derivative, throw)
     if throw:
@@ -124,12 +128,18 @@ def _differentiable(result: Result) -> Bool[Array, ""]:
     return (result.status == Status.SOLVED) | (result.status == Status.MAX_STEPS)
 
 
-def _unrolled(setup: Setup, max_steps: int) -> tuple[Result, Scalar]:
+def _unrolled(setup: Setup, max_steps: int, throw: bool) -> tuple[Result, Scalar]:
     solver, task = setup.solver, setup.task
     strides = -(-max_steps // solver._stride(task.factor))
     result = repeat(running, lambda state: solver._advance(task, state), setup.begin(), unroll=strides).result
     point = finite_point(task.form, result)
-    return result._replace(point=point), task.form.value(point.y)
+    outputs = point, task.form.value(point.y)
+    if setup.start is not None:
+        # A warm start brings the point near its limit but not the tangent, so the steps end before that has
+        # converged. Its limit is the implicit derivative.
+        solved, end = result.status == Status.SOLVED, without_gradient(result._replace(point=point))
+        outputs = select(solved, _exact_outputs(setup, end, solved, Implicit(), throw), outputs)
+    return result._replace(point=outputs[0]), outputs[1]
 
 
 def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tuple[Result, Scalar]:
@@ -140,13 +150,21 @@ def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tup
         smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
         exact = Optimum(fixed.task, point, result.beta, usable, Implicit(), throw)
         point, objective, failed = smoothed_outputs(smooth, exact, fixed.problem)
-        status = jnp.where((failed > 0) & (not throw), Status.NO_DERIVATIVE, result.status).astype(jnp.int32)
+        status = jnp.where(failed > 0, Status.NO_DERIVATIVE, result.status).astype(jnp.int32)
         return result._replace(point=point, status=status), objective
+    point, objective = _exact_outputs(setup, result._replace(point=point), usable, derivative, throw)
+    return result._replace(point=point), objective
+
+
+def _exact_outputs(
+    setup: Setup, result: Result, usable: Bool[Array, ""], derivative: Implicit, throw: bool
+) -> tuple[Point, Scalar]:
+    """The result's point and its objective, with the derivative of the exact solution."""
+    fixed, form, point = without_gradient(setup), setup.task.form, result.point
     iterates = derivative.max_steps is not None or not (result.linearisation or form.has_active_sets)
     task, beta = adaptive_view(fixed.task, point, result.beta, fixed.solver._options, iterates)
     optimum = Optimum(task, point, beta, usable, derivative, throw, result.linearisation)
-    point, objective = implicit_outputs(form, optimum)
-    return result._replace(point=point), objective
+    return implicit_outputs(form, optimum)
 
 
 def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:
@@ -158,7 +176,5 @@ def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tup
     for status, message in _FAILURES.items():
         causes[f"{status.name}: {message}"] = result.status == status
     failed = jnp.stack(list(causes.values()))
-    # Under vmap the largest index is reported, so an item without a failure must have the smallest.
-    solved = result.status == Status.SOLVED
-    raises, index = on_any_device(~solved), on_any_device(jnp.where(solved, 0, jnp.argmax(failed)))
-    return eqx.branched_error_if((result, objective), raises, index, [cause + _OPT_OUT for cause in causes])
+    messages = [cause + _OPT_OUT for cause in causes]
+    return raise_if((result, objective), result.status != Status.SOLVED, messages, jnp.argmax(failed))

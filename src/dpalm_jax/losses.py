@@ -11,14 +11,13 @@ or with `throw=False` makes that item's loss NaN and its gradient zero.
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from . import InSet, Penalty, Problem, Solution, prox, solve
 from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array
-from ._jax._meshes import on_any_device
+from ._jax._errors import raise_if
 from ._model._complex import real_problem
 from ._model._prepare import data_dtype
 from ._model._terms import require_prox
@@ -185,7 +184,7 @@ def _true_decision(
         )
     if options.get("throw", True):
         message = f"{name}: solution is not finite, or its status is not SOLVED. Pass throw=False to get NaN."
-        blocks = eqx.error_if(blocks, on_any_device(~solved), message)
+        blocks = raise_if(blocks, ~solved, [message])
     return tuple(jnp.where(solved, block, 0) for block in blocks), solved
 
 

@@ -15,7 +15,7 @@ SHARES = "dpalm_jax_shares"  # the axis of `parallel_vmap`'s mesh
 
 
 def on_any_device(failure: Array) -> Array:
-    """The largest of this flag or index among the devices of `parallel_vmap`, for `error_if`.
+    """The largest of this flag or index among the devices of `parallel_vmap`, for `raise_if`.
 
     They must all raise. If one did alone, the others would wait for it until XLA ended the process.
     """

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jax._meshes import on_any_device
+from .._jax._errors import raise_if
 from .._jax._reduce import stored
 from .._linear._step import Scalar
 from .._model._form import StandardForm, Vector
@@ -71,7 +71,7 @@ def _conditions(optimum: Optimum, form: StandardForm, point: Point) -> tuple[Vec
 def _checked_solve(optimum: Optimum, rhs: Vector) -> Vector:
     z, _, settled = tangent_solve(optimum, rhs)
     z = stored(jnp.where(optimum.usable, z, 0))
-    return eqx.error_if(z, on_any_device(optimum.usable & ~settled), _FAILED) if optimum.throw else z
+    return raise_if(z, optimum.usable & ~settled, [_FAILED]) if optimum.throw else z
 
 
 def _change(optimum: Optimum, z: Vector, r: Vector) -> Point:

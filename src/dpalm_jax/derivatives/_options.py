@@ -45,7 +45,10 @@ class Smoothed(Checked):
 
 
 class Unrolled(Checked):
-    """The derivative of the steps that were taken, also in the solver's own parameters and in `init`."""
+    """The derivative of the steps that were taken, also in the solver's own parameters and in `init`.
+
+    A solve that starts from `init` and meets its tolerance has the exact derivative instead.
+    """
 
 
 Derivative = Implicit | Smoothed | Unrolled

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._jax._meshes import on_any_device
 from .._linear._step import Scalar
 from .._model._form import StandardForm
 from .._model._problem import Problem
@@ -22,7 +21,7 @@ from ._implicit import along, implicit_outputs
 from ._options import Implicit
 from ._tangent_solve import Optimum
 
-_NO_PATH = (
+NO_PATH = (
     "Smoothed: the barrier problem was not solved, so there is no derivative. It needs a point strictly "
     "inside every bound and inequality, and no direction that loosens them at no cost. State an implied "
     "equality as Equal, bound the variables, or raise max_steps."
@@ -62,8 +61,6 @@ def _outputs_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[A
     smooth, exact, problem = primals
     optimum = barrier_optimum(smooth, exact)
     failed = exact.usable & ~optimum.usable
-    if exact.throw:
-        optimum = optimum._replace(usable=eqx.error_if(optimum.usable, on_any_device(failed), _NO_PATH))
 
     def outputs(smooth: StandardForm) -> tuple[Point, Scalar]:
         smoothed, objective = implicit_outputs(smooth, optimum)
