@@ -60,8 +60,8 @@ CASES = {
     "sparsity": (CUBE, {"sparsity": ([1, 0, 1], [2, 1, 0], [0, 1, 1])}, None),
     "diag": ((3, 3), {"diag": True}, None),
 }
-# CVXPY replaces the first, and returns the duals of the second in another order than the matrices.
-NO_DUAL = ("power in n dimensions", "semidefinite on two axes")
+# CVXPY returns the duals of this in another order than the matrices.
+NO_DUAL = ("semidefinite on two axes",)
 
 
 def compare(names):

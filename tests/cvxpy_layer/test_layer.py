@@ -149,12 +149,6 @@ def test_mistakes_in_a_model_are_named():
     x, p, z = cp.Variable(name="x"), cp.Parameter(name="p"), cp.Variable(pos=True)
     fine = cp.Problem(cp.Minimize(cp.square(x - p)))
     mistakes = {
-        r"not DPP, because of: p [@*] p [@*] x": (cp.Problem(fine.objective, [p * p * x <= 1]), [p], [x]),
-        r"not DPP, because of: .*the bounds \[p [@*] p, .*\] of y": (
-            cp.Problem(cp.Minimize(cp.Variable(name="y", bounds=[p * p, None]))),
-            [p],
-            [],
-        ),
         "not DCP": (cp.Problem(cp.Maximize(cp.square(x - p))), [p], [x]),
         "pass gp=True": (cp.Problem(cp.Minimize(z * z * z + 1 / z)), [], [z]),
         "mixed-integer": (cp.Problem(fine.objective, [x == cp.Variable(integer=True)]), [p], [x]),

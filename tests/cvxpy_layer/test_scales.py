@@ -50,6 +50,25 @@ def test_a_square_below_a_variable_of_any_size(size, dtype, set_x64):
 
 
 @pytest.mark.x64_off
+def test_squares_below_a_limit_of_any_size_in_cone_form():
+    """The greatest 3x₀ + 4x₁ on the ellipse x₀² + 4x₁² ≤ v is √(13 v), at x₀ = 3 √(v / 13)."""
+    x, v = cp.Variable(2), cp.Parameter()
+    limit = cp.square(x[0]) + 4 * cp.sum_squares(x[1:]) <= v
+    problem = cp.Problem(cp.Maximize(3 * x[0] + 4 * x[1]), [limit])
+    layer, limits = CvxpyLayer(problem, [v], [x, *limit.dual_variables], atoms=False), np.logspace(-14, 14, 8)
+
+    def results(scale, limit):
+        x, dual = layer(scale * limit)
+        return x[0], dual
+
+    (first, dual), (slope, dual_slope) = jax.jit(
+        jax.vmap(lambda limit: jax.jvp(lambda scale: results(scale, limit), (1.0,), (1.0,)))
+    )(jnp.asarray(limits))
+    np.testing.assert_allclose([first, 2 * slope], [3 * np.sqrt(limits / 13)] * 2, rtol=1e-3)
+    np.testing.assert_allclose([dual, -2 * dual_slope], [np.sqrt(13 / limits) / 2] * 2, rtol=1e-3)
+
+
+@pytest.mark.x64_off
 def test_counts_of_any_size():
     b, y = cp.Variable(), cp.Parameter()
     counts = np.array([1e-5, 1, 1e5, 1e7])

@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 
-from ._expressions import Expression, fixed_value, is_linear_atom, operands, summands, total
+from ._expressions import Expression, fixed_value, is_linear_atom, operands, summands, total, with_arguments
 from ._quadratic_forms import as_squares
 from ._terms import Kind
 
@@ -74,14 +74,10 @@ class Reader:
         if not expression.size or expression.is_affine():
             return expression
         if is_linear_atom(expression):
-            arguments = [self.replaced(argument) for argument in expression.args]
-            changed = any(new is not old for new, old in zip(arguments, expression.args, strict=True))
-            return expression.copy(arguments) if changed else expression
+            return with_arguments(expression, list(map(self.replaced, expression.args)))
         if id(expression) not in self._seen:
             self._origin = expression
-            # CVXPY would freeze the square of a parameter at its present value.
-            varies = expression.variables() or is_square(expression)
-            is_readable = varies and all(argument.size for argument in expression.args)
+            is_readable = expression.variables() and all(argument.size for argument in expression.args)
             new = self._read(expression) if is_readable else None
             self.left += [expression] * (new is None)
             self._seen[id(expression)] = expression, expression if new is None else new

@@ -30,11 +30,11 @@ class Block(NamedTuple):
     other: Function | None
     shift: Affine | None  # of the other function
 
-    def function(self, vectors: Vectors, dtype: Any) -> prox.Prox:
+    def function(self, vectors: Vectors, dtype: Any, slope: Any) -> prox.Prox:
         def values(arrays: Any) -> list[Any]:
             return [array(vectors, dtype) for array in arrays]
 
-        q = self.q(vectors, dtype)
+        q = self.q(vectors, dtype) if slope is None else slope + self.q(vectors, dtype)
         parts: list[prox.Prox] = [
             prox.Linear(q) if self.P is None else prox.Quadratic(self.P(vectors, dtype), q)
         ]

@@ -16,14 +16,17 @@ from jaxtyping import Int
 
 from ._affine import CONSTANT, Entries, as_index
 from ._atoms import Found
+from ._attributes import demands
 from ._blocks import fold
-from ._checks import check_leaves, check_problem, check_rules_for_parameters, is_symmetric
+from ._checks import check_leaves, check_lists, check_problem, check_rules_for_parameters
+from ._expressions import is_symmetric, kept_entries
 from ._form import ConeForm, Cones, with_roots, without_epigraphs
-from ._model import ABSENT, Model, Output, Source
+from ._model import ABSENT, Inputs, Model, Output, Source
+from ._normal import Normal
 from ._program import Program
-from ._quadratic_forms import without_parameters_in_forms
 from ._rewrite import Rewritten, rewritten, unchanged
 from ._routes import describe
+from ._squares import with_scaled_squares
 from ._terms import Term, stacked
 
 _PROGRAM = "param_prob"
@@ -67,18 +70,35 @@ def canonicalize(
 ) -> tuple[Model, Model]:
     """The model that a call solves, and the same in plain cone form."""
     check_problem(problem, gp)
-    problem = problem if gp else without_parameters_in_forms(problem)
-    check_rules_for_parameters(problem, gp)
-    check_leaves(problem, parameters, variables)
+    check_lists(parameters, variables)
+    outputs = {variable.id for variable in variables}
+    normal = Normal(problem, outputs, gp)
+    check_rules_for_parameters(normal.problem, gp)
+    check_leaves(problem, normal, parameters, variables)
+    problem, inputs = normal.problem, _inputs(normal, parameters)
     plain = _Canonical(unchanged(problem), gp, verbose, backend)
-    cones = plain.model(problem, parameters, variables, compact=False)
+    cones = plain.model(problem, inputs, variables, compact=False)
     if not atoms:
         return cones, cones
     # The atoms of a geometric program are not those of its convex form.
-    rewriting = None if gp else rewritten(problem, {variable.id for variable in variables})
+    rewriting = None if gp else rewritten(problem, outputs)
     is_changed = rewriting is not None and (rewriting.found or rewriting.replacements)
     reduced = _Canonical(rewriting, gp, False, backend) if rewriting and is_changed else plain
-    return reduced.model(problem, parameters, variables, compact=True), cones
+    return reduced.model(problem, inputs, variables, compact=True), cones
+
+
+def _inputs(normal: Normal, parameters: Any) -> Inputs:
+    formulas = normal.derived.formulas
+    # The first demand, that there is no NaN, is one that every array of the user's meets in `solve`.
+    given = [demands(p, f"CvxpyLayer: parameter {i} ({p.name()})")[1:] for i, p in enumerate(parameters)]
+    used = {parameter.id: parameter for parameter in normal.problem.parameters()}
+    derived = [demands(used[key], f"CvxpyLayer: {used[key].name()}") for key in formulas if key in used]
+    return Inputs(
+        tuple((parameter.name(), parameter.shape) for parameter in parameters),
+        tuple(parameter.id for parameter in parameters),
+        formulas,
+        tuple(itertools.chain(*given, *derived)),
+    )
 
 
 class _Canonical:
@@ -97,10 +117,10 @@ class _Canonical:
         starts = itertools.accumulate((each.size for each in lowered), initial=0)
         self._lowered = {each.id: (each, start) for each, start in zip(lowered, starts, strict=False)}
 
-    def model(self, problem: Any, parameters: Any, variables: Any, compact: bool) -> Model:
+    def model(self, problem: Any, inputs: Inputs, variables: Any, compact: bool) -> Model:
         """A `compact` one states bounds and functions of single variables on those variables."""
         rewriting = self._rewriting
-        sources, source_of, index_of = _sources(parameters, self._program, self._chain)
+        sources, source_of, index_of = _sources(rewriting.problem.parameters(), self._program, self._chain)
         outputs = [self._output(variable, problem) for variable in variables]
         duals = _joined([output.positions for output in outputs if output.is_dual])
         form = self._form(source_of, index_of, len(sources))
@@ -110,11 +130,13 @@ class _Canonical:
             _joined([self._rows(constraint) for constraint, _ in rewriting.epigraphs]),
             _joined([self._columns(variable) for _, variable in rewriting.epigraphs]),
         )
+        primals = _joined([output.positions for output in outputs if not output.is_dual])
+        form = with_scaled_squares(form, primals, duals)
         folded = fold(form, duals, compact)
         program = Program(form, folded, duals, compact)
         return Model(
             program,
-            tuple((parameter.name(), parameter.shape) for parameter in parameters),
+            inputs,
             sources,
             tuple(output.renumbered(program) for output in outputs),
             maximize=isinstance(problem.objective, cp.Maximize),
@@ -162,12 +184,13 @@ class _Canonical:
 
     def _rows(self, constraint: Any) -> Int[np.ndarray, "..."]:
         """Those of an equality or inequality, in its shape. None are left of one that has no entries."""
-        _, start = self._lowered.get(self._constraint_ids.get(constraint.id, constraint.id), (None, 0))
+        identifier = self._constraint_ids.get(constraint.id, constraint.id)
+        start = self._lowered[identifier][1] if constraint.size else 0
         return start + np.arange(constraint.size).reshape(constraint.shape, order="F")
 
     def _columns(self, variable: Any) -> Int[np.ndarray, "..."]:
         (identifier,) = self._variable_ids.get(variable.id, [variable.id])
-        kept, index = _kept_entries(variable), np.full(variable.size, ABSENT)
+        kept, index = kept_entries(variable), np.full(variable.size, ABSENT)
         if len(kept):
             index[kept] = self._program.var_id_to_col[identifier] + np.arange(len(kept))
         index = index.reshape(variable.shape)
@@ -205,25 +228,17 @@ def _joined(arrays: Sequence[np.ndarray]) -> Int[np.ndarray, " _"]:
     return np.concatenate([np.zeros(0, int), *(array.ravel() for array in arrays)])
 
 
-def _kept_entries(leaf: Any) -> Int[np.ndarray, " k"]:
-    """The entries that CVXPY keeps of a leaf, in its order, as positions in the row-major flattening."""
-    position = np.arange(leaf.size).reshape(leaf.shape)
-    if is_symmetric(leaf):
-        position = position[(..., *np.triu_indices(leaf.shape[-1]))]
-    elif leaf.attributes["diag"]:
-        position = np.diagonal(position)
-    elif leaf.sparse_idx is not None:
-        position = position[leaf.sparse_idx]
-    return as_index(position.ravel(order="F"))
-
-
 def _sources(parameters: Sequence[Any], program: Any, chain: Any) -> tuple[tuple[Source, ...], Any, Any]:
     """Each parameter of the cone program in the user's terms; and the source and index of each column."""
-    origins = {p.id: Source(i, _kept_entries(p), logarithm=False) for i, p in enumerate(parameters)}
+    origins = {p.id: Source(p.id, kept_entries(p), logarithm=False) for p in parameters}
     for reduction in chain.reductions:
         for old, (new,) in reduction.param_id_map.items():
             logarithm = origins[old].logarithm or isinstance(reduction, Dgp2Dcp)
             origins[new] = origins[old]._replace(logarithm=logarithm)
+    for parameter in program.parameters:
+        if parameter.id == origins[parameter.id].parameter:  # not reduced to its kept entries, as in a bound
+            entries = np.arange(parameter.size).reshape(parameter.shape).ravel(order="F")
+            origins[parameter.id] = origins[parameter.id]._replace(entries=as_index(entries))
     source_of, index_of = (
         np.full(program.total_param_size + 1, CONSTANT),
         np.zeros(program.total_param_size + 1, int),

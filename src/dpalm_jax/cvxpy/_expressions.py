@@ -10,8 +10,9 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, multiply
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from jaxtyping import Float, Int
 
-from ._affine import NO_BOUND
+from ._affine import NO_BOUND, as_index
 
 Expression = Any
 
@@ -28,12 +29,20 @@ def operands(expression: Expression) -> list[Expression]:
     return [expression]
 
 
+def with_arguments(atom: Expression, arguments: list[Expression]) -> Expression:
+    is_same = all(new is old for new, old in zip(arguments, atom.args, strict=True))
+    return atom if is_same else atom.copy(arguments)
+
+
+def dense(value: Any) -> Float[np.ndarray, "..."]:
+    return np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
+
+
 def fixed_value(expression: Expression) -> np.ndarray | None:
     """Its value, if that is finite and depends on no variable or parameter."""
     if expression.variables() or expression.parameters():
         return None
-    value = expression.value
-    value = np.asarray(value.toarray() if hasattr(value, "toarray") else value, float)
+    value = dense(expression.value)
     return value if np.all(np.abs(value) < NO_BOUND) else None
 
 
@@ -72,3 +81,19 @@ def along_axis(reduced: Expression, atom: Expression) -> Expression:
     index = np.arange(reduced.size).reshape(atom.shape, order="F")
     index = np.broadcast_to(index if atom.keepdims else np.expand_dims(index, atom.axis), shape)
     return cp.reshape(cp.vec(reduced, order="F")[index.ravel(order="F")], shape, order="F")
+
+
+def is_symmetric(leaf: Any) -> bool:
+    return any(leaf.attributes[name] for name in ("symmetric", "PSD", "NSD"))
+
+
+def kept_entries(leaf: Any) -> Int[np.ndarray, " k"]:
+    """The entries that CVXPY keeps of a leaf, in its order, as positions in the row-major flattening."""
+    position = np.arange(leaf.size).reshape(leaf.shape)
+    if is_symmetric(leaf):
+        position = position[(..., *np.triu_indices(leaf.shape[-1]))]
+    elif leaf.attributes["diag"]:
+        position = np.diagonal(position)
+    elif leaf.sparse_idx is not None:
+        position = position[leaf.sparse_idx]
+    return as_index(position.ravel(order="F"))

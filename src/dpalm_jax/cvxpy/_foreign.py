@@ -1,4 +1,4 @@
-"""The names of the settings of the back ends of cvxpylayers: diffcp, SCS, ECOS, Clarabel, Moreau and MPAX."""
+"""The names of the settings of CVXPY, and of diffcp, SCS, ECOS, Clarabel, Moreau and MPAX."""
 
 TOLERANCES = {
     "eps": ("rtol", "atol"),
@@ -18,6 +18,7 @@ GROUPS = ("ipm_settings", "active_set_settings")  # Moreau's settings within set
 TRANSLATED = ("diff_method", "diff_smoothing_mu", "raise_on_error")
 
 # These say how to work, not what to return.
+_CVXPY = "bibtex canon_backend enforce_dpp ignore_dpp requires_grad solver_verbose use_quad_obj"
 _DIFFCP = "derivative_kwargs mode n_jobs_backward n_jobs_forward solve_method verbose warm_start warm_starts"
 _SCS = """
     acceleration_interval acceleration_lookback acceleration_regularization acceleration_relaxation
@@ -52,4 +53,4 @@ _MPAX = """
     scale_invariant_initial_primal_weight sufficient_reduction_for_restart termination_evaluation_frequency
     unroll
 """
-IGNORED = frozenset(" ".join([_DIFFCP, _SCS, _ECOS, _CLARABEL, _MOREAU, _MPAX]).split())
+IGNORED = frozenset(" ".join([_CVXPY, _DIFFCP, _SCS, _ECOS, _CLARABEL, _MOREAU, _MPAX]).split())

@@ -35,7 +35,7 @@ class ConeForm(NamedTuple):
         is_constraint: For each row. The others are arguments of terms, or gone.
         sources: The number of vectors that the parameters give.
         derived: The further vectors that entries may refer to, each as a function of those before it.
-        roots: The rows whose b is a square root of the user's.
+        dual_units: For each row that is restated, its multiplier over that of the user's row.
     """
 
     P: Entries
@@ -48,7 +48,7 @@ class ConeForm(NamedTuple):
     is_constraint: Bool[np.ndarray, " m"]
     sources: int
     derived: tuple[Callable[[Vectors, Any], Array], ...] = ()
-    roots: Indices = np.zeros(0, int)
+    dual_units: Entries = constants(np.zeros(0, int), np.zeros(0))
 
     def with_vector(self, function: Callable[..., Array], rows: Indices) -> tuple["ConeForm", Entries]:
         """With one more derived vector, and a column that holds its entries in these rows."""
@@ -63,7 +63,8 @@ def with_roots(form: ConeForm, rows: Indices) -> ConeForm:
     if not len(rows):
         return form
     form, roots = form.with_vector(functools.partial(_root, form.b.in_rows(rows).vector(len(rows))), rows)
-    return form._replace(b=form.b.where(~np.isin(form.b.row, rows)).joined(roots), roots=rows)
+    b = form.b.where(~np.isin(form.b.row, rows)).joined(roots)
+    return form._replace(b=b, dual_units=form.dual_units.joined(roots.scaled(2)))  # d b = 2 √b d √b
 
 
 def _root(square: Affine, vectors: Vectors, dtype: Any) -> Float[Array, " _"]:

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import Smoothed, Solution
-from .._inputs import NOT_NAN, as_array, widest
+from .._inputs import NOT_NAN, as_array, known, widest
+from .._jax._meshes import with_automatic_axes
 from ._model import Model
 from ._options import checked, translated
 
@@ -26,7 +28,7 @@ class CvxpyLayer:
     works under `jit`, `vmap` and both modes of differentiation. The layer holds nothing to train.
 
     Args:
-        problem: A problem that follows CVXPY's rules for parameters (DPP).
+        problem: A problem that CVXPY can show to be convex for fixed parameters. It need not be DPP.
         parameters: All its parameters, in the order that a call takes their values.
         variables: What a call returns: any of its variables, and of its constraints' `dual_variables`.
         solver: A solver of this package, such as `AdaptiveALM()`. The name of a CVXPY solver is ignored.
@@ -39,7 +41,7 @@ class CvxpyLayer:
             CVXPY's cone form, which is larger.
 
     Raises:
-        ValueError: If the problem is not DPP, is mixed-integer or complex, or does not match the lists.
+        ValueError: If the problem is not DCP, is mixed-integer or complex, or does not match the lists.
         ImportError: If CVXPY is missing, is older than 1.9, or lacks the internals that this reads.
     """
 
@@ -70,7 +72,7 @@ class CvxpyLayer:
 
         Args:
             *params: A value for each parameter, with or without a leading batch axis. The results have that
-                axis if any value does. Of a symmetric parameter, only the upper triangle is read.
+                axis if any value does. Each must have its parameter's attributes, such as `nonneg` or `PSD`.
             solver_args: Settings that override the layer's own.
             warm_start: Ignored, since the layer has no state. Pass `solver_args={"init": solution}` instead.
         """
@@ -88,7 +90,7 @@ class CvxpyLayer:
         dtype = widest(*values)
         options = translated(self._solver_args, dtype) | translated(checked(solver_args), dtype)
         model, init = self._route(options.get("derivative"), options.pop("init", None))
-        return _solve(model, values, axes, dtype, init, options)
+        return with_automatic_axes(_solve, model, values, axes, dtype, init, options)
 
     def routes(self) -> str:
         """A table to print: what each atom and constraint became, and the size of the result."""
@@ -106,7 +108,7 @@ class CvxpyLayer:
         return self._cone_model if cones and not own else self._model, init
 
     def __repr__(self) -> str:
-        parameters = ", ".join(f"{name}{list(shape)}" for name, shape in self._model.parameters)
+        parameters = ", ".join(f"{name}{list(shape)}" for name, shape in self._model.inputs.parameters)
         outputs = ", ".join(str(list(output.positions.shape)) for output in self._model.outputs)
         return f"CvxpyLayer(({parameters}) -> ({outputs}))"
 
@@ -136,13 +138,13 @@ def _canonicalizer() -> Callable[..., tuple[Model, Model]]:
 
 def _as_values(model: Model, params: Sequence[Any]) -> tuple[Values, tuple[int | None, ...]]:
     """The values as arrays, and the batch axis of each."""
-    if len(params) != len(model.parameters):
-        names = [name for name, _ in model.parameters]
+    if len(params) != len(model.inputs.parameters):
+        names = [name for name, _ in model.inputs.parameters]
         raise ValueError(
             f"CvxpyLayer: got {len(params)} values. Pass one for each of the parameters {names}."
         )
     values, axes, batches = [], [], {}
-    for i, (param, (name, shape)) in enumerate(zip(params, model.parameters, strict=True)):
+    for i, (param, (name, shape)) in enumerate(zip(params, model.inputs.parameters, strict=True)):
         label = f"CvxpyLayer: parameter {i} ({name})"
         value = as_array(param, label, NOT_NAN)
         if shape not in (value.shape, value.shape[1:]):
@@ -150,6 +152,13 @@ def _as_values(model: Model, params: Sequence[Any]) -> tuple[Values, tuple[int |
                 f"{label} has shape {value.shape}. Give it the shape {shape}, with one batch axis in front "
                 "at most; map over further axes with jax.vmap."
             )
+        own = [demand for demand in model.inputs.demands if demand.parameter == model.inputs.ids[i]]
+        if own and (concrete := known(value)) is not None:
+            for demand in own:
+                if not np.all(demand.holds(concrete)):
+                    raise ValueError(
+                        f"{demand.message} Pass such a value, or declare it without that attribute."
+                    )
         values.append(value)
         axes.append(None if value.shape == shape else 0)
         if value.shape != shape:

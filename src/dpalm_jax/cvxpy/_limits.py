@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 from ._affine import NO_BOUND
 from ._atoms import is_euclidean, is_square
@@ -30,10 +31,12 @@ def as_ball(excess: Expression) -> tuple[Expression, Expression] | None:
     atoms, limit = _sides(excess)
     if not atoms or limit.variables() or any(atom.shape != excess.shape for _, atom in atoms):
         return None
-    roots = [_roots(atom, factor) for factor, atom in atoms]
+    roots: list[Expression] = [_roots(atom, factor) for factor, atom in atoms]
     if any(root is None for root in roots):
         return None
-    return cp.norm(cp.vstack(roots), 2, axis=0), cp.vec(limit, order="F")
+    stack = cp.vstack([root if root.is_convex() else -root for root in roots])
+    # Only the curved roots need be non-negative for the norm to be convex. CVXPY would ask that of all.
+    return cp.norm(stack if stack.is_affine() else nonneg_wrap(stack), 2, axis=0), cp.vec(limit, order="F")
 
 
 def _roots(atom: Expression, factor: float) -> Expression | None:
@@ -55,7 +58,12 @@ def _roots(atom: Expression, factor: float) -> Expression | None:
         return None
     if atom.size == 1:
         return math.sqrt(factor) * cp.reshape(z, (z.size, 1), order="F")
-    return math.sqrt(factor) * (z if atom.axis % 2 == 0 else z.T) if z.ndim == 2 else None
+    return math.sqrt(factor) * (z.T if _axis(atom) else z) if z.ndim == 2 else None
+
+
+def _axis(atom: Expression) -> int:
+    """The one axis of a matrix that the atom reduces, which may be given as a tuple."""
+    return np.ravel(atom.axis).item() % 2
 
 
 def restated(excess: Expression) -> list[Any] | None:
@@ -81,7 +89,7 @@ def restated(excess: Expression) -> list[Any] | None:
         heads = cp.vec(limit, order="F")
         if atom.size == 1:
             return [cp.SOC(heads, factor * cp.vec(z, order="F"))]
-        return [cp.SOC(heads, factor * z, axis=atom.axis % 2)]
+        return [cp.SOC(heads, factor * z, axis=_axis(atom))]
     return None
 
 

@@ -8,19 +8,53 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .. import Problem, Solution, solve
+from .._jax._errors import raise_if
 from ._affine import as_index
+from ._attributes import Demand
+from ._formulas import Formula, evaluate
 from ._program import Program
 
 ABSENT = -1
 
 
-class Source(NamedTuple):
-    """How a parameter of the cone program follows from one of the user's."""
+class Inputs(NamedTuple):
+    """The user's parameters, and those that are computed from them."""
 
-    parameter: int
+    parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each of the user's
+    ids: tuple[int, ...]
+    formulas: dict[int, Formula]
+    demands: tuple[Demand, ...]  # in the order of `ids` and `formulas`
+
+    def screened(self, values: Sequence[Any], dtype: Any) -> tuple[dict[int, Array], list[Bool[Array, ""]]]:
+        """Every value by id, and whether each demand is met. A value that breaks one is replaced by ones."""
+        every, passed = dict(zip(self.ids, values, strict=True)), []
+        for identifier in (*self.ids, *self.formulas):
+            formula = self.formulas.get(identifier)
+            value = every[identifier] if formula is None else evaluate(formula, every, dtype)
+            for demand in self.demands:
+                if demand.parameter == identifier:
+                    passed.append(jnp.all(demand.holds(jax.lax.stop_gradient(jnp.asarray(value)))))
+                    value = jnp.where(passed[-1], value, 1)
+            every[identifier] = value.astype(dtype)
+        return every, passed
+
+    def verdict(self, passed: list[Bool[Array, ""]], dtype: Any, throw: bool) -> Float[Array, ""]:
+        """Zero, or NaN if a demand is not met. As part of the cost, that makes `solve` report the item."""
+        failed = ~jnp.stack(passed)
+        cost = jnp.where(failed.any(), jnp.nan, jnp.zeros((), dtype))
+        if not throw:
+            return cost
+        messages = [f"INVALID_DATA: {demand.message}" for demand in self.demands]
+        return raise_if(cost, failed.any(), messages, failed.argmax())
+
+
+class Source(NamedTuple):
+    """How a parameter of the cone program follows from one of the `Inputs`."""
+
+    parameter: int  # its id
     entries: Int[np.ndarray, " k"]  # positions in the row-major flattening
     logarithm: bool
 
@@ -43,7 +77,7 @@ class Output(NamedTuple):
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     program: Program
-    parameters: tuple[tuple[str, tuple[int, ...]], ...]  # the name and shape of each
+    inputs: Inputs
     sources: tuple[Source, ...]
     outputs: tuple[Output, ...]
     maximize: bool
@@ -57,10 +91,12 @@ class Model:
         self, values: Sequence[Float[Array, "..."]], dtype: Any, init: Any, options: dict[str, Any]
     ) -> tuple[tuple[Float[Array, "..."], ...], Solution]:
         """One item's outputs, and the program's solution, with a flat x and the user's objective."""
-        program, vectors = self.program, self._vectors(values, dtype)
+        every, passed = self.inputs.screened(values, dtype)
+        program, vectors = self.program, self._flattened(every, dtype)
+        verdict = self.inputs.verdict(passed, dtype, options.get("throw", True)) if passed else None
         if isinstance(init, Solution) and program.is_solved_by(init):
             init = eqx.tree_at(lambda s: s.x, init, program.blocks_of(init.x))
-        solution = solve(program.problem(vectors, dtype), init=init, **options)
+        solution = solve(program.problem(vectors, dtype, verdict), init=init, **options)
         objective = solution.objective + program.offset(vectors, dtype)
         objective = -objective if self.maximize else objective
         flat = (jnp.concatenate(jax.tree.leaves(x)) for x in (solution.x, solution.certificate.x))
@@ -72,9 +108,12 @@ class Model:
         return tuple(self._read(output, solution, vectors) for output in self.outputs), solution
 
     def _vectors(self, values: Sequence[Float[Array, "..."]], dtype: Any) -> list[Float[Array, " _"]]:
+        return self._flattened(self.inputs.screened(values, dtype)[0], dtype)
+
+    def _flattened(self, values: dict[int, Array], dtype: Any) -> list[Float[Array, " _"]]:
         vectors = []
         for source in self.sources:
-            vector = values[source.parameter].astype(dtype).ravel()[source.entries]
+            vector = values[source.parameter].ravel()[source.entries]
             vectors.append(_logarithm(vector) if source.logarithm else vector)
         for derive in self.program.derived:
             vectors.append(derive(vectors, dtype))

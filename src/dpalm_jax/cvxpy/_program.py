@@ -129,14 +129,14 @@ class Program:
         )
         order = np.concatenate([np.zeros(0, int), *(group.rows.ravel() for group in self._groups)])
         self.place_of_row = places(order, np.arange(m))
-        roots = np.intersect1d(form.roots, duals)
-        self._roots: tuple[np.ndarray, Affine] = (
-            as_index(self.place_of_row[roots]),
-            form.b.in_rows(roots).vector(len(roots)),
+        restated = np.intersect1d(form.dual_units.row, duals)
+        self._dual_units: tuple[np.ndarray, Affine] = (
+            as_index(self.place_of_row[restated]),
+            form.dual_units.in_rows(restated).vector(len(restated)),
         )
 
-    def problem(self, vectors: Vectors, dtype: Any) -> Problem:
-        """The problem for these values of the parameters."""
+    def problem(self, vectors: Vectors, dtype: Any, slope: Float[Array, ""] | None = None) -> Problem:
+        """The problem for these values of the parameters, with `slope` added to each linear cost."""
         terms: list[Any] = [
             self._constraint(group, *rows(vectors, dtype), dtype)
             for group, rows in zip(self._groups, self._cones, strict=True)
@@ -144,7 +144,7 @@ class Program:
         terms += [
             Penalty(*rows(vectors, dtype), function(vectors, dtype)) for rows, function in self._penalties
         ]
-        functions = [block.function(vectors, dtype) for block in self._blocks]
+        functions = [block.function(vectors, dtype, slope) for block in self._blocks]
         if len(functions) == 1:
             return Problem(functions[0], terms, (self._widths[0],))
         return Problem(functions, terms, [(width,) for width in self._widths])
@@ -182,9 +182,9 @@ class Program:
                 dual = unpacked(dual, rows.shape[-1]) if self._packed else dual.reshape(rows.shape)
                 dual = (dual + dual.swapaxes(1, 2)) / 2
             pieces.append(dual.ravel())
-        flat, (at, radius) = jnp.concatenate(pieces), self._roots
-        if len(at):  # from the derivative in a radius to that in its square
-            flat = flat.at[at].set(flat[at] / nonzero(2 * radius(vectors, flat.dtype)))
+        flat, (at, units) = jnp.concatenate(pieces), self._dual_units
+        if len(at):
+            flat = flat.at[at].set(flat[at] / nonzero(units(vectors, flat.dtype)))
         return flat
 
 

@@ -24,25 +24,3 @@ def as_squares(atom: Expression) -> tuple[int, Expression] | None:
         return None
     sign, factor = (1, positive) if np.prod(positive.shape) else (-1, negative)
     return sign, (factor.T @ scipy.sparse.diags_array(units * np.sqrt(scale))) @ z
-
-
-def without_parameters_in_forms(problem: Any) -> Any:
-    """The problem with a sum of squares for each form such as quad_form(x − target, Q).
-
-    That is DPP, but CVXPY refuses it wherever it allows the matrix of a form to be a parameter.
-    """
-
-    def replaced(node: Any) -> Any:
-        if not node.args or not node.parameters():
-            return node
-        if squares := as_squares(node):
-            return squares[0] * cp.sum_squares(squares[1])
-        arguments = [replaced(argument) for argument in node.args]
-        if all(new is old for new, old in zip(arguments, node.args, strict=True)):
-            return node
-        copy = node.copy(arguments)
-        if isinstance(node, cp.Constraint):
-            copy.dual_variables = node.dual_variables
-        return copy
-
-    return cp.Problem(replaced(problem.objective), list(map(replaced, problem.constraints)))
