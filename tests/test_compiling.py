@@ -8,6 +8,7 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
 from dpalm_jax._compiling import Compiled
+from dpalm_jax._jax import _memory_maps
 
 from .helpers import close, nearest_on_line
 
@@ -39,3 +40,17 @@ def test_known_data_solves_inside_another_program():
     seen = []
     jax.lax.scan(lambda y, _: (y, seen.append(is_hurried(SMALL))), 0.0, length=1)
     assert seen == [False]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not _memory_maps._MAPS.exists(), reason="the system has no limit on memory maps")
+def test_old_programs_make_room_when_memory_maps_run_short(tmp_path, monkeypatch):
+    def maps_after_a_solve(size):
+        problem = dp.Problem(prox.SquaredDistance(), dp.Equal(np.ones(size), size))
+        close(dp.solve(problem, throw=False).x, np.ones(size))
+        return _memory_maps._MAPS.read_bytes().count(b"\n")
+
+    crowded = max(maps_after_a_solve(size) for size in (11, 12))
+    (tmp_path / "limit").write_text(str(crowded))
+    monkeypatch.setattr(_memory_maps, "_LIMIT", tmp_path / "limit")
+    assert maps_after_a_solve(13) < crowded

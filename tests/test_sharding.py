@@ -39,6 +39,11 @@ def test_a_mesh_with_explicit_axes():
     assert "sharded results agree" in output, output
 
 
+def test_a_small_matrix_with_sharded_columns():
+    (output,) = run_together([], program="tests.sharded_columns_program")
+    assert "sharded results agree" in output, output
+
+
 def test_two_processes():
     port = spare_port()
     for output in run_together([port, "0"], [port, "1"]):

@@ -1,5 +1,6 @@
 """How hard to compile. A small problem solved outside `jit` waits for the compiler, not for the solver."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, Generic, TypeVar
 import equinox as eqx
 import jax
 
+from ._jax._memory_maps import make_room
 from ._model._problem import Problem
 from ._patterns import is_known
 
@@ -19,8 +21,13 @@ class Compiled(Generic[Result]):
     """A function under `jit`, with and without XLA's optimisation of machine code."""
 
     def __init__(self, function: Callable[..., Result]) -> None:
-        self._optimised = eqx.filter_jit(function)
-        self._hurried = eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore
+        @functools.wraps(function)
+        def traced(*arguments: Any) -> Result:
+            make_room()
+            return function(*arguments)
+
+        self._optimised = eqx.filter_jit(traced)
+        self._hurried = eqx.filter_jit(traced, compiler_options={"xla_backend_optimization_level": 0})  # type: ignore
 
     def suited_to(self, problem: Problem, arguments: Any) -> Callable[..., Result]:
         return (

@@ -15,6 +15,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, Bool, Float
 
+from ._jax._eager import eagerly
 from ._jax._reduce import every
 from ._patterns import PatternedBCOO, is_known
 
@@ -81,7 +82,10 @@ class Checked(eqx.Module):
 
 def known(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is traced or lives on other hosts."""
-    return np.asarray(value) if all(map(is_known, jax.tree.leaves(value))) else None
+    if not all(map(is_known, jax.tree.leaves(value))):
+        return None
+    with jax.transfer_guard("allow"):
+        return np.asarray(value)
 
 
 def as_array(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."]:
@@ -145,7 +149,7 @@ def is_sparse(value: Any) -> bool:
 
 def as_matrix(value: Any, label: str, rule: Rule = FINITE) -> Float[Array, "..."] | BCOO:
     """A float array, or a two-dimensional BCOO for any sparse matrix. What is known stays so under `jit`."""
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return _as_bcoo(value, label, rule) if is_sparse(value) else as_array(value, label, rule)
 
 

@@ -10,6 +10,8 @@ from jax.core import Tracer
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Bool, Int
 
+from ._jax._eager import eagerly
+
 _SMALL_SIDE = 64
 
 
@@ -82,7 +84,7 @@ class PatternedBCOO(BCOO):
         """Known even under `jit` if the pattern is static, so that a matrix built from them has it too."""
         leaf = self._index_leaf
         if isinstance(leaf, Tracer) and leaf.ndim == 2 and self._static is not None:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 return jnp.asarray(self._static.indices, leaf.dtype if _holds(leaf, jnp.integer) else None)
         # An average of two models has averaged their indices.
         return jnp.round(leaf).astype(jnp.int32) if _holds(leaf, jnp.floating) else leaf
@@ -90,7 +92,7 @@ class PatternedBCOO(BCOO):
     @property
     def pattern(self) -> Pattern | None:
         """That of the indices where they can be read, or else the static one."""
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             return _pattern_of(self.indices, self._static)
 
     def is_intact(self) -> Bool[Array, ""]:

@@ -34,7 +34,10 @@ def raise_if(values: Tree, failed: Bool[Array, ""], messages: Sequence[str], cau
 
     # Under vmap the largest code is reported, so an item without a failure has the smallest.
     code = on_any_device(jnp.where(failed, jnp.asarray(cause, jnp.int32) + 1, 0))
-    unreported = _raise.bind(code, check=jax.make_jaxpr(check)(jax.ShapeDtypeStruct((), jnp.int32)))
+    # Traced now, so that the error shows the user's line, but off the mesh, whose axes may turn manual.
+    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+        traced = jaxpr_as_fun(jax.make_jaxpr(check)(jax.ShapeDtypeStruct((), jnp.int32)))
+    unreported = _raise.bind(code, check=traced)
     arrays, rest = eqx.partition(values, eqx.is_array)
     return eqx.combine(_marked(arrays, failed, unreported), rest)
 
@@ -61,11 +64,15 @@ def _batch(_: Any, codes: Sequence[Array], axes: Sequence[int | None], *, check:
 
 
 def _lower(context: Any, code: Any, *, check: Any, on_each_device: bool = False) -> Any:
-    run, axes = jaxpr_as_fun(check), context.module_context.axis_context
-    if on_each_device and isinstance(axes, mlir.ShardingContext) and axes.num_devices > 1:
-        mesh, whole = AbstractMesh((axes.num_devices,), (SHARES,)), PartitionSpec()
-        run = jax.shard_map(run, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return mlir.lower_fun(run, multiple_results=True)(context, code)
+    axes = context.module_context.axis_context
+
+    def everywhere(code: Array) -> list[Array]:
+        mesh, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
+        mesh = AbstractMesh((axes.num_devices,), (SHARES,)) if mesh.empty else mesh
+        return jax.shard_map(check, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(code)
+
+    several = on_each_device and isinstance(axes, mlir.ShardingContext) and axes.num_devices > 1
+    return mlir.lower_fun(everywhere if several else check, multiple_results=True)(context, code)
 
 
 # From the code of a failure, or 0, to a number that is positive if there is one and it was not raised.

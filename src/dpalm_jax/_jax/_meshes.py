@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jax.interpreters import mlir
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
@@ -27,6 +28,14 @@ def on_any_device(failure: Array) -> Array:
 def automatic_devices(mesh: Any, manual_axes: Collection[Any]) -> int:
     """How many devices an array may be spread over. Along a manual axis, each runs a program of its own."""
     return math.prod(size for name, size in mesh.shape.items() if name not in manual_axes)
+
+
+def devices_of(context: Any) -> int:
+    """The same, for the program that is being lowered."""
+    axes = context.module_context.axis_context
+    if isinstance(axes, mlir.SPMDAxisContext):  # inside `shard_map`
+        return automatic_devices(axes.mesh, axes.manual_axes)
+    return axes.num_devices if isinstance(axes, mlir.ShardingContext) else 1
 
 
 def with_automatic_axes(function: Callable[..., Result], *arguments: Any) -> Result:

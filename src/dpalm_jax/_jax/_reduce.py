@@ -8,7 +8,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.extend.mlir.dialects import stablehlo
+from jax.interpreters import mlir
 from jaxtyping import Array, Bool, Float
+
+from ._meshes import devices_of
 
 State = TypeVar("State")
 
@@ -16,6 +21,26 @@ State = TypeVar("State")
 _LONG = 2**13
 _FUSED_ROWS = 8  # XLA does not fuse a longer concatenation with what it joins
 VECTOR_LANES = 32  # XLA's CPU back end unrolls a shorter last axis, and then does not vectorise it
+
+
+def larger(first_wins: Bool[Array, ""], first: Array, second: Array) -> Array:
+    """The maximum, in the function that `lax.reduce` combines with.
+
+    On one device it is a choice, since `maximum` branches on the sign of zero and takes three times as long.
+    Across devices XLA can reduce a result that is left alone, the others being unused, only by `maximum`.
+    """
+    return _larger.bind(first_wins, first, second)
+
+
+def _lower_larger(context: Any, first_wins: Any, first: Any, second: Any) -> list[Any]:
+    if devices_of(context) > 1:
+        return [stablehlo.maximum(first, second)]
+    return [stablehlo.select(first_wins, first, second)]
+
+
+_larger = Primitive("dpalm_jax_larger")
+_larger.def_abstract_eval(lambda first_wins, first, second: first)
+mlir.register_lowering(_larger, _lower_larger)
 
 
 def statistics(
@@ -29,8 +54,7 @@ def statistics(
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        # `jnp.maximum` would branch on the sign of zero, and take three times as long.
-        return [a + b if i < count else jax.lax.select((b > a) | (b != b), b, a) for i, (a, b) in pairs]
+        return [a + b if i < count else larger((b > a) | (b != b), b, a) for i, (a, b) in pairs]
 
     return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
 

@@ -21,9 +21,10 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from ._meshes import automatic_devices
+from ._memory_maps import make_room
+from ._meshes import devices_of
 from ._products import full_precision_on
-from ._tracing import effects_in, wide_types
+from ._tracing import effects_in, wide_types, without_checks
 
 Result = TypeVar("Result")
 
@@ -73,6 +74,7 @@ def staged(work: Callable[[Batch], Result], arguments: Any, like: Result, widens
     `work` must close over no traced value, and run a user's code only as a `Traced` among the arguments.
     Unless it `widens`, it stays in float32. Called under `jit`.
     """
+    arguments = without_checks(arguments)
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     results, result_structure = jax.tree.flatten(like)
@@ -97,10 +99,19 @@ def staged(work: Callable[[Batch], Result], arguments: Any, like: Result, widens
 
 
 def _batch(
-    leaves: Sequence[Array], axes: Any, *, mapped: tuple[bool, ...], size: int, shapes: Any, **rest: Any
-) -> tuple[list[Array], list[int]]:
+    _: Any,
+    leaves: Sequence[Array],
+    axes: Any,
+    *,
+    mapped: tuple[bool, ...],
+    size: int,
+    shapes: Any,
+    **rest: Any,
+) -> tuple[list[Array], list[int | None]]:
     """The items of a `vmap` join those that the call has already. `mapped` leaves have an axis for these."""
     batched = [axis is not None for axis in axes]
+    if not any(batched):
+        return _staged.bind(*leaves, mapped=mapped, size=size, shapes=shapes, **rest), [None] * len(shapes)
     leaves = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)]
     operands = list(zip(leaves, batched, mapped, strict=True))
     outer = next(leaf.shape[0] for leaf, b, _ in operands if b)
@@ -133,12 +144,6 @@ def _merged(leaf: Array, outer: int, inner: int, has_outer: bool, has_inner: boo
     return jnp.broadcast_to(leaf, (outer, inner, *leaf.shape[2:])).reshape(outer * inner, *leaf.shape[2:])
 
 
-def _devices(axes: Any) -> int:
-    if isinstance(axes, mlir.SPMDAxisContext):  # inside `shard_map`
-        return automatic_devices(axes.mesh, axes.manual_axes)
-    return axes.num_devices if isinstance(axes, mlir.ShardingContext) else 1
-
-
 def _lower(
     platform: str,
     context: Any,
@@ -150,6 +155,7 @@ def _lower(
     side_effects: Any,
     widens: bool,
 ) -> Any:
+    make_room()
     wide = (widens and platform != "other") or any(shape.dtype == jnp.float64 for shape in shapes)
     with (
         wide_types(wide),
@@ -160,7 +166,7 @@ def _lower(
         # `jax.export` passes symbolic sizes and the platform's index to each function as default integers.
         integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64 if wide else 32))
         sizes = [stablehlo.convert(integer, value) for value in context.dim_var_values]
-        devices = _devices(context.module_context.axis_context)
+        devices = devices_of(context)
         lower = mlir.lower_fun(functools.partial(run, mapped, size, platform, devices), multiple_results=True)
         inner = context.replace(dim_var_values=sizes)
         results = lower(inner, *operands)
@@ -171,7 +177,7 @@ def _lower(
 _staged = Primitive("dpalm_jax_staged")
 _staged.multiple_results = True
 _staged.def_effectful_abstract_eval(lambda *_, shapes, side_effects, **__: (shapes, side_effects))
-batching.primitive_batchers[_staged] = _batch
+batching.fancy_primitive_batchers[_staged] = _batch
 mlir.register_lowering(_staged, functools.partial(_lower, "other"))
 for _name, _platform in (("cpu", "cpu"), ("cuda", "gpu"), ("rocm", "gpu")):
     mlir.register_lowering(_staged, functools.partial(_lower, _platform), platform=_name)

@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import known
+from .._jax._eager import eagerly
 from .._patterns import Pattern, PatternedBCOO, is_small
 from ._base import Indices, Operator, Shape, as_shape, squared_moduli
 
@@ -121,7 +122,7 @@ class Sparse(Coordinates):
                 "Give one row and one column for each value."
             )
         self._indices = Pattern(*indices)
-        with jax.ensure_compile_time_eval():  # so that `Quadratic` can check known values under `jit`
+        with eagerly():  # so that `Quadratic` can check known values under `jit`
             self.values = self._array("values", values)
         if self.values.shape != (len(self._indices),):
             raise ValueError(

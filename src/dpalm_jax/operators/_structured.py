@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._inputs import Check, known, narrowed
+from .._jax._eager import eagerly
 from .._patterns import Pattern
 from ._base import Basis, Indices, Operator, Shape, as_shape, squared_moduli
 
@@ -101,7 +101,7 @@ class Selection(Operator):
         if values is not None and values.dtype == bool:
             shape = values.shape if shape is None else shape
             indices = values = np.flatnonzero(values)
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             self.indices = jnp.asarray(indices if values is None else narrowed(values))
         self._pinned = None
         if not jnp.issubdtype(self.indices.dtype, jnp.integer):

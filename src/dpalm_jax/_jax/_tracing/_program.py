@@ -1,9 +1,10 @@
 """A jaxpr that compares by value, so that `jit` knows a function again when it is traced anew."""
 
 import enum
+import functools
 import hashlib
 import numbers
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +13,15 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer, eval_jaxpr
+from jax.experimental.checkify import checkify
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from .._eager import eagerly
+from ._context import equations, is_jaxpr, self_contained
+
 _CALLS_WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LITERALS_WIDEN = jax.__version_info__ < (0, 10)  # when a jaxpr is run again in 64-bit mode
 _PLAIN = (numbers.Number, str, type(None), np.dtype, enum.Enum, jax.sharding.Sharding)
 
 
@@ -33,22 +39,25 @@ class Program:
         types: The shape and type of each argument.
         wide: Whether 64-bit mode was on.
         has_rules: Whether it calls a `custom_jvp` or `custom_vjp`, whose rules are still Python code.
+        checks: The effects of its calls of `checkify.check`.
     """
 
-    def __init__(self, closed: Any, results: Any, source: Any, types: Any) -> None:
-        variables = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-        self.jaxpr, self.types = closed.jaxpr.replace(constvars=[], invars=variables), types
-        self._closed_over = len(closed.consts)
+    def __init__(self, jaxpr: Any, constants: Sequence[Any], results: Any, source: Any, types: Any) -> None:
         self.wide = jnp.result_type(float) == jnp.float64
+        self.jaxpr = _with_typed_literals(jaxpr) if _LITERALS_WIDEN and not self.wide else jaxpr
+        self.types, self._closed_over, variables = types, len(constants), jaxpr.invars
         meshes = [jax.sharding.get_abstract_mesh(), *(variable.aval.sharding.mesh for variable in variables)]
         self._explicit = frozenset(name for mesh in meshes for name in mesh.explicit_axes)
         self._results = jax.tree.structure(results)
-        is_kept = not any(isinstance(constant, Tracer) for constant in closed.consts)
+        is_kept = not any(isinstance(constant, Tracer) for constant in constants)
         self.source = source if is_kept else None
-        calls = [each for each in _equations(self.jaxpr) if each.primitive.name in _CALLS_WITH_RULES]
+        calls = [each for each in equations(self.jaxpr) if each.primitive.name in _CALLS_WITH_RULES]
         self.has_rules = bool(calls)
         self.is_reverse_only = any(call.primitive.name == "custom_vjp_call" for call in calls)
         self.rules_have_closures = any(call.params["num_consts"] for call in calls)
+        checks = [each for each in equations(self.jaxpr) if each.primitive.name == "check"]
+        self.checks = frozenset(effect for check in checks for effect in check.effects)
+        self.effects, self._discards_checks = frozenset(self.jaxpr.effects), False
         code: list[Any] = []
         self._key = self.wide, self._explicit, self._results, _description(self.jaxpr, code)
         self._hash = hash(self._key)
@@ -63,17 +72,28 @@ class Program:
             return eqx.combine(held, source)[0](*arguments)
 
         with jax.default_matmul_precision("highest"):
-            closed, results = jax.make_jaxpr(call, return_shape=True)(held, types)
-        with jax.ensure_compile_time_eval():  # a copy, since a NumPy array may change
-            constants = [each if isinstance(each, jax.Array) else jnp.array(each) for each in closed.consts]
-        return cls(closed, results, source, types), constants
+            jaxpr, closed_over, results = self_contained(call, held, types)
+        with eagerly():  # a copy, since a NumPy array may change
+            constants = [each if isinstance(each, jax.Array) else jnp.array(each) for each in closed_over]
+        return cls(jaxpr, closed_over, results, source, types), constants
+
+    def without_checks(self) -> "Program":
+        if not self.checks:
+            return self
+        program = object.__new__(Program)
+        vars(program).update(vars(self))
+        program.checks, program.effects = frozenset(), self.effects - self.checks
+        program._discards_checks, program._key = True, (self._key, "without checks")
+        return program
 
     def __call__(self, constants: Sequence[Array], *inputs: Any) -> Any:
         pairs = zip([*constants, *jax.tree.leaves(inputs)], self.jaxpr.invars, strict=True)
         arrays = [x if x.dtype == v.aval.dtype else x.astype(v.aval.dtype) for x, v in pairs]
 
         def run(*arrays: Array) -> list[Array]:
-            return [jnp.asarray(result) for result in eval_jaxpr(self.jaxpr, [], *arrays)]
+            call = functools.partial(eval_jaxpr, self.jaxpr, [])
+            results = checkify(call)(*arrays)[1] if self._discards_checks else call(*arrays)
+            return [jnp.asarray(result) for result in results]
 
         # A solve leaves the layouts on a mesh to the compiler, but these equations may state theirs.
         axes = tuple(name for name in jax.sharding.get_abstract_mesh().auto_axes if name in self._explicit)
@@ -120,15 +140,25 @@ class _Place(enum.Enum):
 ARRAY = _Place.ARRAY  # stands for an array in a function's `source`
 
 
-def _is_jaxpr(value: Any) -> bool:
-    return hasattr(value, "eqns")
+def _with_typed_literals(jaxpr: Any) -> Any:
+    """With NumPy's scalars in place of Python's."""
+    if getattr(jaxpr, "jaxpr", jaxpr) is not jaxpr:  # it is closed
+        return jaxpr.replace(jaxpr=_with_typed_literals(jaxpr.jaxpr))
 
+    def typed(value: Any) -> Any:
+        if isinstance(value, Literal) and isinstance(value.val, (int, float, complex)):
+            return Literal(np.asarray(value.val, value.aval.dtype), value.aval)
+        return _with_typed_literals(value) if is_jaxpr(value) else value
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in filter(_is_jaxpr, jax.tree.leaves(equation.params, is_leaf=_is_jaxpr)):
-            yield from _equations(inner)
+    def parameter(value: Any) -> Any:
+        holds_jaxprs = any(map(is_jaxpr, jax.tree.leaves(value, is_leaf=is_jaxpr)))
+        return jax.tree.map(typed, value, is_leaf=is_jaxpr) if holds_jaxprs else value
+
+    eqns = [
+        e.replace(invars=list(map(typed, e.invars)), params={k: parameter(v) for k, v in e.params.items()})
+        for e in jaxpr.eqns
+    ]
+    return jaxpr.replace(eqns=eqns, outvars=list(map(typed, jaxpr.outvars)))
 
 
 def _description(jaxpr: Any, code: list[Any]) -> Hashable:
@@ -142,7 +172,7 @@ def _description(jaxpr: Any, code: list[Any]) -> Hashable:
         )
 
     def describe(value: Any) -> Hashable:
-        if _is_jaxpr(value):
+        if is_jaxpr(value):
             return _description(getattr(value, "jaxpr", value), code), describe(getattr(value, "consts", ()))
         if isinstance(value, (tuple, list)):
             return tuple(map(describe, value))
@@ -156,7 +186,7 @@ def _description(jaxpr: Any, code: list[Any]) -> Hashable:
     def parameters(equation: Any) -> Hashable:
         is_jit = equation.primitive.name == "jit"  # its placeholders for layouts have only names
         return tuple(
-            (name, repr(value) if is_jit and not _is_jaxpr(value) else describe(value))
+            (name, repr(value) if is_jit and not is_jaxpr(value) else describe(value))
             for name, value in equation.params.items()
         )
 
@@ -169,6 +199,6 @@ def _description(jaxpr: Any, code: list[Any]) -> Hashable:
 
 def _digest(value: Any) -> bytes:
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             value = jax.random.key_data(value)
     return hashlib.sha256(np.asarray(value).tobytes()).digest()

@@ -1,5 +1,6 @@
 """A traced function as a pytree, with its derivative rules."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
@@ -102,8 +103,19 @@ def effects_in(tree: Any) -> frozenset[Any]:
     """The prints and callbacks of the traced functions in `tree`."""
     effects: set[Any] = set()
     for traced in filter(is_traced, jax.tree.leaves(tree, is_leaf=is_traced)):
-        effects |= {*mlir.lowerable_effects.filter_in(traced.program.jaxpr.effects), *effects_in(traced.rule)}
+        effects |= {*mlir.lowerable_effects.filter_in(traced.program.effects), *effects_in(traced.rule)}
     return frozenset(effects)
+
+
+def without_checks(tree: Any) -> Any:
+    """For work that `checkify` cannot enter. It meets the checks where the functions are called outside."""
+
+    def convert(node: Any) -> Any:
+        if not is_traced(node):
+            return node
+        return dataclasses.replace(node, program=node.program.without_checks(), rule=convert(node.rule))
+
+    return jax.tree.map(convert, tree, is_leaf=is_traced)
 
 
 def _as_precise(array: Array, dtype: Any) -> Array:

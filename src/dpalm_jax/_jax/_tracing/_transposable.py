@@ -59,8 +59,19 @@ def _transpose(
 
 
 def _batch(
-    operands: Any, axes: Any, *, forward: Map, backward: Map, count: int, shapes: Any, side_effects: Any
-) -> tuple[list[Array], list[int]]:
+    _: Any,
+    operands: Any,
+    axes: Any,
+    *,
+    forward: Map,
+    backward: Map,
+    count: int,
+    shapes: Any,
+    side_effects: Any,
+) -> tuple[list[Array], list[int | None]]:
+    if all(axis is None for axis in axes):
+        results = transposable(forward, backward, operands[:count], operands[count:], shapes, side_effects)
+        return results, [None] * len(results)
     pairs = list(zip(operands, axes, strict=True))
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     inputs = [batching.bdim_at_front(operand, axis, size) for operand, axis in pairs[count:]]
@@ -80,4 +91,4 @@ _linear.def_effectful_abstract_eval(lambda *_, shapes, side_effects, **__: (shap
 mlir.register_lowering(_linear, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear] = _jvp
 ad.primitive_transposes[_linear] = _transpose
-batching.primitive_batchers[_linear] = _batch
+batching.fancy_primitive_batchers[_linear] = _batch
