@@ -84,6 +84,23 @@ def test_the_matrix_its_derivative_and_its_pattern(name):
     assert_array_equal(pattern, (may_be_nonzero != 0) | (name in DENSE_FILLS))
 
 
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda at: at.apply(jnp.cos),
+        lambda at: at.max(1.0),
+        lambda at: at.multiply(3.0),
+        lambda at: at.subtract(2.0),
+    ],
+    ids=["apply", "max", "multiply", "subtract"],
+)
+def test_an_indexed_update_is_not_taken_for_set(update):
+    def fill(v):
+        return update(jnp.diag(v).at[1])
+
+    assert_allclose(sparsify(fill)(V[0, 0]).todense(), fill(V[0, 0]), atol=1e-14)
+
+
 def test_zeros_among_the_arguments_stay_in_the_pattern():
     def fill(v, scale, size):
         return scale * jnp.diag(v[:size])

@@ -6,9 +6,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, Float
 
+from .._inputs import Check
 from .._jax._tracing import Traced, is_traced, trace
 from ..operators import Operator
 from ..operators._base import Shape
+from ..operators._function import linearity_check
 from ..prox import Prox
 
 Tree = TypeVar("Tree")
@@ -34,6 +36,9 @@ class _TracedOperator(Operator):
     @property
     def _is_complex(self) -> bool:
         return False  # whatever it holds: a complex map has become a `Function` of pairs
+
+    def _relations(self) -> list[Check]:
+        return [linearity_check(self.product, "An Operator's apply")]
 
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         return self.product(x).astype(x.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int
 
 from .._inputs import FINITE_COMPLEX, Checked, Rule
+from ._holomorphy import mixes_parts
 
 Shape = tuple[int, ...]
 Indices = tuple[Int[np.ndarray, " k"], Int[np.ndarray, " k"]]  # the row and the column of each entry
@@ -93,7 +94,8 @@ class Operator(Checked):
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
         """Aᵀy. As in JAX, a complex A is not conjugated: `operators.adjoint` does that."""
         y = as_complex(y) if self._is_complex else y
-        _, transpose = jax.vjp(self.apply, jnp.zeros(self.in_shape, y.dtype))
+        apply = (lambda x: as_complex(self.apply(x))) if jnp.iscomplexobj(y) else self.apply
+        _, transpose = jax.vjp(apply, jnp.zeros(self.in_shape, y.dtype))
         return transpose(y)[0]
 
     def __mul__(self, factor: Any) -> "Operator":
@@ -141,6 +143,14 @@ class Operator(Checked):
             node._is_complex if isinstance(node, Operator) else jnp.iscomplexobj(node) for node in held
         )
 
+    @property
+    def _mixes_parts(self) -> bool:
+        """Whether it may be linear only over the reals, as conj is, so that it must see a complex x whole."""
+        if not self._is_builtin:
+            return mixes_parts(self.apply, self.in_shape, float)
+        held = jax.tree.leaves(self, is_leaf=lambda node: node is not self and isinstance(node, Operator))
+        return any(node._mixes_parts for node in held if isinstance(node, Operator))
+
     def _times(self, x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         """Ax, for a real or complex x of any shape with the right size."""
         return self._extended(self.apply, x.reshape(self.in_shape))
@@ -152,6 +162,8 @@ class Operator(Checked):
     def _extended(self, product: Callable[[Array], Array], v: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
         if self._is_complex or not jnp.iscomplexobj(v):
             return product(v)
+        if self._mixes_parts:
+            return as_complex(product(v))
         return jax.lax.complex(product(v.real), product(v.imag))
 
     @property
@@ -261,6 +273,8 @@ class Scaled(Operator):
         return self.factor * self.operator._times(x)
 
     def transpose_apply(self, y: Float[Array, "..."]) -> Float[Array, "..."]:
+        if jnp.iscomplexobj(self.factor):  # it does not commute with a map such as conj
+            return self.operator._transpose_times(self.factor * y)
         return self.factor * self.operator._transpose_times(y)
 
     @property

@@ -8,10 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from .._inputs import NON_NEGATIVE, NOT_NAN, Rule
-from .._jax._tracing import is_traced, trace
-from ._base import Operator, Shape, as_shape
+from .._inputs import NON_NEGATIVE, NOT_NAN, Check, Rule
+from .._jax._tracing import Traced, is_traced, trace
+from ._base import Operator, Shape, as_complex, as_shape
 from ._base import probe as probe
+from ._holomorphy import mixes_parts
+
+_STRETCH = -64.0  # a power of two, which rounds nothing
+_NONLINEAR = 0.05  # of the result. It allows for half precision, and for an iterative solve inside
+
+
+def linearity_check(product: Traced, label: str) -> Check:
+    """Whether f(0) = 0 and f(c (x + y)) = c (f(x) + f(y)), for one x and y. NaN passes."""
+    product, like = jax.lax.stop_gradient(product), product.program.types[0]
+    x, y = probe((2, *like.shape), jnp.float32).astype(like.dtype)
+    at_zero, at_x, at_y, at_sum = jax.lax.map(product, jnp.stack([0 * x, x, y, _STRETCH * (x + y)]))
+    size = jnp.abs(at_x) + jnp.abs(at_y)
+    is_shifted = jnp.abs(at_zero) > 4 * jnp.finfo(size.dtype).eps * size
+    is_curved = jnp.abs(at_sum / _STRETCH - at_x - at_y) > _NONLINEAR * size.max(initial=0)
+    message = f"{label} must be linear, but is affine or nonlinear. Move a constant to the right-hand side."
+    return Check(~jnp.any(is_shifted | is_curved), message)
 
 
 def _try_types(matvec: Callable[[Array], Array], shape: Shape) -> tuple[str | None, Any]:
@@ -84,6 +100,8 @@ class Function(Operator):
     def apply(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
         if self._returns_complex:  # a solve sees it only as a real function of pairs: see `_pairs.py`
             return self.matvec(x)
+        if jnp.iscomplexobj(x) and self._mixes_parts:
+            return as_complex(self.matvec(x))
         return self.matvec(x.astype(self._takes or x.dtype)).astype(x.dtype)
 
     def _traced(self, _: Shape, dtype: Any) -> "Function":
@@ -95,6 +113,15 @@ class Function(Operator):
     @property
     def _is_complex(self) -> bool:
         return self._returns_complex
+
+    @property
+    def _mixes_parts(self) -> bool:
+        return not is_traced(self.matvec) and mixes_parts(self.matvec, self.in_shape, self._takes or float)
+
+    def _relations(self) -> list[Check]:
+        return (
+            [linearity_check(self.matvec, self._label("matvec"))] if isinstance(self.matvec, Traced) else []
+        )
 
     def _gram(self) -> ArrayLike | None:
         return self.gram if self.gram is None or not self.gram.ndim else self.gram.reshape(self.out_shape)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from .._jax._meshes import with_automatic_axes
 from .._patterns import Pattern
 from ._base import Basis, Indices, Operator, Shape, as_complex
 from ._function import Function
@@ -48,8 +49,8 @@ def real_matrix(matrix: Any, complex_input: bool) -> Float[Array, "rows columns"
 def real_operand(A: Any, complex_input: bool) -> Any:
     """An operator or a matrix as a real one that gives pairs, and takes them if its input is complex."""
     if not isinstance(A, Operator) or isinstance(A, Coordinates):
-        return real_matrix(A, complex_input)
-    if _runs_users_code(A) and A._is_complex:
+        return with_automatic_axes(real_matrix, A, complex_input)
+    if _runs_users_code(A) and (A._is_complex or A._mixes_parts):
         return _real_function(A, complex_input)
     return OnPairs(A, complex_input)
 
@@ -67,8 +68,8 @@ def _runs_users_code(node: Any) -> bool:
 
 
 def _real_function(A: Operator, complex_input: bool) -> Function:
-    # On real arrays alone, AAᵀ is another matrix than the one that was declared.
-    gram = _for_both_parts(A._gram()) if complex_input else None
+    # On real arrays alone, or with the parts mixed, AAᵀ may be another matrix than was declared.
+    gram = _for_both_parts(A._gram()) if complex_input and A._is_complex else None
     return Function(_PairedProduct(A, complex_input), tuple(A.in_shape) + (2,) * complex_input, gram)
 
 
@@ -110,7 +111,8 @@ class _Parts(NamedTuple):
 
 def _with_real_leaves(node: Any) -> Any:
     if _runs_users_code(node):
-        return _FromPairs(_real_function(node, complex_input=True)) if node._is_complex else node
+        is_real_matrix = not (node._is_complex or node._mixes_parts)
+        return node if is_real_matrix else _FromPairs(_real_function(node, complex_input=True))
     return _Parts(node.real, node.imag) if eqx.is_array(node) and jnp.iscomplexobj(node) else node
 
 

@@ -16,6 +16,9 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Int
 
+from .._jax._eager import eagerly
+from .._jax._meshes import with_automatic_axes
+from .._jax._tracing import is_ref
 from .._patterns import is_known
 from ._sparse import Sparse
 
@@ -53,7 +56,7 @@ Value = np.ndarray | Array | Placed
 
 
 def _on_host(function: Callable[..., Any], *operands: Any, **parameters: Any) -> Any:
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         return jax.tree.map(np.asarray, function(*operands, **parameters))
 
 
@@ -65,7 +68,7 @@ def _nonzero(value: Value) -> np.ndarray:
 
 def _constant_if_known(value: Any) -> Value:
     is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-    return np.asarray(value) if is_known(value) and not is_key else value
+    return np.asarray(value) if is_known(value) and not (is_key or is_ref(value)) else value
 
 
 class _Interpreter:
@@ -131,13 +134,15 @@ class _Interpreter:
         if equation.primitive.name in ("jit", "pjit"):
             return self.run(equation.params["jaxpr"], operands)
         if all(isinstance(value, np.ndarray) for value in operands) and not equation.effects:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 return [_constant_if_known(result) for result in evaluate(*operands)]
         return self._with_zeros(equation, operands) or evaluate(*map(self._dense, operands))
 
     def _with_zeros(self, equation: Any, operands: list[Value]) -> list[Value] | None:
         """The results of an operation that keeps some of its operands' zeros. None for any other."""
         name, parameters, bind = equation.primitive.name, equation.params, equation.primitive.bind
+        if name == "scatter" and parameters["update_jaxpr"] is not None:  # `.at[].apply`, not `.at[].set`
+            return None
         moved = range(len(operands))[_MOVES[name]] if name in _MOVES else range(len(operands))
         if all(not isinstance(operands[i], Placed) and _nonzero(operands[i]).all() for i in moved):
             return None
@@ -249,11 +254,14 @@ def sparsify(fill: Callable[..., Any]) -> Callable[..., Sparse]:
                 )
             return result
 
-        interpreter = _Interpreter()
-        (result,) = interpreter.run(
-            jax.make_jaxpr(matrix)(data), list(map(jnp.asarray, jax.tree.leaves(data)))
-        )
-        where = _nonzero(result)
-        return Sparse(*np.nonzero(where), interpreter.entries(result, where), where.shape)  # type: ignore
+        def entries(data: Any) -> Sparse:
+            interpreter = _Interpreter()
+            (result,) = interpreter.run(
+                jax.make_jaxpr(matrix)(data), list(map(jnp.asarray, jax.tree.leaves(data)))
+            )
+            where = _nonzero(result)
+            return Sparse(*np.nonzero(where), interpreter.entries(result, where), where.shape)  # type: ignore
+
+        return with_automatic_axes(entries, data)
 
     return sparse
