@@ -25,7 +25,7 @@ from ..operators import Function, Operator
 from ..operators._function import probe
 from ..operators._matrices import Dense, for_loops
 from ..prox._forms._piecewise import Piecewise
-from ..prox._numerics._semidefinite import INDEFINITE, traced_slack
+from ..prox._numerics._semidefinite import INDEFINITE, has_negative_curvature, traced_slack
 from ._scaling import equilibrate
 
 
@@ -79,7 +79,7 @@ def factor_checks(form: StandardForm, factor: Factor, reused: bool) -> list[Chec
 
 
 def _is_convex(form: StandardForm, memory_limit: int) -> Bool[Array, ""]:
-    """Whether P is positive semidefinite, up to rounding. Beyond the limit, only its diagonal is seen."""
+    """Whether P is positive semidefinite, up to rounding."""
     P, dtype, n = form.P, form.dtype, form.n
     if P is None:
         return jnp.array(True)
@@ -93,7 +93,7 @@ def _is_convex(form: StandardForm, memory_limit: int) -> Bool[Array, ""]:
     )
     back_end = convexity_back_end(form, memory_limit)
     if back_end is None:
-        return jnp.all(diagonal >= 0)
+        return jnp.all(diagonal >= 0) & ~has_negative_curvature(form.curvature, diagonal)
     if back_end.name != "sparse":
         L = jax.lax.linalg.cholesky(P._to_dense(dtype) + jnp.diag(shift), symmetrize_input=False)
         return jnp.isfinite(jnp.sum(jnp.diagonal(L)))

@@ -1,19 +1,23 @@
 """Whether a matrix is positive semidefinite: on the host if it is known, and in the program if traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._inputs import Check, known
+from ..._jax._eager import eagerly
 from ...operators import Sparse
+from ...operators._base import probe
 from ...operators._sparse import from_bcoo
 from ._arrays import Matrix, Scalar, dense, largest, sparse
 
 _LARGEST_DENSIFIED = 2000
+_MOST_PRODUCTS = 1000
 
 INDEFINITE = "Quadratic: P must be positive semidefinite; pass F.T @ F, say."
 
@@ -41,12 +45,37 @@ def spectrum_check(lowest: Scalar | float, values: Float[Array, " k"]) -> Check:
     return Check(jnp.all(lowest >= -traced_slack(values.dtype) * values.max(initial=0)), INDEFINITE)
 
 
+def has_negative_curvature(
+    product: Callable[[Array], Array], diagonal: Float[Array, " n"]
+) -> Bool[Array, ""]:
+    """Whether conjugate gradients meet a d with dᵀPd < 0, beyond rounding. It needs only products with P.
+
+    Until they do, the residual cannot lose its part along a negative eigenvalue's vector. So if it vanishes,
+    there is none. After k steps, an eigenvalue is unseen only above about −(log(n) / 2k)² of the largest.
+    """
+    info, slack = jnp.finfo(diagonal.dtype), traced_slack(diagonal.dtype)
+    scale = jax.lax.rsqrt(jnp.maximum(diagonal, info.eps / slack * diagonal.max() + info.tiny**0.25))
+    start = probe(diagonal.shape, diagonal.dtype)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        residual, direction, size, steps, _, _ = state
+        image = scale * product(scale * direction) + slack * direction
+        curvature = jnp.sum(direction * image)
+        residual -= size / curvature * image
+        left, found = jnp.sum(residual**2), ~(curvature > 0)
+        goes_on = ~found & (left > 1e-6) & (steps < _MOST_PRODUCTS)
+        return residual, residual + left / size * direction, left, steps + 1, found, goes_on
+
+    state = start, start, jnp.sum(start**2), jnp.int32(1), jnp.array(False), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[-1], advance, state)[-2]
+
+
 def is_indefinite(matrix: Any, dtype: Any) -> bool:
     """Whether the symmetric part of a square matrix is known to have a negative eigenvalue."""
     if not isinstance(matrix, (BCOO, Sparse)):
         values = known(matrix)
         return values is not None and _dense_is_indefinite(values.astype(float), dtype)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         entries = from_bcoo(matrix) if isinstance(matrix, BCOO) else matrix
     if not isinstance(entries, Sparse) or (data := known(entries.values)) is None:
         return False
