@@ -47,4 +47,15 @@ with jax.set_mesh(mesh):
 np.testing.assert_allclose(values, B @ INVERSE.sum(axis=0), atol=1e-4)
 np.testing.assert_allclose(gradients, [INVERSE.sum(axis=0)] * len(B), atol=1e-4)
 np.testing.assert_allclose(x, INVERSE @ B[0], atol=1e-3)
+
+layer = dp.layers.ProjectionLayer(dp.Equal(A, B[0]))
+with jax.set_mesh(mesh):
+    turned = dp.Problem(
+        prox.SquaredDistance(), dp.Equal(placed(1j * A, None, "devices"), placed(B[0], "devices"))
+    )
+    np.testing.assert_allclose(dp.solve(turned).x, -1j * INVERSE @ B[0], atol=1e-4)
+    sparse = operators.sparsify(lambda d: 3 * jnp.diag(d)[::-1])(placed(B[0], "devices"))
+    np.testing.assert_allclose(sparse.values, [6, 3])
+    jax.eval_shape(lambda: layer(jnp.zeros(4)))
+np.testing.assert_allclose(layer(jax.device_put(jnp.zeros(4), jax.devices()[1])), INVERSE @ B[0], atol=1e-4)
 print("sharded results agree")

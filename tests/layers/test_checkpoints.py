@@ -95,6 +95,31 @@ def test_a_layer_loaded_into_an_abstract_skeleton_factorises_once(monkeypatch):
     assert len(factors) == 1
 
 
+def two_entries(columns, width=4):
+    return dp.operators.Sparse([0, 0], columns, [3.0, -1.0], (1, width))
+
+
+def test_a_sparse_matrix_in_fixed_data_keeps_its_own_pattern():
+    def layer(*where):
+        return ProblemLayer(
+            shrink, fixed={"term": dp.Equal(two_entries(*where), 1), "other": two_entries([2, 2])}
+        )
+
+    skeleton = layer([1, 2])
+    assert skeleton.fixed["term"].A.columns.tolist() == [1, 2]
+    fixed = reloaded(layer([3, 0]), skeleton).fixed
+    np.testing.assert_array_equal(fixed["term"].A.todense(), [[-1, 0, 0, 3]])
+    np.testing.assert_array_equal(fixed["other"].todense(), [[0, 0, 2, 0]])
+    with pytest.raises(ValueError, match="sparse pattern of shape"):
+        _ = reloaded(layer([3, 5], 6), skeleton).fixed
+
+
+def test_a_checkpoint_without_patterns_takes_those_of_the_model():
+    values_alone = ProblemLayer(shrink, fixed={"A": np.array([5.0, 7.0])})
+    loaded = reloaded(values_alone, ProblemLayer(shrink, fixed={"A": two_entries([1, 2])}))
+    np.testing.assert_array_equal(loaded.fixed["A"].todense(), [[0, 5, 7, 0]])
+
+
 def test_fixed_data_of_another_shape_is_refused():
     small, large = (ProblemLayer(shrink, fixed={"scale": np.ones(n)}) for n in (3, 4))
     with pytest.raises(ValueError, match="same shapes"):

@@ -13,11 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._patterns import PatternedBCOO, is_blank, is_known
+from .._jax._eager import eagerly
+from .._patterns import Pattern, PatternedBCOO, is_blank, is_known
+from ..operators import Sparse
 
 Result = TypeVar("Result")
 
-_FORMAT = b"dpalm_jax arrays 1\n"  # followed by each array in NumPy's .npy format
+# Followed by each array in NumPy's .npy format, and optionally by a table for each `Sparse`: see `_table`.
+_FORMAT = b"dpalm_jax arrays 1\n"
 
 
 class Packed:
@@ -101,29 +104,32 @@ class Frozen(eqx.Module):
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
         self.others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         self.types = tuple(map(_Type.of, arrays))
-        self.packed = Packed(_pack(arrays) if is_concrete(arrays) else b"") if arrays else None
+        tables = [_table(matrix) for matrix in _sparse_matrices(tree)]
+        self.packed = Packed(_pack(arrays + tables) if is_concrete(arrays) else b"") if arrays else None
 
     def thaw(self) -> Any:
         """The pytree that was frozen, or the one that a checkpoint has put in its place."""
-        arrays = iter(self.once(self.types, self._unpack))
-        leaves = [next(arrays) if leaf is None else leaf for leaf in self.others]
-        return jax.tree.unflatten(jax.tree.structure(self.structure.value), leaves)
+        arrays, structure = self.once((self.types, self.structure), self._unpack)
+        supply = iter(arrays)
+        return structure.unflatten([next(supply) if leaf is None else leaf for leaf in self.others])
 
     def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """What `compute` returns, kept with the arrays. It runs at once, even while `jit` is tracing."""
         memo = {} if self.packed is None else self.packed.memo
+        key = key, _home_of_new_arrays()
         if key in memo:
             return memo[key]
-        with jax.ensure_compile_time_eval():
+        with eagerly():
             result = compute()
         # An operator's function may close over a traced value, which must not outlive its trace.
         if is_concrete(result):
             memo[key] = result
         return result
 
-    def _unpack(self) -> list[jax.Array]:
+    def _unpack(self) -> tuple[list[jax.Array], Any]:
+        """The arrays, and the structure with the stored patterns in it."""
         if self.packed is None:
-            return []
+            return [], jax.tree.structure(self.structure.value)
         file, arrays = io.BytesIO(self.packed.content), []
         if file.read(len(_FORMAT)) != _FORMAT:
             raise ValueError(
@@ -132,18 +138,60 @@ class Frozen(eqx.Module):
         while file.tell() < len(self.packed.content):
             arrays.append(np.load(file, allow_pickle=False))
         stored, expected = [array.shape for array in arrays], [kind.shape for kind in self.types]
+        tree, tables = self.structure.value, arrays[len(expected) :]
+        if stored[len(expected) :] == [(len(matrix.rows) + 1, 2) for matrix in _sparse_matrices(tree)]:
+            arrays, stored = arrays[: len(expected)], stored[: len(expected)]
         if stored != expected:
             raise ValueError(
                 f"The checkpoint has fixed data of shapes {stored}, but the layer was built with {expected}. "
                 "Load it into a layer of the same shapes."
             )
-        return [kind.restore(array) for array, kind in zip(arrays, self.types, strict=True)]
+        restored = [kind.restore(array) for array, kind in zip(arrays, self.types, strict=True)]
+        return restored, jax.tree.structure(_with_patterns(tree, tables) if tables else tree)
+
+
+def _home_of_new_arrays() -> Hashable:
+    """Arrays that were made under a mesh stay on it, and cannot meet those of other devices."""
+    if jax.sharding.get_abstract_mesh().empty:
+        return None
+    with eagerly():
+        return jax.sharding.get_abstract_mesh(), frozenset(jnp.zeros(()).devices())
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, Sparse)
+
+
+def _sparse_matrices(tree: Any) -> list[Sparse]:
+    return list(filter(_is_sparse, jax.tree.leaves(tree, is_leaf=_is_sparse)))
+
+
+def _table(matrix: Sparse) -> np.ndarray:
+    """Its shape, and below that the row and the column of each entry."""
+    return np.vstack([matrix.shape, matrix._indices.indices]).astype(np.int32)
+
+
+def _with_patterns(tree: Any, tables: list[np.ndarray]) -> Any:
+    supply = iter(tables)
+
+    def convert(node: Any) -> Any:
+        if not _is_sparse(node):
+            return node
+        table = next(supply)
+        if (shape := tuple(table[0].tolist())) != node.shape:
+            raise ValueError(
+                f"The checkpoint has a sparse pattern of shape {shape}, but the layer was built with "
+                f"{node.shape}. Load it into a layer of the same shapes."
+            )
+        return node._of(Pattern(*table[1:].T), node.values, shape)
+
+    return jax.tree.map(convert, tree, is_leaf=_is_sparse)
 
 
 def _pack(arrays: list[Any]) -> bytes:
     file = io.BytesIO()
     file.write(_FORMAT)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         arrays = [np.asarray(_numbers(array)) for array in arrays]
     for array in arrays:
         # The .npy format has no bfloat16.
