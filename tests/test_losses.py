@@ -44,6 +44,35 @@ def test_spo_plus_and_that_a_failure_shows_in_its_own_item_alone():
 
 
 @pytest.mark.slow
+def test_an_item_with_a_nan_cost_leaves_the_shared_gradients_alone():
+    def loss(guess, weight, cost):
+        def build(c):  # x = −weight · c, so the regret is weight² ‖guess − cost‖² / 2
+            return dp.Problem(prox.Linear(weight * c) + prox.SquaredDistance())
+
+        return losses.regret(build, guess, cost, solution=-2 * jnp.nan_to_num(cost), throw=False)
+
+    def mean(guess, weight):
+        costs = np.array([COSTS[0], [1, np.nan, 0, np.inf]])
+        return jnp.nanmean(jax.vmap(loss, (None, None, 0))(guess, weight, costs))
+
+    in_guess, in_weight = jax.jit(jax.grad(mean, (0, 1)))(GUESSES[0], 2.0)
+    close(in_guess, 4 * (GUESSES[0] - COSTS[0]))
+    close(in_weight, 2 * np.sum((GUESSES[0] - COSTS[0]) ** 2))
+
+
+@pytest.mark.slow
+@pytest.mark.x64_off
+def test_a_smooth_regulariser_is_not_called_on_the_edge_of_its_domain():
+    def loss(guess):
+        entropy = prox.Smooth(lambda x: x * jnp.log(x)) + prox.NonNegative()
+        return losses.fenchel_young(cheapest, guess, solution=[0, 0, 1, 0], regulariser=entropy)
+
+    value, gradient = jax.jit(jax.value_and_grad(loss))(np.float32(GUESSES[0]))
+    close(value, -scipy.special.log_softmax(-GUESSES[0])[2], 1e-3)
+    close(gradient, np.eye(4)[2] - scipy.special.softmax(-GUESSES[0]), 1e-3)
+
+
+@pytest.mark.slow
 def test_regret_counts_penalties_and_every_block():
     def build(cost):  # a maximisation, in which x = cost / 2 and the second block is its copy
         identity = dp.operators.Identity(4)

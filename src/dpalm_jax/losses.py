@@ -16,12 +16,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from . import InSet, Penalty, Problem, Solution, prox, solve
-from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array
+from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array, screen
 from ._jax._errors import raise_if
 from ._model._complex import real_problem
-from ._model._prepare import data_dtype
+from ._model._prepare import cast, data_dtype, prepare, without_bcoo
 from ._model._terms import require_prox
 from .operators._pairs import to_pairs
+from .prox._forms._decompose import decompose
+from .prox._numerics._arrays import matvec
 
 __all__ = ["fenchel_young", "perturbed_fenchel_young", "regret", "spo_plus"]
 
@@ -42,11 +44,12 @@ def regret(build: Build, guess: ArrayLike, cost: ArrayLike, *, solution: Any = N
         solution: x(cost), or its `Solution`, if that is known. It saves one of the two solves.
         **options: Those of `solve`.
     """
-    guess, cost = _costs("regret", guess, cost)
+    guess, cost, finite = _costs("regret", guess, cost, options)
     true = _built("regret", build, cost)
     best, found = _true_decision("regret", build, cost, solution, true, options)
     chosen, solved = _decision(solve(_built("regret", build, guess), **options))
-    return jnp.where(found & solved, _objective(true, chosen) - _objective(true, best), jnp.nan)
+    valid = finite & found & solved
+    return jnp.where(valid, _objective(true, chosen, valid) - _objective(true, best, valid), jnp.nan)
 
 
 def spo_plus(
@@ -64,9 +67,9 @@ def spo_plus(
         solution: x(cost), or its `Solution`, if that is known. It saves one of the two solves.
         **options: Those of `solve`.
     """
-    guess, cost = _costs("spo_plus", guess, cost)
+    guess, cost, finite = _costs("spo_plus", guess, cost, options)
     problem = _built("spo_plus", build, 2 * guess - cost)
-    return _gap(problem, _true_decision("spo_plus", build, cost, solution, problem, options), options)
+    return _gap(problem, _true_decision("spo_plus", build, cost, solution, problem, options), finite, options)
 
 
 def fenchel_young(
@@ -91,13 +94,13 @@ def fenchel_young(
         **options: Those of `solve`.
     """
     name = "fenchel_young"
-    guess, cost = _costs(name, guess, cost, needs_cost=solution is None)
+    guess, cost, finite = _costs(name, guess, cost, options, needs_cost=solution is None)
     regulariser = prox.SquaredDistance() if regulariser is None else regulariser
     require_prox(regulariser, f"{name}: regulariser")
     plain = _built(name, build, guess)
     objective = plain._like_objective([function + regulariser for function in plain._functions])
     problem = Problem(objective, plain.constraints, plain.shape, real=plain._real)
-    return _gap(problem, _true_decision(name, build, cost, solution, problem, options), options)
+    return _gap(problem, _true_decision(name, build, cost, solution, problem, options), finite, options)
 
 
 def perturbed_fenchel_young(
@@ -127,7 +130,7 @@ def perturbed_fenchel_young(
         **options: Those of `solve`.
     """
     name = "perturbed_fenchel_young"
-    guess, cost = _costs(name, guess, cost, needs_cost=solution is None)
+    guess, cost, finite = _costs(name, guess, cost, options, needs_cost=solution is None)
     if not isinstance(samples, int) or samples < 1:
         raise ValueError(f"{name}: samples must be a positive Python integer; got {samples!r}.")
     scale = as_array(scale, f"{name}: scale", NON_NEGATIVE)
@@ -135,21 +138,29 @@ def perturbed_fenchel_young(
         raise ValueError(f"{name}: scale has shape {scale.shape}; pass a scalar, or shape {guess.shape}.")
     target = _true_decision(name, build, cost, solution, _built(name, build, guess), options)
     noise = jax.random.normal(key, (samples, *guess.shape), guess.dtype)
-    gaps = jax.vmap(lambda z: _gap(build(guess + scale * z), target, options))(noise)
+    gaps = jax.vmap(lambda z: _gap(build(guess + scale * z), target, finite, options))(noise)
     return jnp.where(jnp.isnan(gaps).any(), jnp.nan, gaps.mean())
 
 
-def _costs(name: str, guess: Any, cost: Any, needs_cost: bool = True) -> tuple[Array, Any]:
+def _costs(
+    name: str, guess: Any, cost: Any, options: dict[str, Any], needs_cost: bool = True
+) -> tuple[Array, Any, Bool[Array, ""]]:
+    """Both, and whether they are finite. A NaN in `build` would reach the gradient of its weights."""
     guess = as_array(guess, f"{name}: guess", FINITE_COMPLEX)
-    if cost is None and not needs_cost:
-        return guess, None
-    cost = as_array(cost, f"{name}: cost", FINITE_COMPLEX)
-    if cost.shape != guess.shape:
-        raise ValueError(
-            f"{name}: guess has shape {guess.shape}, but cost has {cost.shape}. "
-            "For a batch, map over both with jax.vmap."
-        )
-    return guess, cost
+    if cost is not None or needs_cost:
+        cost = as_array(cost, f"{name}: cost", FINITE_COMPLEX)
+        if cost.shape != guess.shape:
+            raise ValueError(
+                f"{name}: guess has shape {guess.shape}, but cost has {cost.shape}. "
+                "For a batch, map over both with jax.vmap."
+            )
+    costs = guess, cost if needs_cost else None
+    finite = jnp.stack([jnp.isfinite(each).all() for each in jax.tree.leaves(costs)]).all()
+    costs = jax.tree.map(lambda each: jnp.where(jnp.isfinite(each), each, 1), costs)
+    if options.get("throw", True):
+        message = f"INVALID_DATA: {name}: guess and cost must be finite. Pass throw=False to get NaN."
+        costs = raise_if(costs, ~finite, [message])
+    return *costs, finite
 
 
 def _built(name: str, build: Build, cost: Any) -> Problem:
@@ -188,24 +199,39 @@ def _true_decision(
     return tuple(jnp.where(solved, block, 0) for block in blocks), solved
 
 
-def _gap(problem: Problem, decision: Decision, options: dict[str, Any]) -> Loss:
+def _gap(problem: Problem, decision: Decision, finite: Bool[Array, ""], options: dict[str, Any]) -> Loss:
     (x, found), best = decision, solve(problem, **options)
-    return jnp.where(found & best.solved, _objective(problem, x) - best.objective, jnp.nan)
+    valid = finite & found & best.solved
+    return jnp.where(valid, _objective(problem, x, valid) - best.objective, jnp.nan)
 
 
 @jax.default_matmul_precision("highest")
-def _objective(problem: Problem, x: tuple[Array, ...]) -> Loss:
-    """The functions and the penalties at a feasible x."""
+def _objective(problem: Problem, x: tuple[Array, ...], valid: Bool[Array, ""]) -> Loss:
+    """The functions and the penalties at a feasible x. Unless it is `valid`, x gets no gradient."""
     problem, border = real_problem(problem)
     flags = border.blocks or (False,) * len(x)
+    problem = prepare(problem)
+    blocks = [to_pairs(block) if flag else block for block, flag in zip(x, flags, strict=True)]
     dtype = data_dtype(problem)
-    blocks = [
-        (to_pairs(block) if flag else block).astype(dtype) for block, flag in zip(x, flags, strict=True)
-    ]
-    costs = [function._cost(block) for function, block in zip(problem._functions, blocks, strict=True)]
+    problem, _ = screen(cast(problem, dtype))
+    blocks = [jnp.where(valid, block, jax.lax.stop_gradient(block)).astype(dtype) for block in blocks]
+    problem = without_bcoo(problem)
+    costs = [_cost(function, block) for function, block in zip(problem._functions, blocks, strict=True)]
     for term in problem._terms:
         if isinstance(term, (Penalty, InSet)):
             pairs = zip(term._operators(), blocks, strict=True)
             rows = sum(A._times(block).ravel() for A, block in pairs if A is not None) - term.b.ravel()
-            costs.append(term._function()._cost(rows.reshape(term._row_shape())))
+            costs.append(_cost(term._function(), rows.reshape(term._row_shape())))
     return jnp.stack(costs).sum()
+
+
+def _cost(function: prox.Prox, x: Array) -> Loss:
+    """From the parts that the solver sees, in which a `Smooth` is kept inside the bounds beside it."""
+    parts, flat = decompose(function, x.shape, extract=True), x.ravel()
+    cost = jnp.asarray(parts.constant, x.dtype)
+    cost += 0 if parts.P is None else jnp.sum(flat * matvec(parts.P, flat)) / 2
+    cost += 0 if parts.q is None else jnp.sum(parts.q * x)
+    cost += 0 if parts.own is None else parts.own._cost(x)
+    for F, offset, outer in parts.split:
+        cost += outer._cost(x if F is None else matvec(F, flat) - offset)
+    return cost
