@@ -1,16 +1,20 @@
 """Checks `parallel_vmap`. Run with no argument for one process, or with `PORT INDEX` as one of two."""
 
 import sys
+import warnings
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equinox.internal import unvmap_any
 from jax.experimental.sparse import BCOO
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import dpalm_jax as dp
 from dpalm_jax._jax import _parallel
+from dpalm_jax._jax._errors import raise_if
 from dpalm_jax._jax._meshes import on_any_device
 
 _parallel._usable_cores = lambda: 3  # whatever the machine has
@@ -63,6 +67,52 @@ if alone:
 
     with pytest.warns(UserWarning, match="throw=False"):
         agree(dp.parallel_vmap(halvings)(jnp.array([1.0, 3, 40])), np.array([1, 0.75, 0.625]))
+
+    def in_a_branch(x):
+        """Equinox makes the condition a scalar under vmap, which still differs among the devices."""
+        return jax.lax.cond(unvmap_any(x > 2), lambda: x + on_any_device(x < 0), lambda: x)
+
+    def over_budget(x):
+        return eqx.error_if(x, x > 5, "over the budget") + on_any_device(x < 0)
+
+    def in_a_shared_loop(turns, x):
+        return jax.lax.fori_loop(0, turns, lambda _, x: x / 2 + on_any_device(x < 0), x)
+
+    xs, tally = jnp.arange(4.0), jax.new_ref(jnp.array(2.0))
+    for f, options, arguments in [
+        (in_a_branch, {}, [xs]),
+        (over_budget, {}, [xs]),
+        (lambda x: x - jax.lax.pmean(x, "items"), {"axis_name": "items"}, [xs]),
+        (lambda x: (x, 1.0), {"out_axes": (0, None)}, [xs]),
+        (lambda x, flag: x if flag else -x, {"in_axes": (0, None)}, [xs, jnp.array(False)]),
+        (lambda x, names: x * len(names), {"in_axes": (0, None)}, [xs, {"a", "b"}]),
+        (lambda x: x * tally[...], {}, [xs]),
+    ]:
+        with pytest.warns(UserWarning, match="on one device"):
+            agree(dp.parallel_vmap(f, **options)(*arguments), jax.vmap(f, **options)(*arguments))
+    with warnings.catch_warnings(action="ignore"), pytest.raises(Exception, match="over the budget"):
+        jax.block_until_ready(dp.parallel_vmap(over_budget)(2 * xs))
+
+    warnings.simplefilter("error", UserWarning)
+    assert len(dp.parallel_vmap(in_a_shared_loop, (None, 0))(jnp.array(2), jnp.ones(6)).devices()) == 3
+    agree(dp.parallel_vmap(lambda x: (x, x), 0, (0, -1))(cube), (cube, np.moveaxis(cube, 0, -1)))
+
+    # Committed arrays, as Orbax restores them, meet the results again.
+    weight, items = jax.device_put((jnp.array(3.0), xs), jax.devices()[1])
+    scaled = dp.parallel_vmap(jnp.multiply, (None, 0))
+    agree(scaled(weight, items) - items, 2 * xs)
+    agree(weight - jax.grad(lambda weight: (scaled(weight, xs) - items).sum())(weight), -3)
+    for axis_type in AxisType.Explicit, AxisType.Auto:
+        mesh = jax.make_mesh((2,), ("data",), axis_types=(axis_type,), devices=jax.devices()[:2])
+        agree(scaled(2.0, jax.device_put(xs, NamedSharding(mesh, PartitionSpec("data")))), 2 * xs)
+
+    # Outside parallel_vmap too, every device raises.
+    def then_checked(xs):
+        total = scaled(2.0, xs).sum()
+        return scaled(raise_if(total, total > 0, ["too much"]), xs).sum()
+
+    with pytest.raises(Exception, match="too much"):
+        jax.block_until_ready(jax.jit(then_checked)(xs))
 
 
 def through_a_solve(d, y):

@@ -3,24 +3,23 @@
 import math
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.experimental.sparse import BCOO
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
+from ._deadlock import deadlock_risk
 from ._meshes import SHARES
+from ._tracing import is_ref
 
 _CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")  # of a container: "microseconds period", or "max period"
-_UNEVEN = (
-    "parallel_vmap runs this batch on one device, since it has a solve that may raise inside a while_loop "
-    "whose length depends on the item. Pass throw=False to that solve to use every device."
-)
 
 
 def _usable_cores() -> int:
@@ -50,31 +49,91 @@ def use_all_cores() -> int:
     return cores
 
 
-def parallel_vmap(f: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
-    """`jax.vmap(f, in_axes)`, with the batch divided among this process's devices.
+def parallel_vmap(
+    f: Callable[..., Any],
+    in_axes: Any = 0,
+    out_axes: Any = 0,
+    axis_name: Hashable | None = None,
+    axis_size: int | None = None,
+    spmd_axis_name: Any = None,
+) -> Callable[..., Any]:
+    """`jax.vmap` of the same arguments, with the batch divided among this process's devices.
 
     The batch may have any size. The result works under `jit` and both modes of differentiation, and the
     gradient of a shared argument is summed over the devices. With several devices `f` is compiled, as by
-    `equinox.filter_jit`. With one, or under a mesh of your own, this is `jax.vmap`.
+    `equinox.filter_jit`. With one, or on a mesh of your own, this is `jax.vmap`. So it is for an `f` that
+    cannot be divided, with a warning that says why.
     """
-    plain = jax.vmap(f, in_axes)
+    plain = jax.vmap(f, in_axes, out_axes, axis_name, axis_size, spmd_axis_name)
 
     def mapped(*arguments: Any, **keywords: Any) -> Any:
-        if jax.local_device_count() == 1 or not jax.sharding.get_abstract_mesh().empty:
-            return plain(*arguments, **keywords)
         leaves, structure = jax.tree.flatten((arguments, keywords))
+        if jax.local_device_count() == 1 or _is_on_users_mesh((f, leaves)):
+            return plain(*arguments, **keywords)
         try:
             prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0
             axes = _axes(prefix, (arguments, keywords))
             (size,) = {leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None}
         except (ValueError, IndexError, AttributeError):
             size = 0  # `vmap` names the mistake
-        if size < 2:
+        if size < 2 or axis_size not in (None, size):
             return plain(*arguments, **keywords)
-        results = _divided(f, leaves, structure, tuple(axes), size)  # type: ignore
-        return results[0] if results else plain(*arguments, **keywords)
+        obstacle = _obstacle((f, leaves), out_axes, axis_name)
+        if obstacle is None:
+            results, obstacle = _on_every_device(_divided, f, leaves, structure, tuple(axes), size)
+            if obstacle is None:
+                return jax.tree.map(_with_batch_at, out_axes, results)
+        results = plain(*arguments, **keywords)
+        warnings.warn(f"parallel_vmap runs this batch on one device, since {obstacle}.", stacklevel=2)
+        return results
 
     return mapped
+
+
+def _is_on_users_mesh(tree: Any) -> bool:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return not jax.sharding.get_abstract_mesh().empty or any(mesh.explicit_axes for mesh in meshes)
+
+
+def _obstacle(inputs: Any, out_axes: Any, axis_name: Hashable | None) -> str | None:
+    """What keeps the batch from being divided, as far as that shows before `f` is traced."""
+    if axis_name is not None:
+        return "its items may refer to each other by axis_name"
+    if None in jax.tree.leaves(out_axes, is_leaf=lambda axis: axis is None):
+        return "out_axes has a result that the items share"
+    others = [leaf for leaf in jax.tree.leaves(inputs) if not eqx.is_array(leaf)]
+    if any(is_ref(leaf) or not isinstance(leaf, Hashable) for leaf in others):
+        return "an argument is a Ref, or is neither an array nor hashable"
+    return None
+
+
+def _with_batch_at(axis: int, results: Any) -> Any:
+    return jax.tree.map(lambda result: jnp.moveaxis(result, 0, axis), results) if axis else results
+
+
+def _mesh() -> Mesh:
+    return Mesh(jax.local_devices(), (SHARES,))
+
+
+def _home(leaf: Any) -> Any:
+    """The layout of an array that is committed to other devices than the mesh's, or else None."""
+    value = leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf  # `grad` knows it, but not `jit`
+    if not isinstance(value, jax.Array) or not value.committed:
+        return None
+    sharding = value.sharding
+    devices = sharding.mesh.devices.flat if isinstance(sharding, NamedSharding) else sharding.device_set
+    return None if list(devices) == jax.local_devices() else sharding
+
+
+def _on_every_device(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The call, with committed arguments moved to the mesh, and its results moved to where those were."""
+    home = next(filter(None, map(_home, jax.tree.leaves(arguments))), None)
+    if home is None:
+        return function(*arguments)
+    everywhere = NamedSharding(_mesh(), PartitionSpec())
+    moved = jax.tree.map(lambda leaf: jax.device_put(leaf, everywhere) if _home(leaf) else leaf, arguments)
+    back = NamedSharding(home.mesh, PartitionSpec()) if isinstance(home, NamedSharding) else home
+    return jax.tree.map(lambda x: jax.device_put(x, back) if eqx.is_array(x) else x, function(*moved))
 
 
 def _axes(prefix: Any, tree: Any) -> list[int | None]:
@@ -91,23 +150,10 @@ def _one_matrix(node: Any) -> Any:
     return BCOO((node.data, node.indices), shape=node.shape[-(node.n_batch + node.n_sparse + node.n_dense) :])
 
 
-def _may_deadlock(jaxpr: Any, in_uneven_loop: bool = False) -> bool:
-    """Whether devices tell each other of failures in a loop that each of them may leave at another turn."""
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name == "pmax" and in_uneven_loop:
-            return True
-        uneven = in_uneven_loop or (name == "while" and equation.params["cond_jaxpr"].out_avals[0].ndim > 0)
-        inner = (each for each in jax.tree.leaves(list(equation.params.values())) if hasattr(each, "eqns"))
-        if any(_may_deadlock(each, uneven) for each in inner):
-            return True
-    return False
-
-
 @eqx.filter_jit
 def _divided(f: Callable[..., Any], leaves: list, structure: Any, axes: tuple, size: int) -> tuple:
-    """The results, as the one entry of a tuple that is empty if the batch cannot be divided."""
-    mesh, items = Mesh(jax.local_devices(), (SHARES,)), PartitionSpec(SHARES)
+    """The results and None, or None and what keeps the batch from being divided."""
+    mesh, items = _mesh(), PartitionSpec(SHARES)
 
     def filled(leaf: Array, axis: int) -> Array:
         """With copies of the last item, which are valid data whatever `f` is, to make the shares equal."""
@@ -123,7 +169,12 @@ def _divided(f: Callable[..., Any], leaves: list, structure: Any, axes: tuple, s
     divided = jax.jit(
         jax.shard_map(jax.vmap(item), mesh=mesh, in_specs=items, out_specs=items, check_vma=False)
     )
-    if _may_deadlock(jax.make_jaxpr(divided)(own)):
-        warnings.warn(_UNEVEN, stacklevel=2)
-        return ()
-    return (jax.tree.map(lambda result: result[:size], divided(own)),)
+    try:
+        program = jax.make_jaxpr(divided)(own)
+    except Exception as error:  # `vmap` raises it again, unless it comes from compiling or dividing
+        return None, f"f cannot be compiled for several ({type(error).__name__})"
+    if any(map(is_ref, program.consts)):
+        return None, "f closes over a Ref"
+    if risk := deadlock_risk(program.jaxpr):
+        return None, risk
+    return jax.tree.map(lambda result: result[:size], divided(own)), None
