@@ -104,7 +104,13 @@ if alone:
     agree(weight - jax.grad(lambda weight: (scaled(weight, xs) - items).sum())(weight), -3)
     for axis_type in AxisType.Explicit, AxisType.Auto:
         mesh = jax.make_mesh((2,), ("data",), axis_types=(axis_type,), devices=jax.devices()[:2])
-        agree(scaled(2.0, jax.device_put(xs, NamedSharding(mesh, PartitionSpec("data")))), 2 * xs)
+        sharded = jax.device_put(xs, NamedSharding(mesh, PartitionSpec("data")))
+        agree(scaled(2.0, sharded), 2 * xs)
+        checked = jax.jit(lambda x: raise_if(x, x > 3, ["too much"]))
+        for mapped in dp.parallel_vmap(checked), jax.vmap(checked), jax.jit(jax.vmap(checked)):
+            agree(mapped(sharded), xs)
+            with pytest.raises(Exception, match="too much"):
+                jax.block_until_ready(mapped(sharded + 1))
 
     # Outside parallel_vmap too, every device raises.
     def then_checked(xs):

@@ -22,6 +22,8 @@ from ._meshes import SHARES, on_any_device
 
 Tree = TypeVar("Tree")
 
+_NO_MESH = AbstractMesh((), ())
+
 
 def raise_if(values: Tree, failed: Bool[Array, ""], messages: Sequence[str], cause: ArrayLike = 0) -> Tree:
     """`values`, whose use raises `messages[cause]` if any item has `failed`.
@@ -35,7 +37,7 @@ def raise_if(values: Tree, failed: Bool[Array, ""], messages: Sequence[str], cau
     # Under vmap the largest code is reported, so an item without a failure has the smallest.
     code = on_any_device(jnp.where(failed, jnp.asarray(cause, jnp.int32) + 1, 0))
     # Traced now, so that the error shows the user's line, but off the mesh, whose axes may turn manual.
-    with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+    with jax.sharding.use_abstract_mesh(_NO_MESH):
         traced = jaxpr_as_fun(jax.make_jaxpr(check)(jax.ShapeDtypeStruct((), jnp.int32)))
     unreported = _raise.bind(code, check=traced)
     arrays, rest = eqx.partition(values, eqx.is_array)
@@ -65,14 +67,14 @@ def _batch(_: Any, codes: Sequence[Array], axes: Sequence[int | None], *, check:
 
 def _lower(context: Any, code: Any, *, check: Any, on_each_device: bool = False) -> Any:
     axes = context.module_context.axis_context
-
-    def everywhere(code: Array) -> list[Array]:
-        mesh, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
-        mesh = AbstractMesh((axes.num_devices,), (SHARES,)) if mesh.empty else mesh
-        return jax.shard_map(check, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(code)
-
-    several = on_each_device and isinstance(axes, mlir.ShardingContext) and axes.num_devices > 1
-    return mlir.lower_fun(everywhere if several else check, multiple_results=True)(context, code)
+    if not (on_each_device and isinstance(axes, mlir.ShardingContext) and axes.num_devices > 1):
+        return mlir.lower_fun(check, multiple_results=True)(context, code)
+    # On a mesh of its own, since a `vmap` that is still running may hold the axes of the user's.
+    mesh, whole = AbstractMesh((axes.num_devices,), (SHARES,)), PartitionSpec()
+    everywhere = jax.shard_map(check, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    with jax.sharding.use_abstract_mesh(_NO_MESH):
+        inner = context.replace(avals_in=[ShapedArray((), jnp.int32)], jaxpr_eqn_ctx=None)
+        return mlir.lower_fun(everywhere, multiple_results=True)(inner, code)
 
 
 # From the code of a failure, or 0, to a number that is positive if there is one and it was not raised.
