@@ -233,5 +233,6 @@ def _cost(function: prox.Prox, x: Array) -> Loss:
     cost += 0 if parts.q is None else jnp.sum(parts.q * x)
     cost += 0 if parts.own is None else parts.own._cost(x)
     for F, offset, outer in parts.split:
-        cost += outer._cost(x if F is None else matvec(F, flat) - offset)
+        rows = x if F is None else matvec(F, flat)
+        cost += outer._cost(rows if offset is None else rows - offset)
     return cost

@@ -75,7 +75,7 @@ def parallel_vmap(
             axes = _axes(prefix, (arguments, keywords))
             (size,) = {leaf.shape[axis] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None}
         except (ValueError, IndexError, AttributeError):
-            size = 0  # `vmap` names the mistake
+            axes, size = [], 0  # `vmap` names the mistake
         if size < 2 or axis_size not in (None, size):
             return plain(*arguments, **keywords)
         obstacle = _obstacle((f, leaves), out_axes, axis_name)
@@ -120,8 +120,8 @@ def _home(leaf: Any) -> Any:
     value = leaf.to_concrete_value() if isinstance(leaf, Tracer) else leaf  # `grad` knows it, but not `jit`
     if not isinstance(value, jax.Array) or not value.committed:
         return None
-    sharding = value.sharding
-    devices = sharding.mesh.devices.flat if isinstance(sharding, NamedSharding) else sharding.device_set
+    sharding: Any = value.sharding
+    devices = sharding.mesh.devices.flat if hasattr(sharding, "mesh") else sharding.device_set
     return None if list(devices) == jax.local_devices() else sharding
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax.core import eval_jaxpr
 from jax.extend.core import Literal
+from jax.ref import AbstractRef
 
 _WRITES = (
     "A function in the problem writes to a Ref that it closes over, but a solver calls it any number of "
@@ -37,7 +38,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def is_ref(value: Any) -> bool:
-    return isinstance(getattr(value, "aval", None), jax.ref.AbstractRef)
+    return isinstance(getattr(value, "aval", None), AbstractRef)
 
 
 def self_contained(call: Callable[..., Any], held: Any, types: Any) -> tuple[Any, list[Any], Any]:

@@ -147,7 +147,7 @@ def _with_typed_literals(jaxpr: Any) -> Any:
 
     def typed(value: Any) -> Any:
         if isinstance(value, Literal) and isinstance(value.val, (int, float, complex)):
-            return Literal(np.asarray(value.val, value.aval.dtype), value.aval)
+            return Literal(np.asarray(value.val, value.aval.dtype), value.aval)  # type: ignore
         return _with_typed_literals(value) if is_jaxpr(value) else value
 
     def parameter(value: Any) -> Any:
