@@ -213,3 +213,34 @@ def contact(rng: np.random.Generator, batch: int = 128) -> Batch:
 
 # Of kinds that the solver was not tuned on.
 FURTHER: dict[str, Callable[..., Batch]] = {f.__name__: f for f in (estimation, isotonic, contact)}
+
+
+def inverse_kinematics(rng: np.random.Generator, batch: int = 2048) -> Batch:
+    """The damped rates of 12 joints that best give a twist of the hand, with one foot at rest."""
+    hand, foot = rng.standard_normal((batch, 6, 12)), rng.standard_normal((batch, 3, 12))
+    twist = 3 * rng.standard_normal((batch, 1, 6))
+    P = hand.swapaxes(1, 2) @ hand + 1e-2 * np.eye(12)
+    return _batch(P, -(twist @ hand)[:, 0], A=foot, b=np.zeros(3), lb=-1, ub=1)
+
+
+def allocation(rng: np.random.Generator, batch: int = 4096) -> Batch:
+    """The least thrusts of eight rotors that give a force and three moments, which are within their reach."""
+    angles = np.arange(8) * np.pi / 4
+    effect = np.stack([np.ones(8), np.sin(angles), np.cos(angles), 0.1 * (-1.0) ** np.arange(8)])
+    wanted = rng.beta(0.4, 0.4, (batch, 8)) @ effect.T
+    return _batch(np.eye(8), -rng.uniform(0, 1, (batch, 8)), A=effect, b=wanted, lb=0, ub=1)
+
+
+def condensed_control(rng: np.random.Generator, batch: int = 1024) -> Batch:
+    """A point in the plane, steered for ten steps under limits on its speed, with the states eliminated."""
+    speeds = np.kron(0.2 * np.tri(10), np.eye(2))
+    positions = speeds @ speeds
+    position, speed = (np.tile(rng.uniform(-most, most, (batch, 2)), 10) for most in (1.5, 0.5))
+    P = 10 * positions.T @ positions + speeds.T @ speeds + 0.1 * np.eye(20)
+    q = 10 * (position + speed @ speeds.T) @ positions + speed @ speeds
+    return _batch(P, q, np.r_[speeds, -speeds], 0.8 - np.c_[speed, -speed], lb=-1, ub=1)
+
+
+SMALL: dict[str, Callable[..., Batch]] = {
+    f.__name__: f for f in (inverse_kinematics, allocation, condensed_control)
+}

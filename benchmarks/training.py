@@ -28,10 +28,10 @@ import numpy as np
 import dpalm_jax as dp
 
 from .active_set import exact
-from .applications import APPLICATIONS, FURTHER, Batch, Matrix
+from .applications import APPLICATIONS, FURTHER, SMALL, Batch, Matrix
 from .common import best_time, describe_machine, duration, header, row
 
-BATCHES = APPLICATIONS | FURTHER
+BATCHES = APPLICATIONS | FURTHER | SMALL
 LARGEST_FOR_ACTIVE_SET = 200  # variables; Moreau's active-set method is dense
 _MOREAU_SOLVERS = []  # a compiled program holds its solver only weakly
 

@@ -45,13 +45,14 @@ class Own(prox.Prox):
 
 CHAIN = sp.diags([1.0, -1.0], [0, 1], (599, 600))
 NEWTON = "sparse", False, "sparse", "sparse"
+PIVOTS = "none", False, "pivots", "the last factor"
 # A problem, the call, and its linear step, whether it takes more than one, its finish and its derivative.
 TABLE = {
     "control": (lambda: application("control"), {"batch": 128}, NEWTON),
     "control, on a GPU": (lambda: application("control"), {"batch": 128, "platform": "gpu"}, NEWTON),
     "power flow": (lambda: application("power_flow"), {"batch": 128}, NEWTON),
-    "own small matrices": (lambda: application("safety_filter"), {"batch": 4096, "shared": False}, NEWTON),
-    "one small QP": (lambda: dense_qp("shared-20"), {}, NEWTON),
+    "own small matrices": (lambda: application("safety_filter"), {"batch": 4096, "shared": False}, PIVOTS),
+    "one small QP": (lambda: dense_qp("shared-20"), {}, PIVOTS),
     "shared dense QPs": (
         lambda: dense_qp("shared-100"),
         {"batch": 256},

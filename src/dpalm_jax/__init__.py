@@ -10,7 +10,7 @@ from ._solve import factorize, solve
 from ._strategy import Strategy
 from .derivatives._options import Implicit, Smoothed, Unrolled
 from .solvers._factor import Factor
-from .solvers.adaptive._solver import AdaptiveALM
+from .solvers.adaptive._solver import ActiveSet, AdaptiveALM, InteriorPoint, RestartedALM
 from .solvers.textbook._balanced import BalancedALM
 from .solvers.textbook._dual_primal import DualPrimalALM
 from .solvers.textbook._linearized_alm import LinearizedALM
@@ -21,6 +21,7 @@ from .solvers.textbook._primal_dual import PrimalDual
 from . import cvxpy, layers, losses, plot, problems
 
 __all__ = [
+    "ActiveSet",
     "AdaptiveALM",
     "AtLeast",
     "AtMost",
@@ -34,10 +35,12 @@ __all__ = [
     "History",
     "Implicit",
     "InSet",
+    "InteriorPoint",
     "LinearizedALM",
     "Penalty",
     "PrimalDual",
     "Problem",
+    "RestartedALM",
     "Smoothed",
     "Solution",
     "Status",

@@ -22,7 +22,7 @@ from .derivatives._options import Implicit, Smoothed
 from .derivatives._smoothed import barrier_optimum
 from .derivatives._tangent_solve import Optimum
 from .operators._sparse import TracedSparse
-from .solvers._base import Solver, running
+from .solvers._base import Solver, Start, running
 from .solvers._factor import Factor
 from .solvers._loop import select, without_gradient
 from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
@@ -208,6 +208,11 @@ def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoot
         optimum = barrier_optimum(
             smooth, Optimum(setup.task, point, beta, solution.solved, Implicit(), False)
         )
+    elif setup.task.plan and setup.task.plan.engine == "active set" and derivative.max_steps is None:
+        # A solution does not keep the factor of its working set.
+        result = setup.solver._run(setup.task, Start(point, beta), setup.status)
+        task, beta = adaptive_view(setup.task, result.point, beta, setup.solver._options, False)
+        optimum = Optimum(task, result.point, beta, solution.solved, derivative, False, result.linearisation)
     else:
         iterates = derivative.max_steps is not None or not setup.task.form.has_active_sets
         task, beta = adaptive_view(setup.task, point, beta, setup.solver._options, iterates)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from ._compiling import Compiled
-from ._inputs import screen
+from ._inputs import Check, screen
 from ._jax._errors import raise_if
 from ._jax._meshes import with_automatic_axes
 from ._linear._step import Scalar
@@ -22,7 +22,8 @@ from .derivatives._implicit import implicit_outputs
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import NO_PATH, smoothed_outputs
 from .derivatives._tangent_solve import Optimum
-from .solvers._base import Result, Solver, running
+from .prox._numerics._semidefinite import INDEFINITE
+from .solvers._base import Result, Solver, WorkingSet, running
 from .solvers._factor import Factor
 from .solvers._loop import repeat, select, without_gradient
 from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
@@ -162,14 +163,19 @@ def _exact_outputs(
     """The result's point and its objective, with the derivative of the exact solution."""
     fixed, form, point = without_gradient(setup), setup.task.form, result.point
     iterates = derivative.max_steps is not None or not (result.linearisation or form.has_active_sets)
-    task, beta = adaptive_view(fixed.task, point, result.beta, fixed.solver._options, iterates)
-    optimum = Optimum(task, point, beta, usable, derivative, throw, result.linearisation)
-    return implicit_outputs(form, optimum)
+    task, beta, known = fixed.task, result.beta, result.linearisation
+    known = None if iterates and isinstance(known, WorkingSet) else known
+    if not (isinstance(known, WorkingSet) and form.has_active_sets):
+        task, beta = adaptive_view(task, point, beta, fixed.solver._options, iterates)
+    return implicit_outputs(form, Optimum(task, point, beta, usable, derivative, throw, known))
 
 
 def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:
     causes: dict[str, Any] = {}
-    for check in setup.checks:
+    checks = setup.checks
+    if setup.task.form.P is not None:  # the only bad data that an engine finds by itself
+        checks = [*checks, Check(~setup.valid | (result.status != Status.INVALID_DATA), INDEFINITE)]
+    for check in checks:
         message = f"INVALID_DATA: {check.message}"
         causes[message] = causes.get(message, False) | ~check.passed
     causes[_STALLED] = (result.status == Status.MAX_STEPS) & (result.steps < setup.task.max_steps)

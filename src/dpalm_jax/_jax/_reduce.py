@@ -6,6 +6,7 @@ XLA's CPU back end compiles a kernel for each result, and the time to compile fo
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
@@ -19,6 +20,7 @@ State = TypeVar("State")
 
 # A single pass adds in order, so it is slower and less accurate on long vectors than XLA's tree of sums.
 _LONG = 2**13
+_WINDOW = 32  # XLA splits a longer reduction with one result in two
 _FUSED_ROWS = 8  # XLA does not fuse a longer concatenation with what it joins
 VECTOR_LANES = 32  # XLA's CPU back end unrolls a shorter last axis, and then does not vectorise it
 
@@ -43,6 +45,27 @@ _larger.def_abstract_eval(lambda first_wins, first, second: first)
 mlir.register_lowering(_larger, _lower_larger)
 
 
+def plus(first: Array, second: Array) -> Array:
+    """The sum, in the function that `lax.reduce` combines with.
+
+    XLA's CPU back end gives a reduction by a plain sum to a library, which on short axes is five times as
+    slow as its own loop. So on one device a term is rounded to its own type, which changes nothing.
+    """
+    return _plus.bind(first, second)
+
+
+def _lower_plus(context: Any, first: Any, second: Any) -> list[Any]:
+    kind = jnp.finfo(context.avals_out[0].dtype)
+    if devices_of(context) == 1:
+        second = stablehlo.reduce_precision(second, kind.nexp, kind.nmant)
+    return [stablehlo.add(first, second)]
+
+
+_plus = Primitive("dpalm_jax_plus")
+_plus.def_abstract_eval(lambda first, second: first)
+mlir.register_lowering(_plus, _lower_plus)
+
+
 def statistics(
     sums: Sequence[Float[Array, "n *lanes"]] = (), maxima: Sequence[Float[Array, "n *lanes"]] = ()
 ) -> list[Float[Array, "*lanes"]]:
@@ -62,7 +85,7 @@ def statistics(
 def every(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """`jnp.all` in one kernel. XLA makes three of a reduction unless it has two results."""
     flags = jnp.asarray(flags)
-    if flags.size > _LONG:
+    if flags.size <= _WINDOW or flags.size > _LONG:
         return jnp.all(flags)
     failed = (~flags).ravel().astype(jnp.float32)
     return sum(statistics([failed], [failed])) == 0  # type: ignore
@@ -71,6 +94,12 @@ def every(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
 def stored(arrays: State) -> State:
     """Computed once. Otherwise XLA computes an array anew in each kernel that reads it."""
     return jax.lax.optimization_barrier(arrays)
+
+
+def tied(data: State, to: Array) -> State:
+    """`data`, as if it changed with `to`. Or XLA lifts each expression in it out of a loop, as a kernel."""
+    arrays, rest = eqx.partition(data, lambda leaf: isinstance(leaf, Array))
+    return eqx.combine(stored((arrays, to))[0], rest)
 
 
 class _Packing:

@@ -52,17 +52,21 @@ class Corners(NamedTuple):
     by_prox: np.ndarray | None  # which coordinates belong to parts without corners, if any do
 
     @classmethod
-    def at(cls, parts: tuple[Part, ...], point: Point) -> "Corners":
+    def at(cls, parts: tuple[Part, ...], point: Point, among: Mask | None = None) -> "Corners":
+        """A coordinate that is not `among` those that may be held is free, even if it rounds to a corner."""
         (y, gradient), pieces = jax.lax.stop_gradient(point), _pieces(parts, point.y)
         jump = 0 if pieces.jump is None else pieces.jump
         above, lower, upper = y > pieces.kink, y <= pieces.lower, y >= pieces.upper
+        on_kink = (y == pieces.kink) & jnp.greater(jump, 0)
+        if among is not None:
+            above |= on_kink & ~among & (gradient > pieces.slope + pieces.curvature * y + jump / 2)
+            lower, upper, on_kink = lower & among, upper & among, on_kink & among
         # Of equal bounds, the one that the multiplier presses on.
         upper &= ~lower | (gradient >= pieces.slope + pieces.curvature * y + jump * above.astype(y.dtype))
         by_prox = np.repeat([not part.has_corners for part in parts], [part.size for part in parts]).astype(
             bool
         )
-        held = lower | upper | ((y == pieces.kink) & jnp.greater(jump, 0))
-        return cls(lower & ~upper, upper, held, above, by_prox if by_prox.any() else None)
+        return cls(lower & ~upper, upper, lower | upper | on_kink, above, by_prox if by_prox.any() else None)
 
     def nearest(self, parts: tuple[Part, ...], point: Point, steps: Vector) -> Point:
         """The pair on the graph near `point`. It moves with the functions' parameters."""

@@ -4,6 +4,7 @@ from ._back_ends import convexity_back_end, sparse_back_end
 from ._choices import (
     MEMORY_LIMIT,
     Call,
+    Engine,
     LinearSolver,
     LinearStep,
     NewtonDtype,
@@ -18,6 +19,7 @@ from ._plan import make_plan, schedule
 __all__ = [
     "MEMORY_LIMIT",
     "Call",
+    "Engine",
     "LinearSolver",
     "LinearStep",
     "NewtonDtype",

@@ -7,6 +7,7 @@ from .._linear._assemble import BackEnd
 
 LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
 NewtonDtype = Literal["auto", "float32"]
+Engine = Literal["active set", "interior point", "balanced ALM"]
 MEMORY_LIMIT = 2**31
 
 
@@ -14,6 +15,7 @@ class Options(NamedTuple):
     linear_solver: LinearSolver = "auto"
     memory_limit: int = MEMORY_LIMIT
     newton_dtype: NewtonDtype = "auto"
+    engine: Engine | None = None  # if the user names one
 
 
 class Wishes(NamedTuple):
@@ -46,11 +48,14 @@ class Plan:
     options: Options
     wishes: Wishes
     step: LinearStep
-    back_ends: tuple[str, ...]  # that Newton steps may use: "transport", "dense" or "sparse"
-    newton_leads: bool  # otherwise it does only for a piecewise quadratic batch in which steps gain nothing
-    lifted_sizes: tuple[
-        int, int
-    ]  # of the Newton steps' program: its coordinates, and the pairs that it keeps
+    engine: Engine  # a piecewise quadratic batch in which the paper's steps gain nothing takes Newton steps
+    back_ends: tuple[str, ...] = ()  # that Newton steps may use: "transport", "dense" or "sparse"
+    lifted_sizes: tuple[int, int] = (0, 0)  # the lifted program's rows and variables
+    pairs: int = 0  # of slacks and multipliers, that Newton steps keep for the derivative
+
+    @property
+    def newton_leads(self) -> bool:
+        return self.engine == "interior point"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,17 +63,20 @@ class Strategy:
     """How `AdaptiveALM` solves a problem and differentiates its solution. `dp.strategy` returns it.
 
     Attributes:
+        engine: `"active set"`, `"interior point"`, or `"balanced ALM"` for the paper's steps.
         linear_step: How the paper's steps solve their linear system.
         first_finish: The number of those steps before Newton steps take over. After 0, they go on if Newton
             steps fail; 1 is the step from zero that places the interior point, and no other is compiled.
+            The active set takes none.
         finish: The KKT solver of the Newton steps.
         derivative: That of the derivative, and the one to fall back on.
         newton_dtype: The float type of both.
         step_group: How many items take the paper's steps together.
-        newton_group: How many take Newton steps together.
+        newton_group: How many take Newton steps, or pivots, together.
         advice: What would be faster, if the matrices are stored dense but are mostly zero.
     """
 
+    engine: str
     linear_step: str
     first_finish: int
     finish: str

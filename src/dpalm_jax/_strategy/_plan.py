@@ -12,11 +12,16 @@ from .._model._lifting import Lifted, conic_forms, grouped_forms, lift
 from ._back_ends import affordable, cheapest, may_factor
 from ._choices import Call, LinearStep, Options, Plan, Strategy, Wishes
 from ._linear_step import linear_step, step_cost
+from ._pivoting import pivot_group, pivoted_sizes
 
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
 _CENTRAL_WORTH = (
     3  # how much slower than steps an interior point may be, for a derivative that units cannot upset
+)
+_NO_INTERIOR_POINT = (
+    "InteriorPoint: the problem has a function that only its prox describes, or is too large to factor. "
+    "Use AdaptiveALM(), or raise memory_limit."
 )
 _STEP_NAMES = {"rows": "closed form", "columns": "closed form", "gram": "dense"}
 
@@ -37,31 +42,33 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
         raise ValueError(
             'AdaptiveALM: newton_dtype="float32" needs float32 data. Convert the data, or leave it "auto".'
         )
+    named = options.engine
+    if wishes.factor and named in ("active set", "interior point"):
+        options, named = options._replace(engine=None), None
+    if not wishes.factor and (sizes := pivoted_sizes(form, options)):
+        return Plan(options, wishes, given or LinearStep("none", False, form.dtype), "active set", (), sizes)
     step = given or linear_step(form, options)
     conics = conic_forms(form) if may_factor(form, step, options) else None
     lifted = None if conics is None else lift(form, conics)
     if lifted is None or not (back_ends := affordable(form, lifted, options)):
-        return Plan(options, wishes, step, (), False, (0, 0))
-    plan = Plan(
-        options,
-        wishes,
-        step,
-        back_ends,
-        False,
-        (sum(lifted.A._sizes), lifted.curved_size + lifted.inequality_count),
-    )
+        if named == "interior point":
+            raise ValueError(_NO_INTERIOR_POINT)
+        return Plan(options, wishes, step, "balanced ALM")
+    pairs = lifted.curved_size + lifted.inequality_count
+    plan = Plan(options, wishes, step, "balanced ALM", back_ends, lifted.A._sizes, pairs)
     newton, steps = _solve_costs(form, plan, lifted, Call())  # the batch in which steps gain most
     if form.has_active_sets:
         leads, needs_steps = newton <= steps, wishes.factor
     else:  # whatever the batch, so that an item's answer does not depend on it
         leads = not wishes.steps and newton <= max(_CENTRAL_WORTH * steps, _BRIEF / 2)
         needs_steps = wishes.factor or wishes.tolerance
+    leads = leads if named is None else named == "interior point"
     if given is None and leads and not needs_steps:
         step = LinearStep("none", False, form.dtype)
     elif given is None and not wishes.factor:
         # Newton steps make up for a poor β. In float32 the factor for a fixed one would be too inexact.
         step = step._replace(may_fix_beta=form.is_polyhedral and form.dtype == "float64")
-    return dataclasses.replace(plan, step=step, newton_leads=leads)
+    return dataclasses.replace(plan, step=step, engine="interior point" if leads else "balanced ALM")
 
 
 def _first_finish(form: StandardForm, plan: Plan, lifted: Lifted | None, call: Call) -> int:
@@ -73,9 +80,8 @@ def _first_finish(form: StandardForm, plan: Plan, lifted: Lifted | None, call: C
     if lifted is None:
         return latest
     newton, steps = _solve_costs(form, plan, lifted, call)
-    if form.has_active_sets and (
-        newton <= steps or (newton * call.batch <= _BRIEF and not plan.wishes.steps)
-    ):
+    is_brief = newton * call.batch <= _BRIEF and not plan.wishes.steps
+    if form.has_active_sets and plan.options.engine is None and (newton <= steps or is_brief):
         return 1
     return int(np.clip(newton / step_cost(form, plan.step, call)[0] / 2, 200, latest))
 
@@ -112,6 +118,9 @@ def schedule(form: StandardForm, plan: Plan, call: Call, by_modes: bool = False)
     """
     options, narrow = plan.options, call.platform == "other" or plan.options.newton_dtype == "float32"
     dtype = form.dtype if narrow else jnp.dtype("float64")
+    if plan.engine == "active set":
+        group = pivot_group(plan, call)
+        return Strategy(plan.engine, "none", 0, "pivots", "the last factor", str(dtype), group, group, None)
     lifted, kinds = lift(form, conic_forms(form) or ()) if plan.back_ends else None, plan.back_ends
     first_finish = _first_finish(form, plan, lifted, call)
     if by_modes and not form.has_active_sets:
@@ -130,6 +139,7 @@ def schedule(form: StandardForm, plan: Plan, call: Call, by_modes: bool = False)
         room = max(1, options.memory_limit // (back_end.numbers * dtype.itemsize))
     derivative = finish if first_finish <= 1 else f"iterative, then {finish}"
     return Strategy(
+        engine="interior point" if first_finish <= 1 else "balanced ALM",
         linear_step=finish if first_finish == 1 else _STEP_NAMES.get(plan.step.method, plan.step.method),
         first_finish=first_finish,
         finish=finish,

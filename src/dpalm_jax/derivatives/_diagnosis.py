@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .._model._corners import Corners
 from .._model._residuals import Point, residual
 from ..operators._function import probe
 from ..solvers.adaptive._progress import prox_steps
@@ -20,7 +21,7 @@ def examine(optimum: Optimum) -> tuple[Flag, Flag, Flag, Answer]:
         optimum.point,
         prox_steps(optimum.task, optimum.beta),
     )
-    n, corners, direction = form.n, optimum.corners, probe(point.y.shape, form.dtype)
+    n, corners, direction = form.n, Corners.at(form.parts, point), probe(point.y.shape, form.dtype)
     scale = factor.scale * factor.objective_scale
     force = optimum.beta / scale
 

@@ -33,7 +33,12 @@ def barrier_optimum(smooth: StandardForm, exact: Optimum) -> Optimum:
     fixed, options = without_gradient(smooth), exact.task.plan.options if exact.task.plan else Options()
     # The barriers may have split a sum, after which a closed form need not exist.
     options = options._replace(linear_solver="auto") if options.linear_solver == "closed_form" else options
-    solver = AdaptiveALM(**options._asdict())
+    options = options._replace(engine=None)
+    solver = AdaptiveALM(
+        linear_solver=options.linear_solver,
+        memory_limit=options.memory_limit,
+        newton_dtype=options.newton_dtype,
+    )
     factor, plan = solver._prepare(fixed, None, Wishes(tolerance=exact.task.tolerance.by_norms))
     task = exact.task._replace(form=fixed, factor=factor, plan=plan)
     result = solver._run(task, None, jnp.where(exact.usable, RUNNING, Status.INVALID_DATA).astype(jnp.int32))

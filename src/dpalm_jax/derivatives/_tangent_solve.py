@@ -18,8 +18,9 @@ from .._model._prepare import cast
 from .._model._residuals import Point
 from .._precision import precision
 from .._strategy import Strategy, schedule
-from ..solvers._base import Linearisation, Task, call_of
+from ..solvers._base import Linearisation, Task, WorkingSet, call_of
 from ..solvers._loop import repeat
+from ..solvers.active_set._derivative import solve_on_working_sets
 from ..solvers.adaptive._jacobian import Linearised, is_polyhedral_qp
 from ..solvers.adaptive._progress import normalised_residual, prox_steps
 from ._direct import System, direct_solve
@@ -38,15 +39,24 @@ class Optimum(NamedTuple):
     usable: Bool[Array, ""]  # otherwise the derivative is zero
     options: Implicit
     throw: bool
-    linearisation: Linearisation | None = None
+    linearisation: Linearisation | WorkingSet | None = None
 
     @property
     def steps(self) -> Vector:
+        if (
+            isinstance(self.linearisation, WorkingSet) and self.task.form.has_active_sets
+        ):  # no prox takes them
+            return self.task.factor.sqrt_step
         return balanced_steps(self.task.form.parts, self.point, prox_steps(self.task, self.beta))
 
     @property
     def corners(self) -> Corners:
-        return Corners.at(self.task.form.parts, self.point)
+        form, known = self.task.form, self.linearisation
+        return Corners.at(
+            form.parts,
+            self.point,
+            known.holds(form, self.task.plan.lifted_sizes[1]) if isinstance(known, WorkingSet) else None,
+        )
 
     @property
     def absorbs(self) -> Bool[Array, " y"]:
@@ -87,6 +97,16 @@ def _factored(strategy: Strategy, reuses: bool, batch: Batch) -> Answer:
     z, excess = direct_solve(batch.viewed(system), strategy._back_end, dtype)
     error = jnp.maximum(excess, 1) * batch.map(lambda arguments: system(arguments).aim)
     return Answer(z.astype(dtype), error.astype(dtype), excess <= (1 if options.rtol else 100))
+
+
+def _on_working_sets(strategy: Strategy, batch: Batch, _: None) -> Answer:
+    dtype, options = batch.example[1].dtype, batch.example[0].options
+    sets, rhs, aim = batch.map(lambda arguments: (arguments[0].linearisation, arguments[1], arguments[0].aim))
+    aim = aim.astype(strategy.newton_dtype) * (
+        1 if options.rtol or strategy.newton_dtype != "float64" else 1e-2
+    )
+    z, error = solve_on_working_sets(batch.part(lambda arguments: arguments[0].task.form), sets, rhs, aim)
+    return Answer(z.astype(dtype), error.astype(dtype), error <= aim * (1 if options.rtol else 100))
 
 
 def _mended(attempt: Callable[[Batch], Answer], group: int, batch: Batch, answers: Answer) -> Answer:
@@ -161,7 +181,12 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
 def _solve_batch(batch: Batch) -> Answer:
     optimum, call = batch.example[0], call_of(batch.part(lambda arguments: arguments[0].task))
     form, plan, known = optimum.task.form, optimum.task.plan, optimum.linearisation
-    is_central = known is not None and known.stiffness is not None and not optimum.options.max_steps
+    if plan.engine == "active set":
+        strategy = schedule(form, plan, call)
+        return in_groups(functools.partial(_on_working_sets, strategy), batch, None, strategy.newton_group)
+    is_central = (
+        isinstance(known, Linearisation) and known.stiffness is not None and not optimum.options.max_steps
+    )
     strategy = schedule(form, plan, call, by_modes=not is_central)
     if strategy.first_finish > 1 or optimum.options.max_steps:
         return _iterated(strategy, batch)

@@ -12,6 +12,7 @@ from .._jax._staging import Batch
 from .._linear._condensed import Condensed, can_condense
 from .._linear._step import Scalar, StepSolver
 from .._model._form import StandardForm, Vector
+from .._model._lifting import conic_forms, places
 from .._model._problem import Problem
 from .._model._residuals import Point, Quality, Tolerance
 from .._model._solution import Status
@@ -72,6 +73,20 @@ class Linearisation(NamedTuple):
         return self.digits[0] + self.digits[1]
 
 
+class WorkingSet(NamedTuple):
+    """What a derivative reuses of the active-set method, in its lifted program. One array is one kernel."""
+
+    # For each of J's n columns, the coordinate that it holds on a corner, or −1. Then J, and the units of y.
+    numbers: Float[Array, " _"]
+
+    def holds(self, form: StandardForm, n: int) -> Bool[Array, " y"]:
+        """Which coordinates of the standard form are in it, or are not in the lifted program."""
+        coordinates = jnp.arange(len(self.numbers) - n - n * n, dtype=self.numbers.dtype)
+        mask = (coordinates[:, None] == self.numbers[None, :n]).any(axis=1)
+        pairs = zip(form.parts, places(form, conic_forms(form) or ()), strict=True)
+        return jnp.concatenate([jnp.ones(part.size, bool) if at is None else mask[at] for part, at in pairs])
+
+
 class Result(NamedTuple):
     point: Point
     quality: Quality
@@ -79,7 +94,7 @@ class Result(NamedTuple):
     steps: Int[Array, ""]
     beta: Scalar  # zero for a method that does not adapt one
     ray: Vector  # a direction in (x, ν): the certificate, where the status has one
-    linearisation: Linearisation | None = None
+    linearisation: Linearisation | WorkingSet | None = None
 
 
 def running(state: Any) -> Bool[Array, ""]:

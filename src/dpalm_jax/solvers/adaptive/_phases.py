@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,16 +10,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._jax._batching import Stage, in_groups, run_stages
+from ..._jax._reduce import statistics
 from ..._jax._staging import Batch, each
 from ..._model._prepare import cast
 from ..._model._residuals import Point, Quality, point_at, products, quality
 from ..._model._solution import Status
 from ..._strategy import Strategy, schedule
 from ...operators._matrices import join, split
-from .._base import RUNNING, Linearisation, Result, Start, Task, call_of, running
+from .._base import RUNNING, Linearisation, Result, Start, Task, WorkingSet, call_of, running
 from .._loop import select, without_gradient
 from .._report import report
-from ..newton._solver import newton_solve
+from ..active_set._solver import active_set_solve
+from ..newton._solver import Outcome, newton_solve
 from ._certificates import accept
 from ._jacobian import is_polyhedral_qp, linearising_beta
 from ._jump import active_set_step, first_active_set_step
@@ -42,12 +45,15 @@ def unstarted(task: Task, status: Int[Array, ""]) -> Result:
     )
 
 
-def blank_linearisation(task: Task) -> Linearisation | None:
+def blank_linearisation(task: Task) -> Linearisation | WorkingSet | None:
     """Of the shapes that the solve returns. It has one if Newton steps may come first."""
     plan, dtype = task.plan, task.form.dtype
+    if plan is not None and plan.engine == "active set":
+        m, n = plan.lifted_sizes
+        return WorkingSet(jnp.ones(n + n * n + m + n, dtype))
     if plan is None or not (plan.newton_leads or (plan.back_ends and task.form.has_active_sets)):
         return None
-    size, in_cones = plan.lifted_sizes
+    size, in_cones = sum(plan.lifted_sizes), plan.pairs
     if task.form.has_active_sets:
         return Linearisation(jnp.ones(size, dtype), None, None)
     return Linearisation(jnp.ones(size, dtype), jnp.ones(size, dtype), jnp.ones((2, 2, in_cones), dtype))
@@ -122,42 +128,64 @@ def _on_graph(task: Task, point: Point) -> Point:
     return Point(*(join(list(each), form.dtype) for each in zip(*pairs, strict=True)))
 
 
+def _exactly(
+    strategy: Strategy, tasks: Batch, limit: Int[Array, " items"], start: tuple[Point, Array] | None
+) -> Outcome:
+    """By the engine that finishes, in the data's type, with the error as a share of the tolerance."""
+    form = tasks.example.form
+
+    def settings(task: Task) -> tuple[Array, Array]:
+        # A bound on the norms may ask for any relative accuracy, and steps on the active set give it cheaply.
+        finest = jnp.minimum(*(jnp.where(t > 0, t, jnp.inf) for t in task.tolerance[:2]))
+        finest *= not (task.tolerance.by_norms and form.has_active_sets and strategy._back_end)
+        return cast((task.tolerance.relative, finest), strategy.newton_dtype)
+
+    (tolerance, finest), forms = tasks.map(settings), tasks.part(lambda task: task.form)
+    start = start if form.has_active_sets else None
+    if strategy._back_end is None:
+        outcome = active_set_solve(forms, tolerance, finest, limit, start)
+    else:
+        outcome = newton_solve(forms, strategy._back_end, tolerance, finest, limit, start)
+    point = outcome.point if form.is_piecewise else tasks.map(_on_graph, outcome.point)
+    return cast(outcome._replace(point=point, error=outcome.error / tolerance), form.dtype)
+
+
+def _by_pivots(strategy: Strategy, batch: Batch, _: None) -> Result:
+    def before(arguments: tuple[Task, Start | None, Array]) -> tuple[Result, Array, Any]:
+        task, start, status = arguments
+        guess = start and (start.point, sum(statistics(maxima=[jnp.abs(v) for v in start.point])) > 0)
+        return unstarted(task, status), jnp.where(status == RUNNING, task.max_steps, 0), guess
+
+    results, limit, start = batch.map(before)
+    outcome = _exactly(strategy, batch.part(lambda arguments: arguments[0]), limit, start)
+    return results._replace(
+        point=outcome.point,
+        status=jnp.where(results.status == RUNNING, outcome.status, results.status),
+        steps=outcome.steps,
+        ray=outcome.ray,
+        linearisation=outcome.linearisation,
+    )
+
+
 def _finish(
     strategy: Strategy, warm: bool, batch: Batch, results: Result, due: Bool[Array, " items"]
 ) -> Result:
     """Newton steps for the items that are due."""
     tasks, before = batch.part(lambda arguments: arguments[0]), results.quality.error
-    has_active_sets = tasks.example.form.has_active_sets
-
-    def settings(task: Task) -> tuple[Array, ...]:
-        # A bound on the norms may ask for any relative accuracy, and steps on the active set give it cheaply.
-        finest = jnp.minimum(*(jnp.where(t > 0, t, jnp.inf) for t in task.tolerance[:2]))
-        finest *= not (task.tolerance.by_norms and has_active_sets)
-        return *cast((task.tolerance.relative, finest), strategy.newton_dtype), task.max_steps
-
-    tolerance, finest, max_steps = tasks.map(settings)
-    start = (results.point, jnp.isfinite(before)) if warm and has_active_sets else None
-    limit = jnp.where(due, max_steps - results.steps, 0)
-    assert strategy._back_end is not None
-    outcome = newton_solve(
-        tasks.part(lambda task: task.form), strategy._back_end, tolerance, finest, limit, start
-    )
-    point = outcome.point if tasks.example.form.is_piecewise else tasks.map(_on_graph, outcome.point)
-    point, ray, error, known = cast(
-        (point, outcome.ray, outcome.error / tolerance, outcome.linearisation), before.dtype
-    )
+    limit = jnp.where(due, tasks.map(lambda task: task.max_steps) - results.steps, 0)
+    outcome = _exactly(strategy, tasks, limit, (results.point, jnp.isfinite(before)) if warm else None)
+    point, error = outcome.point, outcome.error
     if warm:
         better = (outcome.status != Status.MAX_STEPS) | ~(before <= error)
         point, error = select(better[:, None], point, results.point), jnp.where(better, error, before)
-    status, measured = jnp.where(due, outcome.status, results.status), results.quality._replace(error=error)
     return Result(
         point,
-        measured,
-        status,
+        results.quality._replace(error=error),
+        jnp.where(due, outcome.status, results.status),
         results.steps + outcome.steps,
         results.beta,
-        ray,
-        results.linearisation and known,
+        outcome.ray,
+        results.linearisation and outcome.linearisation,
     )
 
 
@@ -273,7 +301,9 @@ def solve_batch(batch: Batch) -> Result:
         report(min(task.report_every, 1), 0 * result.steps, result.steps, result.quality)
         return result.steps
 
-    if strategy._takes_steps:
+    if strategy.engine == "active set":
+        results = in_groups(functools.partial(_by_pivots, strategy), batch, None, strategy.newton_group)
+    elif strategy._takes_steps:
         results = _with_steps(batch, strategy)
         if results.linearisation is None and blank_linearisation(task) is not None:
             results = results._replace(linearisation=batch.map(_scaling_of_steps, results))

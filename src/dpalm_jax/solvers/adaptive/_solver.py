@@ -5,6 +5,7 @@ from typing import ClassVar, get_args
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._jax._batching import by_device
@@ -14,6 +15,7 @@ from ..._model._form import StandardForm
 from ..._model._residuals import Point
 from ..._strategy import (
     MEMORY_LIMIT,
+    Engine,
     LinearSolver,
     NewtonDtype,
     Options,
@@ -23,7 +25,7 @@ from ..._strategy import (
     make_plan,
 )
 from .._base import Result, Solver, Start, Task
-from .._factor import Factor, scaled_factor
+from .._factor import Factor, scaled_factor, unscaled_factor
 from .._loop import without_gradient
 from ._certificates import accept, prove
 from ._jacobian import linearising_beta
@@ -33,7 +35,7 @@ from ._steps import check_every, take_steps
 
 
 class AdaptiveALM(Solver):
-    """The dual-primal balanced ALM, tuning itself. The default.
+    """The default. It chooses among `ActiveSet`, `InteriorPoint` and `RestartedALM`, which take its options.
 
     Args:
         linear_solver: How to solve the linear systems. `"auto"` takes a closed form where the operators have
@@ -48,6 +50,7 @@ class AdaptiveALM(Solver):
     memory_limit: int = eqx.field(static=True)
     newton_dtype: NewtonDtype = eqx.field(static=True, default="auto")
     _extracts: ClassVar[bool] = True
+    _engine: ClassVar[Engine | None] = None
 
     def __init__(
         self,
@@ -70,13 +73,18 @@ class AdaptiveALM(Solver):
 
     @property
     def _options(self) -> Options:
-        return Options(self.linear_solver, self.memory_limit, self.newton_dtype)
+        return Options(self.linear_solver, self.memory_limit, self.newton_dtype, self._engine)
 
     def _factorize(self, form: StandardForm) -> Factor:
         return scaled_factor(without_gradient(form), linear_step(form, self._options), self.memory_limit)
 
     def _prepare(self, form: StandardForm, factor: Factor | None, wishes: Wishes) -> tuple[Factor, Plan]:
         plan = make_plan(form, self._options, wishes, factor and factor.step)
+        if factor is None and plan.engine == "active set" and form.has_active_sets:
+            # It scales, and finds an indefinite P, by itself.
+            return unscaled_factor(
+                without_gradient(form), jnp.ones(form.n + form.m, form.dtype), None, plan.step
+            ), plan
         return factor or scaled_factor(without_gradient(form), plan.step, self.memory_limit), plan
 
     def _accepts(self, factor: Factor) -> bool:
@@ -100,6 +108,24 @@ class AdaptiveALM(Solver):
         return staged(by_device(solve_batch), (task, start, status), like, self.newton_dtype == "auto")
 
 
+class ActiveSet(AdaptiveALM):
+    """Goldfarb and Idnani's dual active-set method, for LPs and QPs. Its matrices are dense."""
+
+    _engine: ClassVar[Engine | None] = "active set"
+
+
+class InteriorPoint(AdaptiveALM):
+    """Newton steps along the central path, on a sparse or a dense factor."""
+
+    _engine: ClassVar[Engine | None] = "interior point"
+
+
+class RestartedALM(AdaptiveALM):
+    """The paper's steps on one cached factor, scaled and restarted. Newton steps finish the slow items."""
+
+    _engine: ClassVar[Engine | None] = "balanced ALM"
+
+
 def adaptive_view(
     task: Task, point: Point, beta: Scalar, options: Options, iterates: bool
 ) -> tuple[Task, Scalar]:
@@ -108,7 +134,7 @@ def adaptive_view(
     If it `iterates`, the factor must serve the paper's steps.
     """
     form, factor, plan = task.form, task.factor, task.plan
-    if plan is None or (iterates and plan.step.method == "none"):
+    if plan is None or (iterates and (plan.step.method == "none" or plan.engine == "active set")):
         plan = make_plan(form, options, Wishes(factor=iterates))
     # Rounding to float32 would hide which directions are singular.
     step = plan.step._replace(dtype=form.dtype)

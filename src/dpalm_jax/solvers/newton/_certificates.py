@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._jax._reduce import statistics, while_loop
+from ..._jax._reduce import statistics, tied, while_loop
 from ..._linear._kkt import Lanes, PerLane, largest_in_cone
 from ..._model._residuals import ROUNDINGS
 from ..._precision import precision
@@ -96,7 +96,8 @@ def find_certificate(
     def attempt(state: tuple[Proof, Array]) -> tuple[Proof, Array]:
         found, index = state
         as_ray, cut = (index % 2 == 1) & ~has_ray, jnp.where(index < 2, finest, finest**0.5)
-        proved, v = _certify(program, y, nu, as_ray, cut, jnp.where(as_ray, 0, tolerance / 10), data_dtype)
+        margin = jnp.where(as_ray, 0, tolerance / 10)
+        proved, v = _certify(*tied((program, y, nu), index), as_ray, cut, margin, data_dtype)
         new = proved & wanted & ~found.infeasible & ~found.descends
         return Proof(
             jnp.where(new, v, found.ray), found.infeasible | (new & ~as_ray), found.descends | (new & as_ray)

@@ -18,7 +18,7 @@ from ..._model._prepare import cast
 from ..._model._residuals import Point
 from ..._model._solution import Status
 from ...operators._matrices import join
-from .._base import Linearisation
+from .._base import Linearisation, WorkingSet
 from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point, on_corners
 from ._loop import State, newton_loop
 from ._policy import Counts, Goal
@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     status: Counts
     steps: Counts
     ray: Array  # (x, ν)
-    linearisation: Linearisation
+    linearisation: Linearisation | WorkingSet
 
 
 def conic_lift(form: StandardForm, dtype: Any) -> Lifted:

@@ -1,0 +1,52 @@
+"""Which problems the active-set method takes, and in what groups."""
+
+from .._model._form import StandardForm
+from .._model._lifting import conic_forms, lift
+from ._choices import Call, Options, Plan
+
+_MOST_VARIABLES, _MOST_ROWS, _MOST_KINKS = 32, 256, 64
+_LANES = 32
+_COPIES = 6  # of J and of A that an item holds at once
+
+
+def _numbers(rows: int, variables: int) -> int:
+    return _COPIES * variables * (rows + variables)
+
+
+def _polyhedral_sizes(form: StandardForm) -> tuple[int, int] | None:
+    conics = conic_forms(form)
+    if conics is None or not form.n:
+        return None
+    lifted = lift(form, conics)
+    return None if lifted.stacks or lifted.smooth or lifted.pieces.barrier is not None else lifted.A._sizes
+
+
+def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | None:
+    """The rows and variables of the lifted LP or QP, if the active-set method is to solve it."""
+    if options.engine == "active set":
+        if (sizes := _polyhedral_sizes(form)) is None:
+            raise ValueError(
+                "ActiveSet: the problem must be an LP or a QP, of functions that are piecewise linear or "
+                "quadratic. Use AdaptiveALM() for any other."
+            )
+        if 8 * _numbers(*sizes) > options.memory_limit:
+            raise ValueError(
+                f"ActiveSet: its matrices are dense, and for {sizes[0]} rows and {sizes[1]} variables they "
+                "exceed memory_limit. Use AdaptiveALM()."
+            )
+        return sizes
+    kinks = sum(part.size for part in form.parts if part.known_terms().jump is not None)
+    is_open = options.engine is None and options.linear_solver == "auto"
+    if not is_open or form.n > _MOST_VARIABLES or form.m > _MOST_ROWS or kinks > _MOST_KINKS:
+        return None
+    sizes = _polyhedral_sizes(form)
+    if sizes is None or sizes[0] > _MOST_ROWS or sizes[1] > _MOST_VARIABLES:
+        return None
+    return sizes if 8 * _numbers(*sizes) <= options.memory_limit else None
+
+
+def pivot_group(plan: Plan, call: Call) -> int:
+    """On a CPU a group should stay in the cache. An accelerator is busy only with the whole batch."""
+    room = max(1, plan.options.memory_limit // (8 * _numbers(*plan.lifted_sizes)))
+    lanes = call.batch if call.platform != "cpu" else _LANES
+    return min(call.batch, room, lanes)
