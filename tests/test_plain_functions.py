@@ -145,7 +145,7 @@ def test_an_empty_or_hollow_set_fails_only_its_own_item():
 
     ys = 3 * np.random.default_rng(0).standard_normal((33, 6))
     solution = jax.jit(jax.vmap(nearest))(ys, np.tile([1.0, 1, -1], 11), np.tile([1.0, -1, -1], 11))
-    assert list(solution.status) == [dp.Status.SOLVED, dp.Status.MAX_STEPS, dp.Status.NUMERICAL_ERROR] * 11
+    assert list(solution.status) == [dp.Status.SOLVED, dp.Status.INFEASIBLE, dp.Status.NUMERICAL_ERROR] * 11
     np.testing.assert_allclose(solution.x[::3], ys[::3] / np.linalg.norm(ys[::3], axis=1)[:, None], atol=1e-6)
 
 

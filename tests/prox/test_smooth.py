@@ -15,6 +15,12 @@ from ..helpers import lowered_text, tensor_shapes
 W = np.linspace(0.5, 1.5, 4)
 
 
+def through_a_ref(x):
+    copy = jax.new_ref(jnp.zeros_like(x))
+    copy[...] = x
+    return jnp.exp(copy[0] + copy[3])
+
+
 @pytest.mark.parametrize(
     ("f", "separable"),
     [
@@ -22,6 +28,8 @@ W = np.linspace(0.5, 1.5, 4)
         (lambda x: jnp.mean(jax.nn.softplus(W * x)) - W @ x, True),
         (lambda x: jnp.where(x > 0, x**3, 0) + jax.scipy.special.xlogy(x, x), True),
         (jax.jit(jax.checkpoint(lambda x: jnp.sum(jnp.cosh(x.reshape(2, 2))))), True),
+        (lambda x: -jax.scipy.special.log_ndtr(x), True),
+        (through_a_ref, False),
         (jax.nn.logsumexp, False),
         (lambda x: jnp.sum(x) ** 2, False),
         (lambda x: jnp.exp(x + x[::-1]), False),
@@ -51,6 +59,19 @@ def test_a_separable_prox_is_exact_at_any_scale(dtype):
     expected, tolerance = np.where(v < 0, step / far, far), 20 * np.finfo(dtype).eps
     np.testing.assert_allclose(x, expected.ravel(), rtol=tolerance)
     np.testing.assert_allclose(slope, (1 / (1 + step / expected**2)).ravel(), rtol=tolerance, atol=1e-30)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_prox_that_ends_on_a_kink_follows_the_kink(dtype):
+    """That of weight · |x − kink| shrinks v toward the kink."""
+
+    def shrunk(v, kink, weight):
+        return prox.Smooth(lambda x: weight * jnp.abs(x - kink)).prox(v, 1.0)
+
+    v, kink = (np.array(a, dtype) for a in ([0.3, 2, -0.4, 5.2, 1], [0, 0, 0.1, 5, 5]))
+    x, slopes = jax.jit(jax.vmap(jax.value_and_grad(shrunk, (0, 1, 2))))(v, kink, np.ones(5, dtype))
+    np.testing.assert_allclose(x, [0, 1, 0.1, 5, 2], atol=1e-5)
+    np.testing.assert_allclose(slopes, [[0, 1, 0, 0, 1], [1, 0, 1, 1, 0], [0, -1, 0, 0, 1]], atol=1e-5)
 
 
 @pytest.mark.lengthy
@@ -83,7 +104,14 @@ def test_a_projection_does_not_depend_on_units_or_on_repeated_values(dtype):
         return prox.Sublevel(lambda x: unit * jnp.tile(x @ x - radius**2, 2)).prox(radius * v, 1.0)
 
     run = jax.jit(jax.value_and_grad(lambda *arguments: project(*arguments)[0]))
-    for radius, unit, length in [(1, 1, 2), (1e-4, 1e6, 2), (1e4, 1e-6, 1e3), (1, 1e-8, 1.001), (2, 1, 0.5)]:
+    for radius, unit, length in [
+        (1, 1, 2),
+        (1e-4, 1e6, 2),
+        (1e4, 1e-6, 1e3),
+        (1, 1e-8, 1.001),
+        (2, 1, 0.5),
+        (1e-4, 1, 1e8),
+    ]:
         arguments = (np.asarray(a, dtype) for a in (radius, unit, length * np.array([0.6, 0.8])))
         expected = 0.6 * min(length, 1) * np.array([radius, 1])
         np.testing.assert_allclose(run(*arguments), expected, rtol=1e-4 if dtype == "float32" else 1e-10)
@@ -93,6 +121,7 @@ def test_a_projection_does_not_depend_on_units_or_on_repeated_values(dtype):
     "f",
     [
         pytest.param(prox.Smooth(lambda x: -1e-3 * x**2), id="concave"),
+        pytest.param(prox.Smooth(lambda x: -(x**4)) + prox.Box(-1, 1), id="concave, but flat at the start"),
         pytest.param(prox.Smooth(lambda x: -jnp.log(x)), id="outside the domain"),
         pytest.param(prox.Smooth(lambda x: jnp.log(1 + jnp.exp(1000 * x))), id="overflow"),
         pytest.param(prox.Smooth(lambda x: 0.1 * x[0] * x[1]), id="saddle", marks=pytest.mark.slow),

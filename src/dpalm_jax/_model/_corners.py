@@ -3,7 +3,8 @@
 Near a solution, the pair (y, g) of a point and its subgradient obeys one equation a coordinate. For any
 function, y = prox(y + step · g) will do. But that sum rounds away the smaller of its terms. So where a
 function is piecewise quadratic, the equation is y = corner on the coordinates that a corner holds, and g =
-slope + curvature · y on the others.
+slope + curvature · y on the others. A coupled `Smooth` or `Sublevel` has a prox that needs no search there,
+in `_local_prox.py`.
 """
 
 from collections.abc import Callable
@@ -18,6 +19,7 @@ from ..operators._matrices import join, split
 from ..prox._forms._piecewise import Piecewise
 from ._form import Part, Vector, pooled
 from ._lifting import flat_pieces
+from ._local_prox import Known, LocalProx, local_proxes
 from ._residuals import Point
 
 Mask = Bool[Array, " y"]
@@ -33,13 +35,14 @@ def _pieces(parts: tuple[Part, ...], like: Vector) -> Piecewise:
     return flat_pieces(pieces, like.dtype)
 
 
-def _by_prox(parts: tuple[Part, ...], p: Vector, steps: Vector, others: Vector) -> Vector:
+def _by_prox(parts: tuple[Part, ...], p: Vector, steps: Vector, others: Vector, known: Known = ()) -> Vector:
     """The prox of the parts without corners, and `others` on the rest."""
-    sizes = tuple(part.size for part in parts)
-    pieces = zip(parts, *(split(v, sizes) for v in (p, steps, others)), strict=True)
-    return join(
-        [other if part.has_corners else part.prox(v, step) for part, v, step, other in pieces], p.dtype
-    )
+
+    def of_part(part: Part, local: LocalProx | None, v: Vector, step: Vector, other: Vector) -> Vector:
+        return other if part.has_corners else local(part, v, step) if local else part.prox(v, step)
+
+    pieces = (split(v, tuple(part.size for part in parts)) for v in (p, steps, others))
+    return join(list(map(of_part, parts, known or [None] * len(parts), *pieces)), p.dtype)
 
 
 class Corners(NamedTuple):
@@ -50,9 +53,12 @@ class Corners(NamedTuple):
     held: Mask  # at either, or at its kink
     above: Mask  # its kink
     by_prox: np.ndarray | None  # which coordinates belong to parts without corners, if any do
+    known: Known
 
     @classmethod
-    def at(cls, parts: tuple[Part, ...], point: Point, among: Mask | None = None) -> "Corners":
+    def at(
+        cls, parts: tuple[Part, ...], point: Point, among: Mask | None = None, known: Known = ()
+    ) -> "Corners":
         """A coordinate that is not `among` those that may be held is free, even if it rounds to a corner."""
         (y, gradient), pieces = jax.lax.stop_gradient(point), _pieces(parts, point.y)
         jump = 0 if pieces.jump is None else pieces.jump
@@ -66,7 +72,9 @@ class Corners(NamedTuple):
         by_prox = np.repeat([not part.has_corners for part in parts], [part.size for part in parts]).astype(
             bool
         )
-        return cls(lower & ~upper, upper, lower | upper | on_kink, above, by_prox if by_prox.any() else None)
+        return cls(
+            lower & ~upper, upper, lower | upper | on_kink, above, by_prox if by_prox.any() else None, known
+        )
 
     def nearest(self, parts: tuple[Part, ...], point: Point, steps: Vector) -> Point:
         """The pair on the graph near `point`. It moves with the functions' parameters."""
@@ -79,7 +87,7 @@ class Corners(NamedTuple):
         if self.by_prox is None:
             return near
         p = y + steps * gradient
-        y = _by_prox(parts, p, steps, near.y)
+        y = _by_prox(parts, p, steps, near.y, self.known)
         return Point(y, jnp.where(self.by_prox, (p - y) / steps, near.gradient))
 
     def defect(self, parts: tuple[Part, ...], point: Point, steps: Vector) -> Vector:
@@ -119,4 +127,5 @@ def prox_jacobian(parts: tuple[Part, ...], point: Point, steps: Vector) -> Calla
     gains = 1 / (1 + steps * curvatures(parts, point))
     if all(part.has_corners for part in parts):
         return lambda v: gains * v
-    return jax.linearize(lambda p: _by_prox(parts, p, steps, gains * p), point.y + steps * point.gradient)[1]
+    known, p = local_proxes(parts, point, steps), point.y + steps * point.gradient
+    return jax.linearize(lambda p: _by_prox(parts, p, steps, gains * p, known), p)[1]

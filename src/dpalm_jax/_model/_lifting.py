@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
 from ..operators._matrices import Dense, Grid, join
-from ..prox._forms._conic import Conic, Derivatives, Inequalities, Rows, cones, with_short_cones
+from ..prox._forms._conic import Conic, Derivatives, Inequalities, Rows, UsersTerm, cones, with_short_cones
 from ..prox._forms._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
@@ -45,6 +45,7 @@ class SmoothTerm(NamedTuple):
     derivatives: Derivatives
     coupled: bool
     inequalities: Inequalities | None
+    users: UsersTerm | None
 
 
 class Lifted(NamedTuple):
@@ -108,6 +109,28 @@ class Lifted(NamedTuple):
             if isinstance(cell := cells[i], Dense) and self.P.widths[i] and start in hessians:
                 cells[i] = Dense(cell.matrix + hessians[start])
         return self._replace(P=block_diagonal(cells, self.P.widths)), diagonal
+
+    def local_terms(self, y: Vector, multipliers: Vector) -> Float[Array, "4 y"]:
+        """Of the user's functions: |H||y|, √(|f| diag H), the size of the gradient, and diag H.
+
+        The first two estimate the terms that cancel inside the gradient. For f = ‖Ay − b‖² / 2, they are what
+        rounding y does to Aᵀ(Ay − b), and a bound on |A|ᵀ|Ay − b|. For inequalities, f is Σ λ g.
+        """
+        terms = jnp.zeros((4, len(y)), y.dtype)
+        for place, derivatives, coupled, inequalities, users in self.smooth:
+            if users is None:
+                continue
+            if inequalities is None:
+                value, gradient, H = map(jnp.abs, (users.terms(y[place]), *derivatives(y[place])))
+            else:
+                own, multipliers = jnp.split(multipliers, [inequalities.count])
+                value, gradient = (own @ jnp.abs(each) for each in inequalities.linearised(y[place]))
+                H = jnp.abs(inequalities.hessian(y[place], own))
+            moved, diagonal = (
+                (H @ jnp.abs(y[place]), jnp.diagonal(H)) if coupled else (H * jnp.abs(y[place]), H)
+            )
+            terms = terms.at[:, place].set(jnp.stack([moved, jnp.sqrt(value * diagonal), gradient, diagonal]))
+        return jnp.where(jnp.isfinite(terms), terms, 0)
 
 
 def conic_forms(form: StandardForm) -> list[Conic] | None:
@@ -218,24 +241,22 @@ def lift(form: StandardForm, conics: Sequence[Conic]) -> Lifted:
 
 
 def places(form: StandardForm, conics: Sequence[Conic]) -> list[slice | None]:
-    """Where each part lies in the lifted (x, s). A slack that only its cones see has no place."""
-    found, start = [], 0
+    """Where each part, or else its copy, lies in the lifted (x, s). A slack that only cones see has none."""
+    found, start, extra = [], 0, form.n
     for index, (part, conic) in enumerate(zip(form.parts, conics, strict=True)):
         start += sum(each.extra for each in conics) * (index == len(form.blocks))
         is_kept = not part.is_slack or conic.own is not None
-        found.append(slice(start, start + part.size) if is_kept else None)
-        start += part.size * is_kept
+        copy = slice(extra, extra + conic.extra) if conic.coupled else None
+        found.append(slice(start, start + part.size) if is_kept else copy)
+        start, extra = start + part.size * is_kept, extra + conic.extra
     return found
 
 
 def _smooth_terms(form: StandardForm, conics: Sequence[Conic]) -> tuple[SmoothTerm, ...]:
-    extras = itertools.accumulate((conic.extra for conic in conics), initial=form.n)
     return tuple(
-        SmoothTerm(
-            place or slice(extra, extra + conic.extra), conic.smooth, conic.coupled, conic.inequalities
-        )
-        for part, conic, place, extra in zip(form.parts, conics, places(form, conics), extras, strict=False)
-        if conic.smooth and part.size
+        SmoothTerm(place, conic.smooth, conic.coupled, conic.inequalities, conic.users)
+        for part, conic, place in zip(form.parts, conics, places(form, conics), strict=True)
+        if conic.smooth and place and part.size
     )
 
 

@@ -20,7 +20,7 @@ from .._linear._assemble import BackEnd
 from .._linear._balance import balance, log2, mean, power_of_two, rough_units
 from .._linear._kkt import KKTSolver, Lanes, PerLane, with_stacks
 from .._linear._verified import verified_solve
-from .._model._corners import curvatures
+from .._model._corners import curvatures, prox_jacobian
 from .._model._form import Part, StandardForm, Vector
 from .._model._lifting import Lifted, grouped_forms, lift
 from .._model._residuals import Point
@@ -104,8 +104,8 @@ def _modes(part: Part, point: Point, steps: Vector, rounding: float) -> tuple[Ve
     """The stiffnesses of a part, and the directions in each group that they belong to."""
     if part.has_corners or not part.size:
         return curvatures((part,), point), None
-    length, p = part.group_size, point.y + steps * point.gradient
-    jacobian = jax.linearize(lambda p: part.prox(p, steps), p)[1]
+    length = part.group_size
+    jacobian = prox_jacobian((part,), point, steps)
     if part.separable:
         gains, vectors = jacobian(jnp.ones_like(steps)), None
     else:

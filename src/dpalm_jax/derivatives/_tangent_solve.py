@@ -14,6 +14,8 @@ from .._jax._staging import Batch, staged
 from .._linear._step import Scalar
 from .._model._corners import Corners, balanced_steps, curvatures
 from .._model._form import Vector
+from .._model._lifting import conic_forms, places
+from .._model._local_prox import Known, PathEnd, coupled_form, local_proxes, local_steps
 from .._model._prepare import cast
 from .._model._residuals import Point
 from .._precision import precision
@@ -47,7 +49,8 @@ class Optimum(NamedTuple):
             isinstance(self.linearisation, WorkingSet) and self.task.form.has_active_sets
         ):  # no prox takes them
             return self.task.factor.sqrt_step
-        return balanced_steps(self.task.form.parts, self.point, prox_steps(self.task, self.beta))
+        parts, steps = self.task.form.parts, prox_steps(self.task, self.beta)
+        return local_steps(parts, self._known, balanced_steps(parts, self.point, steps))
 
     @property
     def corners(self) -> Corners:
@@ -56,7 +59,18 @@ class Optimum(NamedTuple):
             form.parts,
             self.point,
             known.holds(form, self.task.plan.lifted_sizes[1]) if isinstance(known, WorkingSet) else None,
+            self._known,
         )
+
+    @property
+    def _known(self) -> Known:
+        form, known, path = self.task.form, self.linearisation, None
+        if not any(coupled_form(part, form.dtype) for part in form.parts):
+            return ()
+        if isinstance(known, Linearisation):
+            pair = known.pair if self.task.ends_on_the_path else None
+            path = PathEnd(places(form, conic_forms(form) or ()), known.unit, pair)
+        return local_proxes(form.parts, self.point, prox_steps(self.task, self.beta), path)
 
     @property
     def absorbs(self) -> Bool[Array, " y"]:

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 from .._jax._products import matmul
 from .._jax._tracing import Traced, trace
 from ._builtin import Interval, Set
-from ._forms._conic import Conic, Inequalities, smooth
+from ._forms._conic import Conic, Inequalities, UsersTerm, smooth
 from ._forms._piecewise import Piecewise
 from ._numerics._arrays import Argument, Flag, Scalar, Shape, largest, nonzero
 from ._numerics._coupled_newton import (
@@ -108,7 +108,8 @@ class TracedSublevel(OnBox, Set):
             return jnp.zeros_like(y), jnp.zeros((size, size), y.dtype)
 
         form = smooth(flat, Piecewise(*self.box or ()), shape, dtype, coupled=True)
-        return form._replace(inequalities=Inequalities(count, linearised, hessian))
+        users = UsersTerm(lambda y: jnp.zeros((), y.dtype), jnp.zeros_like, lambda: jnp.asarray(True), narrow)
+        return form._replace(inequalities=Inequalities(count, linearised, hessian), users=users)
 
     def _prox(self, v: Argument, step: Array) -> Argument:
         # In the traced type, whose rounding tells the steps when to stop.
@@ -146,6 +147,11 @@ class _Round(NamedTuple):
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
 
 
+def _steepest(jacobian: Float[Array, "m n"]) -> Multipliers:
+    """Of each value, to divide by before anything is squared."""
+    return nonzero(jnp.max(jnp.abs(jacobian), axis=1))
+
+
 def _rounds(projection: _Projection) -> _Round:
     g, v = projection.g, projection.v.ravel()
     eps, bounds = jnp.finfo(v.dtype).eps, [bound.ravel() for bound in projection.set._bounds(projection.v)]
@@ -154,21 +160,27 @@ def _rounds(projection: _Projection) -> _Round:
         # Where a gradient vanishes, the value stands in for its size.
         jacobian = jnp.where(state.side[None] == 0, jax.jacrev(g)(state.x), 0)
         reach = nonzero(largest(state.x) + largest(v))
-        slopes = nonzero(jnp.hypot(jnp.linalg.norm(jacobian, axis=1), g(state.x) / reach))
-        rho = state.stiffness / slopes / slopes
+        steepest = _steepest(jacobian)
+        norms = steepest * jnp.linalg.norm(jacobian / steepest[:, None], axis=1)
+        slopes = nonzero(jnp.hypot(norms, g(state.x) / reach))
 
         def updated(x: Vector) -> Multipliers:
-            shifted = state.multipliers + rho * g(x)
+            shifted = state.multipliers + state.stiffness * (g(x) / slopes) / slopes
             return jnp.where(shifted <= 0, 0, shifted)
 
         def penalty(x: Vector) -> Scalar:
-            return jnp.sum(updated(x) ** 2 / rho) / 2
+            return jnp.sum((updated(x) * slopes) ** 2) / (2 * state.stiffness)
 
         found = minimise(penalty, lambda x: projection.pull(x, updated(x)), v, state.x, *bounds)
         x, multipliers = found.x, updated(found.x)
         error = largest((multipliers - state.multipliers) * slopes) / state.stiffness
-        stalled = (error > state.error / 2) & (error <= eps**0.75 * (largest(x) + largest(v)))
-        done = (error <= 4 * eps * largest(x)) | stalled | jnp.isnan(error)
+        # Each round makes more rounding within g credible. At first an offset excuses only its own.
+        # Its constants are taken to be of the set's size, and a far v is no excuse for missing a small set.
+        radius = largest(x - v) / typical_curvature(lambda x: projection.pull(x, multipliers), x)
+        size = largest(x) + jnp.fmin(largest(v), 10 * radius)
+        rounding = jnp.minimum(eps * 2 ** state.count.astype(v.dtype), eps**0.75) * size
+        stalled = (error > state.error / 2) & (error <= rounding)
+        done = (error <= eps * largest(x)) | stalled | jnp.isnan(error)
         # The multipliers carry the rounding of g times ρ. A long way from v, they can bear more.
         stiffest = eps**-0.5 * (1 + largest(x - v) / nonzero(largest(x)))
         growth = jnp.where(error > state.error / _EXPECTED_GAIN, _EXPECTED_GAIN, 1)
@@ -200,13 +212,15 @@ def _inverse(
     x, multipliers = unknown
     solve = inverse_hessian(lambda x: projection.pull(x, multipliers), x, side == 0)
     J = jnp.where((active[:, None] > 0) & (side[None] == 0), jax.jacrev(projection.g)(x), 0)
+    slopes = _steepest(J)
+    J /= slopes[:, None]
     images = jax.vmap(solve)(J)
     schur = matmul(images, J.T)
     units = nonzero(jnp.sqrt(jnp.diagonal(schur)))
     inverse = jnp.linalg.pinv(schur / jnp.outer(units, units), hermitian=True) / jnp.outer(units, units)
 
     def apply(right: Pair) -> Pair:
-        change = matmul(inverse, matmul(images, right[0]) - active * right[1])
-        return solve(right[0]) - matmul(change, images), jnp.where(active > 0, change, right[1])
+        change = matmul(inverse, matmul(images, right[0]) - active * right[1] / slopes)
+        return solve(right[0]) - matmul(change, images), jnp.where(active > 0, change / slopes, right[1])
 
     return apply

@@ -34,6 +34,14 @@ class Task(NamedTuple):
     plan: Plan | None  # of the default solver
 
     @property
+    def ends_on_the_path(self) -> bool:
+        """Whether the solution is a point of the Newton steps' central path, which no other steps move."""
+        plan = self.plan
+        return bool(
+            plan and plan.newton_leads and not plan.wishes.tolerance and not self.form.has_active_sets
+        )
+
+    @property
     def step_solver(self) -> StepSolver:
         if self.factor.scaled and self.factor.step.method == "columns" and can_condense(self.form):
             return Condensed(self.form, self.factor.sqrt_step)  # a factor must not depend on the functions

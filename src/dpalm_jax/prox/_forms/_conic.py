@@ -66,6 +66,28 @@ class Inequalities(NamedTuple):
         return self.hessian(y, multiplier) + (J.T * (multiplier / slack)[None]) @ J
 
 
+class UsersTerm(NamedTuple):
+    """What else is known of a smooth term that the user wrote, and that is computed in their float type."""
+
+    terms: Callable[[Array], Array]  # of its value
+    gradient: Callable[[Array], Array]
+    seems_convex: Callable[[], Array]
+    dtype: DTypeLike
+
+    def shifted(self, offset: Array) -> "UsersTerm":
+        return self._replace(
+            terms=lambda y: self.terms(y - offset), gradient=lambda y: self.gradient(y - offset)
+        )
+
+    def scaled(self, c: Array) -> "UsersTerm":
+        return UsersTerm(
+            lambda y: c * self.terms(y),
+            lambda y: c * self.gradient(y),
+            lambda: self.seems_convex() | (c == 0),
+            self.dtype,
+        )
+
+
 class Conic(NamedTuple):
     """f(y) = min over u of own(y) + smooth(y) + on_extra(u), subject to every `Rows`, up to a constant.
 
@@ -82,6 +104,7 @@ class Conic(NamedTuple):
     smooth: Derivatives | None = None
     coupled: bool = False
     inequalities: Inequalities | None = None
+    users: UsersTerm | None = None
 
 
 def cones(kind: str, count: int, length: int, dtype: DTypeLike, *entries: Entries, offset: Any = 0.0) -> Rows:
@@ -143,6 +166,7 @@ def shifted(form: Conic, offset: Float[Array, "..."], size: int) -> Conic:
         rows=tuple(map(move, form.rows)),
         smooth=inner and (lambda y: inner(y - offset)),
         inequalities=form.inequalities and form.inequalities.shifted(offset),
+        users=form.users and form.users.shifted(offset),
     )
 
 
@@ -154,7 +178,8 @@ def scaled(form: Conic, c: Float[Array, ""]) -> Conic:
     on_extra = form.on_extra.scaled(c) if form.extra else form.on_extra
     inner = form.smooth
     smooth = inner and (lambda y: jax.tree.map(lambda derivative: c * derivative, inner(y)))
-    return form._replace(own=form.own and form.own.scaled(c), on_extra=on_extra, rows=rows, smooth=smooth)
+    own, users = form.own and form.own.scaled(c), form.users and form.users.scaled(c)
+    return form._replace(own=own, on_extra=on_extra, rows=rows, smooth=smooth, users=users)
 
 
 def scaled_epigraph(form: Conic, c: Float[Array, ""], size: int) -> Conic:

@@ -14,14 +14,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...operators._sparse import Thinned, diagonal_matrix, total
+from .._barrier import Barrier
 from .._base import Prox
 from .._boxes import Box, NonNegative
-from .._builtin import Builtin, interval, restricted
+from .._builtin import Builtin, Interval, interval, restricted
 from .._kinked import L1, ElasticNet
 from .._merged import Clipped, Tilted
 from .._numerics._arrays import Matrix, Scalar, Shape, dense, matvec, plus, sparse, unflatten
 from .._plain import OnBox
 from .._quadratic import LeastSquares, Quadratic, factored
+from .._simplex import Simplex
 from .._smooth import Linear, SquaredDistance, Zero
 from ._summands import Summand, intersect, summands
 
@@ -158,7 +160,7 @@ class _Parts:
 
     def confine_plain_functions(self) -> None:
         """`Smooth` and `Sublevel` are called only inside the others' bounds. `Smooth` absorbs the box."""
-        bounds = [each for f in self.others if self.plain and restricted(f) and (each := interval(f))]
+        bounds = [each for f in self.others if self.plain and restricted(f) and (each := _hull(f))]
         if any(not term.f._is_set for term in self.plain):
             self.others = [f for f in self.others if type(f) is not Box and type(f) is not NonNegative]
         for term in self.plain:
@@ -179,6 +181,13 @@ class _Parts:
             return groups
         del groups[next(index for index, f in enumerate(groups) if f is partner)]  # it may occur twice
         return [Clipped(partner, box) if f is box else f for f in groups]
+
+
+def _hull(f: Prox) -> Interval | None:
+    """A box that holds the domain of f."""
+    term = summands(f)[0]
+    inner = term.f.set if isinstance(term.f, Barrier) else term.f
+    return (term.shift(jnp.asarray(0.0)), jnp.asarray(jnp.inf)) if type(inner) is Simplex else interval(f)
 
 
 def _urgency(f: Prox) -> int:

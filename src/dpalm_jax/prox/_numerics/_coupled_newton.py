@@ -165,9 +165,13 @@ def minimise(
         is_clear = jnp.all(jnp.abs(direction) <= jnp.minimum(x - lower, upper - x) / 2 + eps**2 * scale)
         # Rounding within ψ sets a floor that only the steps reveal. Each stall makes a higher one credible.
         stalls = state.stalls + (is_stall := move > _STALL * state.move).astype(x.dtype)
-        size = scale + (stalls > _STALLS_AT_ZERO).astype(x.dtype)
+        size = jnp.where(stalls > _STALLS_AT_ZERO / 2, scale, largest(x)) + (stalls > _STALLS_AT_ZERO).astype(
+            x.dtype
+        )
         stalled = is_stall & (move <= jnp.minimum(eps * 2**stalls, eps**0.5) * size)
-        converged = ((move <= eps**0.75 * largest(x)) | stalled) & is_clear
+        # An offset in x and v excuses only its own rounding.
+        length = jnp.minimum(largest(x), largest(x - v) + eps**0.25 * largest(x))
+        converged = ((move <= eps**0.75 * length) | stalled) & is_clear
         failed = ~jnp.isfinite(move + here)
         return Minimum(
             jnp.where(failed, jnp.nan, following), side, move, stalls, converged | failed, state.steps + 1

@@ -32,6 +32,14 @@ class Differentiable(Builtin):
         """`_derivatives` of a separable function, in which no entry's NaN spreads to the others."""
         return self._derivatives(x)
 
+    def _kinks(self, x: Argument) -> Array | None:
+        """Which entries of x lie on a kink, if a separable function can have any."""
+        return None
+
+    def _across_kinks(self, x: Argument, kinks: Array) -> Argument:
+        """Where `kinks` is positive: an equation in x that says where the kink is."""
+        raise NotImplementedError
+
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
         domain = self._interval()
         return domain and smooth(
@@ -104,7 +112,8 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
         move = -h / (1 + weighted(step, curvature))
         trial, middle = jnp.clip(x + move, first, last), _midpoint(low, high)
 
-        room = jnp.minimum(jnp.abs(x), jnp.minimum(x - lower, upper - x))
+        length = jnp.minimum(jnp.abs(x), jnp.abs(x - v) + eps**0.25 * jnp.abs(x))  # without an offset
+        room = jnp.minimum(length, jnp.minimum(x - lower, upper - x))
         exact = jnp.isfinite(h) & (jnp.abs(h) <= eps * (jnp.abs(x) + jnp.abs(v) + jnp.abs(pull)))
         converged = (jnp.abs(move) < eps**0.75 * room) & (move != 0)
         exhausted = (middle <= low) | (middle >= high)
@@ -132,15 +141,19 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
 
 
 def _condition(
-    x: Argument, f: Differentiable, v: Argument, step: Array, side: Array, free: Array
+    x: Argument, f: Differentiable, v: Argument, step: Array, side: Array, free: Array, kinks: Array | None
 ) -> Argument:
-    """h(x) where x is `free`. Elsewhere x is held: by its lower bound if `side` is −1, its upper if 1."""
+    """h(x) where x is `free`. Elsewhere a kink holds x, or the lower bound (`side` −1) or the upper (1)."""
     lower, upper = f._bounds(v)
     gradient, _ = f._entrywise_derivatives(
         jnp.where(free > 0, x, jax.lax.stop_gradient(centre(lower, upper)))
     )
     held = jnp.where(side < 0, lower, jnp.where(side > 0, upper, 0))
-    return x - jnp.where(free > 0, v - weighted(step, gradient), held)
+    equation = x - jnp.where(free > 0, v - weighted(step, gradient), held)
+    if kinks is None:
+        return equation
+    on_kinks = jnp.where(kinks > 0, x, jax.lax.stop_gradient(centre(lower, upper)))
+    return jnp.where(kinks > 0, f._across_kinks(on_kinks, kinks), equation)
 
 
 @jax.jit
@@ -151,5 +164,8 @@ def separable_prox(f: Differentiable, v: Argument, step: Array) -> Argument:
     side = jnp.where(x >= last, 1, -(x <= first).astype(v.dtype))
     # Where the curvature overflows, x does not move.
     free = (side == 0) & ~jnp.isinf(weighted(fixed[2], fixed[0]._entrywise_derivatives(x)[1]))
+    if (kinks := fixed[0]._kinks(x)) is not None:
+        kinks &= free & (step > 0)
+        free, kinks = free & ~kinks, kinks.astype(v.dtype)
     x = jnp.where(side == 0, x, jnp.where(side < 0, lower, upper))
-    return implicit(_condition, x, (f, v, step, side, free.astype(v.dtype)))
+    return implicit(_condition, x, (f, v, step, side, free.astype(v.dtype), kinks))

@@ -14,6 +14,7 @@ from ..._linear._kkt import Lanes, PerLane, largest_in_cone
 from ..._model._residuals import ROUNDINGS
 from ..._precision import precision
 from ._program import Program
+from ._system import Iterate
 from .cones._base import Flags
 
 
@@ -21,6 +22,29 @@ class Proof(NamedTuple):
     ray: Lanes  # (x, ν)
     infeasible: Flags
     descends: Flags
+
+
+class Tangent(NamedTuple):
+    """value + slope · (y − point) ≤ 0 for all y that meet the smooth inequalities, since they are convex."""
+
+    point: Lanes
+    value: PerLane  # Σ λ g
+    slope: Lanes  # Σ λ ∇g
+    terms: Lanes  # that make up the slope
+    spread: PerLane  # Σ λ |g|
+
+
+def supporting_tangent(program: Program, at: Iterate, cancelling: Lanes) -> Tangent:
+    pairs = zip(program.sublevels, program.of_sublevels(at.pairs), strict=True)
+    cones = [cone.linearised(pair, at.y, at.y, None, jnp.array(True)) for cone, pair in pairs]
+    values = jnp.concatenate([(cone.pair.multiplier * cone.g)[0] for cone in cones])
+    point = zeros = jnp.zeros_like(at.y)
+    terms = sum((cone.gradient_terms for cone in cones), zeros)
+    for cone in program.sublevels:
+        point = point.at[cone.place].set(at.y[cone.place])
+        terms += zeros.at[cone.place].set(cancelling[cone.place])
+    value, spread = statistics([values, jnp.abs(values)])
+    return Tangent(point, value, sum((cone.gradient for cone in cones), zeros), terms, spread)
 
 
 def _slope_along(program: Program, d: Lanes) -> Lanes:
@@ -32,9 +56,16 @@ def _slope_along(program: Program, d: Lanes) -> Lanes:
 
 
 def _certify(
-    program: Program, y: Lanes, nu: Lanes, as_ray: Flags, cut: PerLane, margin: PerLane, data_dtype: Any
+    program: Program,
+    y: Lanes,
+    nu: Lanes,
+    as_ray: Flags,
+    cut: PerLane,
+    margin: PerLane,
+    data_dtype: Any,
+    tangent: Tangent | None,
 ) -> tuple[Flags, Lanes]:
-    """Whether the x of y is a ray of descent (`as_ray`), or else ν proves infeasibility.
+    """Whether the x of y is a ray of descent (`as_ray`), or else ν and `tangent` prove infeasibility.
 
     Entries below `cut` times the largest are dropped as noise, which can hide a proof but never make one.
     A conflict must exceed `margin` times its terms, since a smaller one is within the tolerance.
@@ -56,12 +87,18 @@ def _certify(
 
     v = jnp.where(is_variable == as_ray, jnp.where(as_ray, receding(y), supported(nu)), 0)
     (largest,) = statistics(maxima=[jnp.abs(v)])
+    if tangent is not None:
+        largest = jnp.where(as_ray, largest, jnp.maximum(largest, *statistics(maxima=[tangent.terms])))
+        largest = jnp.where(largest > 0, largest, 1)
+        tangent = Tangent(tangent.point, *(jnp.where(as_ray, 0, each / largest) for each in tangent[1:]))
     whole = v / largest
     v = jnp.where(largest_in_cone(jnp.abs(whole), stacks) > cut, whole, 0)
     # A cone keeps its small entries, to stay in the cone. But they may be in other units, so excuse nothing.
     large = jnp.where(jnp.abs(v) > cut, v, 0) if stacks else v
     coupling, bend = program.kkt.product(large), jnp.where(is_variable, program.curvature * v, 0)
     noise = tolerance * largest_in_cone(program.kkt.magnitudes(large) + jnp.abs(bend), stacks)
+    if tangent is not None:
+        coupling, noise = coupling + tangent.slope, noise + tolerance * tangent.terms
 
     # A ray moves y by d. Every feasible y has d·y = ν·offset, for the d of a multiplier.
     moved = jnp.where(jnp.abs(coupling) > noise, coupling, 0)
@@ -76,6 +113,9 @@ def _certify(
     # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and proves nothing.
     data = jnp.where(as_ray, jnp.abs(program.slope), program.demands)
     total, spread, worst, size = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise, data])
+    if tangent is not None:  # what was dropped as noise tilts the tangent about its point
+        (at_zero,) = statistics([(tangent.slope - (coupling - moved)) * tangent.point])
+        total, spread = total + at_zero - tangent.value, spread + tangent.spread
     least = jnp.maximum(3 * tolerance, margin) * spread + ROUNDINGS * jnp.finfo(v.dtype).eps * size
     return (total < -least) & (worst <= 0), v
 
@@ -89,6 +129,7 @@ def find_certificate(
     has_ray: Flags,
     tolerance: PerLane,
     data_dtype: Any,
+    tangent: Tangent | None = None,
 ) -> Proof:
     """Try ν and x in turn, with a fine and a coarse cut, where `wanted`. Other lanes keep their `ray`."""
     finest = precision(data_dtype).certificate / 100
@@ -97,7 +138,7 @@ def find_certificate(
         found, index = state
         as_ray, cut = (index % 2 == 1) & ~has_ray, jnp.where(index < 2, finest, finest**0.5)
         margin = jnp.where(as_ray, 0, tolerance / 10)
-        proved, v = _certify(*tied((program, y, nu), index), as_ray, cut, margin, data_dtype)
+        proved, v = _certify(*tied((program, y, nu), index), as_ray, cut, margin, data_dtype, tangent)
         new = proved & wanted & ~found.infeasible & ~found.descends
         return Proof(
             jnp.where(new, v, found.ray), found.infeasible | (new & ~as_ray), found.descends | (new & as_ray)

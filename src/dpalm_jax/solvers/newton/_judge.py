@@ -12,6 +12,8 @@ from ._active_set import ActiveSet
 from ._program import Program
 from ._system import Iterate
 
+_ROUNDINGS_INSIDE = 4  # that the gradient of a user's function is allowed
+
 
 class Candidate(NamedTuple):
     y: Lanes
@@ -25,6 +27,8 @@ def data_floors(program: Program) -> tuple[PerLane, PerLane]:
     floors = smallest_data([*program.bounds, *offsets], program.slope, program.jump, program.curvature)  # type: ignore
     # A side without data, as in a feasibility problem, has a solution of zero there.
     fallback = jnp.where(sum(floors) > 0, jnp.minimum(sum(floors), 1e-2), 1e-2)
+    if program.sublevels:  # the size of a set does not follow that of the cost
+        floors = jnp.where(floors[0] > 0, floors[0], 1e-2), floors[1]
     primal, dual = (jnp.where(floor > 0, floor, fallback) for floor in floors)
     return primal, dual
 
@@ -36,6 +40,7 @@ def judge(
     gap: PerLane,
     floors: tuple[PerLane, PerLane],
     data_dtype: Any,
+    cancelling: Lanes | None = None,
 ) -> tuple[Candidate, Errors]:
     """The point on the active set; or, where no active set is exact, the interior point with its `gap`."""
     is_variable, stiffness, tangents = program.is_variable, None, []
@@ -56,6 +61,9 @@ def judge(
             jnp.where(program.fixed | program.in_cone, far, gradient + sides.gradient)
             for far in (-jnp.inf, jnp.inf)
         )
+    if cancelling is not None:
+        noise = _ROUNDINGS_INSIDE * jnp.finfo(data_dtype).eps * cancelling
+        least, most = least - noise, most + noise
     z = program.unknowns(y, jnp.clip(guess.nu, least, most))
     coupling = program.kkt.product(z)
     gradient = jnp.where(is_variable, jnp.clip(-coupling, least, most), z)
@@ -63,6 +71,8 @@ def judge(
     linear = jnp.abs(y) * (jnp.abs(program.slope) + pull)
     if program.jump is not None and program.kink is not None:
         linear += program.jump * jnp.maximum(y - program.kink, 0)
+    for cone in tangents:  # the gap cannot be smaller than g rounds
+        linear += cone.cone.extent * cone.gradient_terms
     barriers = sum(
         cone.barrier.sum(axis=(0, 1)) / len(y) for cone in program.curved if cone.barrier is not None
     )

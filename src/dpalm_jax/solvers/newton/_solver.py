@@ -20,6 +20,7 @@ from ..._model._solution import Status
 from ...operators._matrices import join
 from .._base import Linearisation, WorkingSet
 from ._active_set import AT_KINK, AT_LOWER, AT_UPPER, of_point, on_corners
+from ._local_scales import LocalTerms
 from ._loop import State, newton_loop
 from ._policy import Counts, Goal
 from ._program import Program, Smooth, equilibrated
@@ -79,7 +80,7 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
 
     def of_item(form: StandardForm, y: Vector) -> tuple[Vector, Vector]:
         totals = jnp.zeros_like(y), jnp.zeros_like(y)
-        for place, derivatives, coupled, _ in conic_lift(form, y.dtype).smooth:
+        for place, derivatives, coupled, *_ in conic_lift(form, y.dtype).smooth:
             first, second = derivatives(y[place])
             padded = (
                 jnp.pad(v, (place.start, len(y) - place.stop))
@@ -104,6 +105,20 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
     )
 
 
+def _local_terms(forms: Batch, program: Program) -> LocalTerms | None:
+    if not any(term.users for term in conic_lift(forms.example, program.unit.dtype).smooth):
+        return None
+
+    def of_item(form: StandardForm, y: Vector, multipliers: Vector) -> Array:
+        return conic_lift(form, y.dtype).local_terms(y, multipliers)
+
+    def terms(y: Lanes, multipliers: Array) -> Array:
+        found = forms.map(of_item, (y * program.unit + program.shift).T, multipliers.T)
+        return jnp.moveaxis(found, 0, -1) * jnp.stack([*[program.unit] * 3, program.unit**2])
+
+    return terms
+
+
 def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
     example = conic_lift(forms.example, dtype)
     n = example.A._sizes[1]
@@ -115,6 +130,8 @@ def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
             lifted.pieces,
             join([form.q.astype(dtype), jnp.zeros(len(diagonal) - form.n, dtype)], dtype),
         )
+        for term in lifted.smooth:  # a NaN ends the steps at once
+            q = q if term.users is None else jnp.where(term.users.seems_convex(), q, jnp.nan)
         pieces = pieces._replace(curvature=pieces.curvature + diagonal, slope=pieces.slope + q)
         return (
             entries,
@@ -162,8 +179,11 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
     (y, gradient, stiffness, inequalities), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
+    bends = curvature
+    if end.scales is not None:  # only the Lagrangian has a set's curvature
+        bends = jnp.where(held, 0, program.curvature + end.scales.curvature) if program.sublevels else bends
     bent, log_bends, primal, dual = statistics(
-        [(curvature > 0).astype(y.dtype), log2(curvature)],
+        [(bends > 0).astype(y.dtype), log2(bends)],
         [jnp.abs(y) * is_variable, jnp.abs(gradient) * ~is_variable],
     )
     force = end.progress.force
@@ -202,7 +222,8 @@ def newton_solve(
     if start is not None:
         (y, gradient), has_start = cast(start[0], dtype), start[1]
         warm = (y.T - shift) / unit, gradient.T * unit, has_start
-    end = newton_loop(program, Goal.of(program, tolerance, finest, limit, data_dtype), warm)
+    goal = Goal.of(program, tolerance, finest, limit, data_dtype)
+    end = newton_loop(program, goal, warm, _local_terms(forms, program))
     score, status = end.progress.best, end.progress.status
 
     y, gradient, *_ = end.best

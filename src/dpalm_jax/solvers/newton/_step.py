@@ -22,7 +22,7 @@ from ..._linear._refine import Misses
 from .._loop import select
 from ._active_set import ActiveSet
 from ._program import Program
-from ._safeguard import backtracked, with_bends
+from ._safeguard import Damping, backtracked, next_damping, with_bends
 from ._system import Direction, Iterate, Request, System
 from .cones._base import Change, Flags, OffCentre, Reach
 from .cones._stack import Scaled
@@ -39,6 +39,7 @@ class Step(NamedTuple):
     length: PerLane
     off_centre: OffCentre  # an estimate
     misses: Misses  # of the last solve. Its rounding is NaN if the step is
+    damping: Damping | None  # for the next step
 
 
 class _Given(NamedTuple):
@@ -169,11 +170,11 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
     # A short step would end at a cone's boundary far from its centre, and the next would be shorter still.
     to_boundary = _TO_BOUNDARY - (0.09 * (1 - _length(inverse_length)) if program.curved else 0)
     length = jnp.where(given.inside, _length(inverse_length, to_boundary), 1)
-    move = length / (1 + length * end.growth)
+    move, damping = length / (1 + length * end.growth), None
     if program.smooth is not None:
-        shortened = backtracked(
-            system, direction.dy, move, given.inside, 10 * float(jnp.finfo(data_dtype).eps)
-        )
+        rounding, weight = 10 * float(jnp.finfo(data_dtype).eps), request.damping
+        shortened, bend = backtracked(system, direction.dy, move, given.inside, rounding, weight is not None)
+        damping = None if weight is None else next_damping(weight, shortened / move, bend)
         length, move = length * shortened / move, shortened
     kappa = jnp.where(given.kappa > 0, given.kappa + move * (end.kappa_rhs - 2 * given.kappa * end.growth), 0)
     misses = end.misses._replace(
@@ -183,7 +184,7 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
 
     changes = direction.dy, direction.nu_change(program.is_variable), tuple(c.pair for c in direction.changes)
     y, nu, pairs = jax.tree.map(lambda v, d: v + move * d, (system.y, system.nu, at.pairs), changes)
-    pairs = with_bends(system, pairs, move * direction.dy)
+    pairs = with_bends(system, pairs, move * direction.dy, request.reserve)
     off_centre = OffCentre(*[jnp.zeros_like(length)] * 2)
     if not program.has_active_sets:
         before = jax.tree.map(
@@ -193,4 +194,4 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
             *(off * (1 - length + jnp.minimum(off, 1)) for off in before)
         )  # a full step squares it
     gradient = jnp.where(program.is_variable, system.force + system.weights * direction.solution, nu)
-    return Step(Iterate(y, nu, pairs, kappa), gradient, length, off_centre, misses)
+    return Step(Iterate(y, nu, pairs, kappa), gradient, length, off_centre, misses, damping)

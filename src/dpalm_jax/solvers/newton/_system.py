@@ -56,6 +56,8 @@ class Request(NamedTuple):
     last_length: PerLane
     gap: Gap
     floors: Floors | None
+    damping: PerLane | None = None  # a proximal weight on the coordinates of smooth terms
+    reserve: PerLane | None = None  # the least slack of a smooth inequality, in multiples of its g
 
 
 class Direction(NamedTuple):
@@ -107,6 +109,8 @@ class System:
             self.unscaled, added = matrix.where(~first, program.kkt), jnp.where(first, 0, added)
         self.curvature = curvature + added
         self.stiffness = self.curvature + first + sum(cone.stiffness for cone in self.cones)
+        if program.smooth is not None and request.damping is not None:
+            self.stiffness += program.smooth.on * request.damping
         self.huge = precision(y.dtype).huge
         limited = jnp.clip(jnp.where(held, jnp.inf, self.stiffness), 1 / self.huge, self.huge)
         self.weights = stored(jnp.where(is_variable, limited, jnp.where(held, 0, -1 / limited)))

@@ -21,6 +21,7 @@ Jacobian = Float[Array, "values entries lanes"]
 
 # Of the terms of g. A step that was held within the slack alone would creep along the boundary.
 _BEND = 0.1
+_FAR = 30  # radii from zero
 
 
 def _times(J: Jacobian, v: Lanes) -> Values:
@@ -31,6 +32,12 @@ class Sublevel(Cone):
     place: slice = eqx.field(static=True)  # of g's argument in y
     evaluate: Callable[[Lanes], tuple[Lanes, Jacobian]] = eqx.field(static=True)  # at all of y
     rounding: float = eqx.field(static=True)  # of g, which is computed in the user's float type
+    radius: PerLane | float = jnp.inf  # of the boundary's curvature
+    # A length that stands for the constants in g, such as r in ‖y − c‖² − r². They round even at y = 0.
+    extent: PerLane | float = 0.0
+
+    def of_size(self, radius: PerLane, extent: PerLane) -> "Sublevel":
+        return Sublevel(self.place, self.evaluate, self.rounding, radius, extent)
 
     def in_units(self, unit: Lanes, shift: Lanes) -> "Sublevel":
         def evaluate(y: Lanes) -> tuple[Lanes, Jacobian]:
@@ -41,9 +48,11 @@ class Sublevel(Cone):
 
     def centred(self, y: Lanes, size: PerLane) -> Pair:
         g, J = self.evaluate(y)
-        slack = jnp.abs(g) + _times(jnp.abs(J), size)
+        nearby = _times(jnp.abs(J), size)
+        slack = jnp.abs(g) + nearby
         slack = jnp.where(slack == 0, 1, slack)
-        return Pair(slack, size**2 / slack)
+        # Far outside, λ J must still hold a cost of this size, or the Lagrangian has no minimum.
+        return Pair(slack, size**2 / jnp.where(g > 0, jnp.maximum(nearby, 1e-6 * slack), slack))
 
     def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
         """A residual counts too, so that μ waits for it."""
@@ -64,12 +73,18 @@ class Tangents(Products):
         self.on = jnp.broadcast_to(inside, pair.slack.shape)
         self.g, J = cone.evaluate(y)
         self.J = jnp.where(inside, J, 0)
-        self.terms = _times(jnp.abs(self.J), jnp.abs(y[cone.place]))
+        self.terms = _times(jnp.abs(self.J), jnp.maximum(jnp.abs(y[cone.place]), cone.extent))
         # A slack that chased the rounding of g would never settle at its floor.
         residual, noise = -self.g - pair.slack, cone.rounding * (self.terms + jnp.abs(self.g))
         self.residual = jnp.where(~self.on | (jnp.abs(residual) <= noise), 0, residual)
-        self.most_bend = pair.slack + jnp.abs(self.residual) + _BEND * self.terms
-        self.floor = 0 * self.terms if floors is None else floors.beside(pair.multiplier * self.terms)
+        room = jnp.minimum(pair.slack + jnp.abs(self.residual), 10 * jnp.abs(self.g))
+        self.most_bend = room + _BEND * self.terms
+        self.floor = 0 * self.terms
+        if floors is not None:  # they follow the size of y, which for a set far from zero is mostly offset
+            (size,) = statistics(maxima=[jnp.abs(y[cone.place])])
+            share = jnp.clip(_FAR * cone.radius / (size + jnp.finfo(y.dtype).tiny), 1e-4, 1)
+            floors = floors._replace(least=share**2 * floors.least, share=share * floors.share)
+            self.floor = floors.beside(pair.multiplier * self.terms)
         self.gradient, self.stiffness = self._transposed(self.J, pair.multiplier), jnp.zeros_like(y)
 
     def _transposed(self, J: Jacobian, values: Values) -> Lanes:
@@ -82,8 +97,12 @@ class Tangents(Products):
         return self._transposed(jnp.abs(self.J), self.pair.multiplier)
 
     def error(self, floor: PerLane) -> PerLane:
-        """The largest residual, relative to its terms with each entry of y at least `floor`."""
-        terms = self.terms + _times(jnp.abs(self.J), floor) + self.pair.slack
+        """The largest residual, relative to its terms with each entry of y at least `floor`.
+
+        No entry counts beyond the radius, so an offset excuses nothing but its rounding.
+        """
+        lengths = jnp.minimum(jnp.abs(self.y[self.cone.place]) + floor, self.cone.radius)
+        terms = _times(jnp.abs(self.J), lengths) + self.pair.slack
         return jnp.max(jnp.abs(self.residual) / terms, axis=(0, 1))
 
     def pull(self, rhs: Values, share: PerLane) -> Lanes:
@@ -105,12 +124,12 @@ class Tangents(Products):
         slack, multiplier = self.pair
         return jnp.sum(multiplier / slack * _times(self.J, dy[self.cone.place]) ** 2, axis=(0, 1))
 
-    def bend(self, move: Lanes) -> tuple[Values, Values]:
-        """How far g rises above its tangent, and its slope along `move`.
+    def bend(self, move: Lanes) -> tuple[Values, ...]:
+        """g after `move`, how far that is above its tangent, and the rise of its slope along `move`.
 
-        By convexity the second bounds the first, which for a short move is all rounding.
+        By convexity the third bounds the second, which for a short move is all rounding.
         """
         g, J = self.cone.evaluate(self.y + move)
         before, after = (_times(each, move[self.cone.place]) for each in (self.J, J))
         rise = jnp.maximum(jnp.minimum(g - self.g, after) - before, 0)
-        return jnp.where(self.on, rise, 0), jnp.where(self.on, after - before, 0)
+        return tuple(jnp.where(self.on, each, 0) for each in (g, rise, after - before))

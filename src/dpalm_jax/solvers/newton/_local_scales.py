@@ -1,0 +1,95 @@
+"""The scales of a user's `Smooth` or `Sublevel`. No datum shows them, so they are read at each iterate."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._jax._reduce import statistics
+from ..._linear._kkt import Lanes, PerLane
+from ._policy import Goal
+from ._program import Program
+from ._system import Iterate
+from .cones._base import Flags
+
+# From y and the inequalities' multipliers to `Lifted.local_terms`, in the program's units.
+LocalTerms = Callable[[Lanes, Array], Float[Array, "4 unknowns lanes"]]
+DataFloors = tuple[PerLane, PerLane]
+
+_FIRST_DOUBT = 4
+_RESOLVED = 100  # the least number of roundings that a gradient is taken to exceed
+_RUNAWAY = 1e6  # times the first force
+
+
+class LocalScales(NamedTuple):
+    cancelling: Lanes  # the terms inside each entry of the gradient
+    curvature: Lanes  # the diagonal of the Lagrangian's Hessian
+    force: PerLane  # the largest term of a gradient
+    first_force: PerLane
+    peak_force: PerLane
+    radius: PerLane  # of the sets: with G = Σ λ g, the larger of ‖∇G‖ / ‖∇²G‖ and √(|G| / ‖∇²G‖)
+    doubt: PerLane  # how many times larger than its curvature suggests the constants in a g may be
+
+    @classmethod
+    def unknown(cls, like: Lanes) -> "LocalScales":
+        zeros = jnp.zeros_like(like)
+        zero = zeros[0]
+        return cls(zeros, zeros, zero, zero, zero, zero + jnp.inf, zero + _FIRST_DOUBT)
+
+    def moved(self, program: Program, at: Iterate, local_terms: LocalTerms, goal: Goal) -> "LocalScales":
+        slacks, multipliers = program.inequality_pairs(at.pairs)
+        by_rounding, inner, gradient, curvature = local_terms(at.y, multipliers)
+        on_sets = np.zeros((len(at.y), 1), bool)
+        for cone in program.sublevels:
+            on_sets[cone.place] = True
+        force, slope, bend = statistics(
+            maxima=[inner + gradient + jnp.abs(program.slope), gradient * on_sets, curvature * on_sets]
+        )
+        first, peak = (
+            jnp.where(self.first_force > 0, self.first_force, force),
+            jnp.maximum(force, self.peak_force),
+        )
+        # So far out that rounding y changes the whole gradient, any point would pass for a solution.
+        credible = jnp.where(on_sets, slope, peak) / (_RESOLVED * jnp.finfo(goal.data_dtype).eps)
+        inside = jnp.sqrt(jnp.sum(slacks * multipliers, axis=0) / bend)
+        radius = jnp.where(bend > 0, jnp.maximum(slope / bend, inside), jnp.inf)
+        cancelling = inner + jnp.minimum(by_rounding, credible)
+        return LocalScales(cancelling, curvature, force, first, peak, radius, self.doubt)
+
+    @property
+    def runs_away(self) -> Flags:
+        return self.force > _RUNAWAY * self.first_force
+
+    def doubting(self, stalls: Flags, goal: Goal) -> "LocalScales":
+        """Each stall near the end makes more rounding credible, up to the tolerance."""
+        most = goal.tolerance / (2 * jnp.finfo(goal.data_dtype).eps)
+        return self._replace(doubt=jnp.where(stalls & (4 * self.doubt < most), 4 * self.doubt, self.doubt))
+
+    def floors(self, of_data: DataFloors) -> DataFloors:
+        """A light function is the smallest datum."""
+        return of_data[0], jnp.fmin(
+            of_data[1], jnp.where(self.peak_force > 0, self.peak_force / 100, jnp.inf)
+        )
+
+    def on_sets(self, program: Program, floor: PerLane) -> Program:
+        """With what the inequalities need to know of their size, where the data suggest 100 · `floor`."""
+        assert program.smooth is not None
+        extent = jnp.where(jnp.isinf(self.radius), floor, jnp.minimum(self.radius, 100 * floor))
+        sublevels = tuple(cone.of_size(self.radius, self.doubt * extent) for cone in program.sublevels)
+        return program._replace(smooth=program.smooth._replace(sublevels=sublevels))
+
+    def stiffness(self, size: PerLane) -> Lanes:
+        """The ratio of multiplier to slack above which a bound holds its coordinate, for a y of this size."""
+        return self.curvature + jnp.where(self.force > 0, self.force / size, 1)
+
+
+def unsettled(program: Program, before: Iterate, after: Iterate, length: PerLane, floor: PerLane) -> PerLane:
+    """The largest relative change that a step asked of a smooth term's argument.
+
+    Once residuals are as small as a user's function rounds, only this shows a soft direction moving.
+    """
+    assert program.smooth is not None
+    change = jnp.where(program.smooth.on, jnp.abs(after.y - before.y) / (jnp.abs(after.y) + floor), 0)
+    return jnp.fmin(statistics(maxima=[change])[0] / length, 1)
