@@ -12,6 +12,7 @@ from ._form import StandardForm, Vector
 
 ROUNDINGS = 20  # that a sum of many terms is allowed
 _AT_REST = 1e-2  # of the largest |x|. A variable below it counts the less, the nearer it is to zero
+_FINEST_MISS = 1e-7  # of a typical term. No row is held to less, unless the tolerance is
 
 
 class Tolerance(NamedTuple):
@@ -56,11 +57,12 @@ class Quality(NamedTuple):
     primal_error: Float[Array, ""]
     error: Float[Array, ""]
     imbalance: Float[Array, ""]  # the primal side's share of the error over the dual side's
+    miss: Float[Array, ""]  # of the rows' bounds, by `_miss`: 1 or less is as near as steps need go
 
     @classmethod
     def unknown(cls, dtype: Any) -> "Quality":
         far = jnp.asarray(jnp.inf, dtype)
-        return cls(far, far, far, far, jnp.ones((), dtype))
+        return cls(far, far, far, far, jnp.ones((), dtype), far)
 
 
 def point_at(form: StandardForm, p: Vector, step: Vector) -> Point:
@@ -159,8 +161,23 @@ def _rounding(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) * (ROUNDINGS if dtype == jnp.float64 else ROUNDINGS / 5)
 
 
-def _entrywise_error(form: StandardForm, point: Point, known: Products, r: Vector, sizes: Sizes) -> Array:
-    """`relative_errors` for a standard form, whose matrices are known only by products."""
+def _miss(form: StandardForm, outside: Vector, terms: Vector, lengths: Vector, tolerance: Array) -> Array:
+    """How far the rows are `outside` their bounds, over half the tolerance times one typical term.
+
+    In equilibrated units a row of k entries has norm 1, so such a term is rms(`lengths`) / √k. Only the
+    allowance for rounding grows with the size of all its `terms`.
+    """
+    beyond_rounding = outside - _rounding(form.dtype) * terms
+    squares, worst = statistics([lengths**2], [beyond_rounding])
+    entries = max((form.A._count or 0) / max(form.m, 1), 1)
+    share = jnp.maximum(tolerance / (2 * entries**0.5), jnp.minimum(tolerance, _FINEST_MISS))
+    return worst / (share * jnp.sqrt(squares / max(form.n, 1)) + jnp.finfo(form.dtype).tiny)
+
+
+def _entrywise_errors(
+    form: StandardForm, point: Point, known: Products, r: Vector, sizes: Sizes, tolerance: Array
+) -> tuple[Array, Array]:
+    """`relative_errors` and `_miss` for a standard form, whose matrices are known only by products."""
     n, (y, gradient), scale, field = form.n, point, sizes.scale, form.piecewise_field
     x_squared, zeros = y[:n] ** 2, jnp.zeros(form.m, form.dtype)
     squares = sizes.A_squared.transpose_apply(gradient[n:] ** 2)
@@ -187,7 +204,14 @@ def _entrywise_error(form: StandardForm, point: Point, known: Products, r: Vecto
         diagonal=curvature * y**2,
     )
     errors = relative_errors(conditions, floors, 0, form.dtype)
-    return jnp.maximum(errors.residual, errors.gap)
+    # The distance by which the rows have moved x against its curvature has no offset in it.
+    moved = jnp.abs(jnp.concatenate([known.At_nu, zeros])) / (bends * scale)
+    lengths = jnp.where(is_variable, jnp.fmin(jnp.abs(y) / scale + floors[0], moved), 0)
+    rows = y + r
+    outside = jnp.where(is_variable, 0, jnp.maximum(field("lower") - rows, rows - field("upper")) / scale)
+    return jnp.maximum(errors.residual, errors.gap) / tolerance, _miss(
+        form, outside, coupled + own / 4, lengths, tolerance
+    )
 
 
 def quality(
@@ -224,9 +248,10 @@ def quality(
         jnp.maximum(dual_error, dual_gap / allowed),
     )
     error = jnp.maximum(primal_side, dual_side) / total if tolerance.by_norms else 0
+    miss = jnp.zeros_like(total)
     if sizes is not None:
-        entrywise = _entrywise_error(form, point, known, r, sizes)
-        error = jnp.maximum(error, entrywise / tolerance.relative)
+        entrywise, miss = _entrywise_errors(form, point, known, r, sizes, tolerance.relative)
+        error = jnp.maximum(error, entrywise)
 
     # A maximum may drop a NaN; a sum never does. Nothing meets a tolerance of zero.
     broken = ~jnp.isfinite(dual_gap + primal_gap + dual_noise + primal_noise)
@@ -235,4 +260,4 @@ def quality(
         for each in (primal_error / total, error)
     )
     noise = 10 * jnp.finfo(form.dtype).eps
-    return Quality(primal, dual, feasibility, error, (primal_side + noise) / (dual_side + noise))
+    return Quality(primal, dual, feasibility, error, (primal_side + noise) / (dual_side + noise), miss)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int
 from ..._jax._batching import Stage, in_groups, run_stages
 from ..._jax._reduce import statistics
 from ..._jax._staging import Batch, each
+from ..._model._local_prox import coupled_form
 from ..._model._prepare import cast
 from ..._model._residuals import Point, Quality, point_at, products, quality
 from ..._model._solution import Status
@@ -25,7 +26,7 @@ from ..newton._solver import Outcome, newton_solve
 from ._certificates import accept
 from ._jacobian import is_polyhedral_qp, linearising_beta
 from ._jump import active_set_step, first_active_set_step
-from ._progress import AIM, NEVER, Progress, measure, moving_pair, prox_steps, record_check, restarted
+from ._progress import NEVER, Progress, is_at_aim, measure, moving_pair, prox_steps, record_check, restarted
 from ._restart import begin_epoch, beta_range, first_guess
 from ._semismooth import semismooth_steps
 from ._steps import take_steps
@@ -99,7 +100,7 @@ def _without_steps(task: Task, start: Start | None, status: Int[Array, ""]) -> R
     steps = prox_steps(task, first_guess(task)[0])
     point = point_at(task.form, start.point.y + steps * start.point.gradient, steps)
     measured = measure(task, task.form, point)[1]
-    solved = (status == RUNNING) & (measured.error <= AIM)
+    solved = (status == RUNNING) & is_at_aim(measured)
     return result._replace(
         point=point, quality=measured, status=jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)
     )
@@ -109,7 +110,8 @@ def _on_graph(task: Task, point: Point) -> Point:
     """An interior point, moved by a prox to where entries vanish exactly and bounds are met exactly.
 
     Rows in a cone stay as they are. No parameter's derivative depends on them, and a prox would blur the
-    entries that are small beside the rest of their cone.
+    entries that are small beside the rest of their cone. So does a coupled `Smooth` or `Sublevel`, whose
+    prox is a search in the user's float type, and less accurate than the point.
     """
     form = cast(task.form, point.y.dtype)
     steps = prox_steps(
@@ -119,9 +121,8 @@ def _on_graph(task: Task, point: Point) -> Point:
     pairs = []
     for part, y, gradient, step in zip(form.parts, *vectors, strict=True):
         is_cone = part.is_slack and not any(map(eqx.is_inexact_array, jax.tree.leaves(part)))
-        if not (
-            part.has_corners or part.piecewise() or (is_cone and part.function and part.function._is_set)
-        ):
+        stays = coupled_form(part, form.dtype) is not None
+        if not (stays or part.piecewise() or (is_cone and part.function and part.function._is_set)):
             moved = part.prox(y + step * gradient, step)
             y, gradient = moved, gradient + (y - moved) / step
         pairs.append((y, gradient))
@@ -178,10 +179,14 @@ def _finish(
     if warm:
         better = (outcome.status != Status.MAX_STEPS) | ~(before <= error)
         point, error = select(better[:, None], point, results.point), jnp.where(better, error, before)
+    status = jnp.where(due, outcome.status, results.status)
+    if not tasks.example.form.is_piecewise:  # a prox that fails is NaN
+        is_lost = due & (status == Status.SOLVED) & ~jnp.isfinite(point.y + point.gradient).all(axis=1)
+        status = jnp.where(is_lost, Status.NUMERICAL_ERROR, status)
     return Result(
         point,
         results.quality._replace(error=error),
-        jnp.where(due, outcome.status, results.status),
+        status,
         results.steps + outcome.steps,
         results.beta,
         outcome.ray,

@@ -91,6 +91,10 @@ def measure(task: Task, form: StandardForm, point: Point) -> tuple[Vector, Quali
     )
 
 
+def is_at_aim(quality: Quality) -> Bool[Array, ""]:
+    return (quality.error <= AIM) & (quality.miss <= 1)
+
+
 def record_check(
     task: Task, progress: Progress, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
 ) -> Progress:
@@ -100,7 +104,10 @@ def record_check(
     within = quality.error <= 1
     deadline = jnp.where(within, jnp.minimum(progress.deadline, steps + steps // 2), progress.deadline)
     best = progress.best and select(quality.error < progress.best[1], (point, quality.error), progress.best)
-    solved = (quality.error <= AIM) | (within & (steps >= jnp.minimum(deadline, task.max_steps)))
+    # Rows that still miss their bounds wait for Newton steps with a factor, or else for as many steps again.
+    awaits_factor = (progress.drift is None) & (progress.pause < NEVER)
+    is_overdue = jnp.where(quality.miss <= 1, steps >= deadline, (steps // 2 >= deadline) & ~awaits_factor)
+    solved = is_at_aim(quality) | (within & (is_overdue | (steps >= task.max_steps)))
     status = verdict(task, result, solved & ~progress.has_ray)
     unbounded = progress.has_ray & (quality.primal_error <= 1) & (progress.result.status == RUNNING)
     status = jnp.where(unbounded, Status.UNBOUNDED, status).astype(jnp.int32)

@@ -117,7 +117,7 @@ def _steps_then_review(
     point, sqrt_step = moving_point(task, beta, p + change), metric.moving(task.factor.sqrt_step)
     p = relax(epoch, p, change, reflects, epoch.age + length - 1)
     error, imbalance = checked.result.quality.error, checked.result.quality.imbalance
-    primal_is_done = error * jnp.minimum(imbalance, 1) <= AIM
+    primal_is_done = (error * jnp.minimum(imbalance, 1) <= AIM) & (checked.result.quality.miss <= 1)
     landing = Landing(
         point.y / sqrt_step,
         point.gradient * sqrt_step,
