@@ -94,7 +94,7 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
 
 def _without_steps(task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
     result = unstarted(task, status)._replace(linearisation=blank_linearisation(task))
-    if start is None:
+    if start is None or not task.form.has_active_sets:  # that derivative needs the end of a central path
         return result
     # The start may be of another problem, so it is moved to where this one's functions allow it.
     steps = prox_steps(task, first_guess(task)[0])
