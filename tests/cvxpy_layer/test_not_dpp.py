@@ -33,6 +33,7 @@ PARAMETERS = {
 MODELS = {
     "weighted lasso": lambda x, p: [p.gamma * cp.norm1(cp.multiply(p.w, x))],
     "elastic net": lambda x, p: [p.gamma * (p.s * cp.norm1(x) + cp.sum_squares(x) / p.s)],
+    "a ridge": lambda x, p: [p.gamma * cp.sum_squares(p.A @ x - p.mu)],
     "proximal step": lambda x, p: [p.s / 2 * cp.sum_squares(x - p.mu), cp.norm(x - p.w) / p.s],
     "weighted fit": lambda x, p: [cp.sum_squares(cp.multiply(cp.sqrt(p.w), p.A @ x - p.mu))],
     "standard scores": lambda x, p: [cp.sum_squares((x - p.mu) / p.w), x / p.s <= 0.5],
@@ -117,7 +118,7 @@ def test_both_routes_read_it_as_cvxpy_solves_it(name):
 @pytest.mark.lengthy
 @pytest.mark.x64_off
 def test_the_derivatives_of_many_in_one_model():
-    check_value_and_derivative(*built(list(MODELS)[:14]), 1e-3)
+    check_value_and_derivative(*built(list(MODELS)[:15]), 1e-3)
 
 
 @pytest.mark.slow
@@ -136,11 +137,14 @@ def test_a_geometric_program():
 
 
 def test_products_keep_a_qp_small():
-    for name in ("weighted lasso", "standard scores", "a computed limit", "risk aversion", "elastic net"):
+    names = "weighted lasso", "standard scores", "a computed limit", "risk aversion", "elastic net", "a ridge"
+    for name in names:
         problem, parameters, X = built([name])
         layer = CvxpyLayer(problem, parameters, [X])
         assert layer._model.program.sizes[0] == 3, layer.routes()
         assert "cone" not in layer.routes()
+        terms = layer._cone_model.problem([each.value for each in parameters], float).constraints
+        assert not any(isinstance(term, dp.InSet) for term in terms)
 
 
 @pytest.mark.slow

@@ -72,19 +72,21 @@ def canonicalize(
     check_problem(problem, gp)
     check_lists(parameters, variables)
     outputs = {variable.id for variable in variables}
-    normal = Normal(problem, outputs, gp)
+    normal = Normal(problem, outputs, gp, atoms=False)
     check_rules_for_parameters(normal.problem, gp)
     check_leaves(problem, normal, parameters, variables)
-    problem, inputs = normal.problem, _inputs(normal, parameters)
-    plain = _Canonical(unchanged(problem), gp, verbose, backend)
-    cones = plain.model(problem, inputs, variables, compact=False)
+    plain = _Canonical(unchanged(normal.problem), gp, verbose, backend)
+    cones = plain.model(normal.problem, _inputs(normal, parameters), variables, compact=False)
     if not atoms:
         return cones, cones
-    # The atoms of a geometric program are not those of its convex form.
-    rewriting = None if gp else rewritten(problem, outputs)
-    is_changed = rewriting is not None and (rewriting.found or rewriting.replacements)
-    reduced = _Canonical(rewriting, gp, False, backend) if rewriting and is_changed else plain
-    return reduced.model(problem, inputs, variables, compact=True), cones
+    reduced = plain
+    if not gp:  # the atoms of a geometric program are not those of its convex form
+        is_dpp = problem.is_dpp()  # then there is no product to restate for this route
+        normal = normal if is_dpp else Normal(problem, outputs, gp, atoms=True)
+        rewriting = rewritten(normal.problem, outputs)
+        if rewriting.found or rewriting.replacements or not is_dpp:
+            reduced = _Canonical(rewriting, gp, False, backend)
+    return reduced.model(normal.problem, _inputs(normal, parameters), variables, compact=True), cones
 
 
 def _inputs(normal: Normal, parameters: Any) -> Inputs:

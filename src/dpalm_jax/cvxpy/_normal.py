@@ -1,4 +1,4 @@
-"""A CVXPY problem in a normal form, from which both routes start.
+"""A CVXPY problem in a normal form, from which each route starts.
 
 It has the same meaning, and is a plain tree of atoms, with each constraint once. It follows CVXPY's rules for
 parameters (DPP): in a part that did not, each function of parameters has become a parameter of its own.
@@ -28,7 +28,7 @@ _BASIC_CONES = (cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D)
 
 
 class Normal:
-    """The normal form of a problem.
+    """The normal form of a problem, for the route that reads its `atoms` or for cone form.
 
     Attributes:
         problem: The result.
@@ -36,10 +36,10 @@ class Normal:
         derived: The new parameters.
     """
 
-    def __init__(self, problem: Any, outputs: set[int], gp: bool) -> None:
+    def __init__(self, problem: Any, outputs: set[int], gp: bool, atoms: bool) -> None:
         self.parameters = {parameter.id: parameter for parameter in problem.parameters()}
         self.derived = Derived(gp)
-        self._products = Products(self.derived, self._stand_in)
+        self._products = Products(self.derived, self._stand_in, atoms)
         self._outputs, self._gp = outputs, gp
         self._constraints: list[Any] = []
         self._ids: set[int] = set()

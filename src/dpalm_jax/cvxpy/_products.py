@@ -26,10 +26,11 @@ class Products:
     Args:
         derived: Takes the new parameters.
         stand_in: Gives a new variable that can take the place of an expression.
+        atoms: Whether the result is for the route that reads atoms as functions.
     """
 
-    def __init__(self, derived: Derived, stand_in: Callable[[Expression], Expression]) -> None:
-        self._derived, self._stand_in = derived, stand_in
+    def __init__(self, derived: Derived, stand_in: Callable[[Expression], Expression], atoms: bool) -> None:
+        self._derived, self._stand_in, self._atoms = derived, stand_in, atoms
 
     def restated(self, atom: Expression) -> Expression:
         """An atom that has both variables and parameters."""
@@ -110,10 +111,13 @@ class Products:
     def _without_parameters(self, expression: Expression) -> Expression:
         if not expression.parameters():
             return expression
-        # A variable for the argument of a square keeps a QP a QP, where one for its value would need a cone.
+        # In cone form, a variable for the argument of a square keeps a QP a QP. The other route needs none,
+        # since it moves the atoms of an epigraph to the objective.
         is_quadratic = type(expression) in (Sum, cp.quad_over_lin) or is_square(expression)
         others = expression.args[1:]
-        if is_quadratic and not expression.is_affine() and not any(each.parameters() for each in others):
+        if is_quadratic and not (
+            self._atoms or expression.is_affine() or any(a.parameters() for a in others)
+        ):
             return expression.copy([self._without_parameters(expression.args[0]), *others])
         return self._stand_in(expression)
 
