@@ -15,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import dpalm_jax as dp
@@ -23,6 +24,7 @@ from .common import describe_machine, header, row
 from .planted_problems import FAMILIES, LIMITS, Matrices, Vectors, draw, errors
 
 VERDICTS = RIGHT, LOUD, WRONG = "right", "loud", "silently wrong"
+ENGINES = {"default": dp.AdaptiveALM(), "interior": dp.InteriorPoint()}
 BATCH = 25  # small, since the items of a shared batch have one kind and one scaling
 
 
@@ -41,35 +43,40 @@ class Outcome(NamedTuple):
 
 
 @functools.cache
-def solver(name):
-    """The jitted (matrices, vectors, weights) -> x, gradient and status, of a family's scaled problems."""
-    family = FAMILIES[name]
-    patterns = family.matrices(np.random.default_rng(0))
+def program(name, solver=None):
+    """The jitted (matrices, vectors, half-widths, weights) -> x, gradient and status, of a family."""
+    family, options = FAMILIES[name], {"solver": solver} if solver else {}
+
+    def stated(matrices, join):
+        P, G, A = matrices
+        return (P, join([G, A, -A]), A[:0]) if family.bands else matrices
+
+    patterns = Matrices(*stated(family.matrices(np.random.default_rng(0)), np.concatenate))
 
     def operator(matrix, pattern):
         rows, columns = np.nonzero(pattern)
-        return (
-            dp.operators.Sparse(rows, columns, matrix[rows, columns], pattern.shape)
-            if family.sparse
-            else matrix
-        )
+        if family.sparse and len(rows):
+            return dp.operators.Sparse(rows, columns, matrix[rows, columns], pattern.shape)
+        return matrix
 
-    def solve(matrices, vectors):
-        (P, G, A), (q, h, b, lb, ub) = map(operator, matrices, patterns), vectors
+    def solve(matrices, vectors, half_width):
+        (P, G, A), (q, h, b, lb, ub) = map(operator, stated(matrices, jnp.concatenate), patterns), vectors
+        if family.bands:
+            h, A, b = jnp.concatenate([h, half_width + b, half_width - b]), None, None
         rest = (*((G, h) if len(h) else (None, None)), A, b, lb, ub)
         if patterns.P.any():
             problem = dp.problems.quadratic_program(P, q, *rest)
         else:
             problem = dp.problems.linear_program(q, *rest)
-        solution = dp.solve(problem, throw=False)
+        solution = dp.solve(problem, throw=False, **options)
         return solution.x, solution.status
 
     @jax.jit
-    def run(matrices, vectors, weights):
+    def run(matrices, vectors, half_width, weights):
         if family.shared:
             matrices = Matrices(*(matrix[0] for matrix in matrices))
-        mapped = jax.vmap(solve, (None if family.shared else 0, 0))
-        x, pull_back, status = jax.vjp(functools.partial(mapped, matrices), vectors, has_aux=True)
+        mapped = jax.vmap(solve, (None if family.shared else 0, 0, 0))
+        x, pull_back, status = jax.vjp(lambda v: mapped(matrices, v, half_width), vectors, has_aux=True)
         return x, pull_back(weights)[0], status
 
     return run
@@ -84,11 +91,12 @@ def verdicts(status, x_error, gradient_error, dtype):
     return found, np.array([dp.Status(each).name for each in status])
 
 
-def judge(name, seed, batch=BATCH, dtype=np.float64):
+def judge(name, seed, batch=BATCH, dtype=np.float64, solver=None):
     """The `Outcome` of each item of one draw."""
     items = draw(name, seed, batch, dtype)
     weights = (items.weights * items.scales.variables).astype(dtype)
-    x, gradient, status = jax.device_get(solver(name)(items.matrices, items.vectors, weights))
+    run = program(name, solver)
+    x, gradient, status = jax.device_get(run(items.matrices, items.vectors, items.half_width, weights))
     with np.errstate(invalid="ignore", over="ignore"):
         gradient = Vectors(*map(np.multiply, gradient, items.scales.of_vectors()))
         x_error, gradient_error = errors(x * items.scales.variables, gradient, items.x, items.gradient)
@@ -97,9 +105,10 @@ def judge(name, seed, batch=BATCH, dtype=np.float64):
     return [Outcome(name, seed, index, *each) for index, each in enumerate(cells)]
 
 
-def outcomes(name, items, dtype=np.float64, batch=BATCH):
+def outcomes(name, items, dtype=np.float64, batch=BATCH, solver=None):
     """Those of at least `items` items of a family."""
-    return [each for seed in range(math.ceil(items / batch)) for each in judge(name, seed, batch, dtype)]
+    seeds = range(math.ceil(items / batch))
+    return [each for seed in seeds for each in judge(name, seed, batch, dtype, solver)]
 
 
 def _table(results, *fields):
@@ -128,6 +137,7 @@ def main():
     parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}; by default all")
     parser.add_argument("--items", type=int, default=10_000, help="in all, shared among the families")
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--engine", choices=ENGINES, default="default")
     parser.add_argument("--show", type=int, default=10, help="how many items of each failing verdict to list")
     arguments = parser.parse_args()
     if unknown := set(arguments.families) - set(FAMILIES):
@@ -136,7 +146,8 @@ def main():
     jax.config.update("jax_enable_x64", not arguments.float32)
     describe_machine()
     names, dtype = arguments.families or list(FAMILIES), np.float32 if arguments.float32 else np.float64
-    results = [each for name in names for each in outcomes(name, arguments.items / len(names), dtype)]
+    items, solver = arguments.items / len(names), ENGINES[arguments.engine]
+    results = [each for name in names for each in outcomes(name, items, dtype, solver=solver)]
     report(results, arguments.show)
 
 

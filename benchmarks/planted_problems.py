@@ -1,7 +1,8 @@
 """Seeded LPs and QPs built around a known solution, strict active set and derivative, and then rescaled.
 
 Each is min x'Px/2 + q'x with Ax = b, Gx <= h and lb <= x <= ub. A family has fixed shapes and patterns, so
-that one compiled solve serves all its items.
+that one compiled solve serves all its items. The `stray` families have entries of 1e-10 to 1e-30 in place of
+zeros, and the `band` families state each equality as two inequalities that are a hair apart.
 """
 
 from collections.abc import Callable
@@ -57,6 +58,7 @@ class Planted(NamedTuple):
     gradient: Vectors  # of ⟨weights, x⟩
     kind: str
     scaling: str
+    half_width: np.ndarray  # of the band around each equality, scaled
 
 
 class Family(NamedTuple):
@@ -65,6 +67,7 @@ class Family(NamedTuple):
     kinds: tuple[str, ...] = KINDS
     sparse: bool = False
     shared: bool = False
+    bands: bool = False
 
 
 def _dense_qp(rng):
@@ -86,6 +89,22 @@ def _sparse_qp(rng):
 
     band = np.diag(rng.uniform(-0.45, 0.45, n - 1), 1)
     return Matrices(np.diag(rng.uniform(1, 2, n)) + band + band.T, rows(24), rows(6))
+
+
+def _stray_qp(rng):
+    """Each row has five entries, of which up to four are stray. In one item of four, so is a column."""
+    n, fixed = 10, np.random.default_rng(0)
+    leading = np.eye(n, dtype=bool)[np.arange(1, 16) % (n - 1)]
+    pattern = leading | (np.argsort(np.argsort(fixed.random((15, n)) + leading)) < 4)
+    stray = ~leading & (rng.random((15, n)) < rng.uniform(0.3, 0.9))
+    stray[:, -1] |= rng.random() < 0.25
+    sizes = np.where(stray, 10 ** rng.uniform(-30, -10, stray.shape), rng.uniform(0.3, 1, stray.shape))
+    C = pattern * rng.choice([-1, 1], stray.shape) * np.where(leading, 3, 1) * sizes
+    return Matrices(np.diag(rng.uniform(1, 2, n)), C[3:], C[:3])
+
+
+def _stray_lp(rng):
+    return _stray_qp(rng)._replace(P=np.zeros((10, 10)))
 
 
 def _chain(rng):
@@ -119,6 +138,12 @@ def _random_point(rng, matrices, kind):
     return rng.standard_normal(n), y
 
 
+def _often_homogeneous(rng, matrices, kind):
+    """In half of the items b is zero but for rounding, so that a band's limits are tiny themselves."""
+    (x, y), A = _random_point(rng, matrices, kind), matrices.A
+    return x - rng.integers(2) * np.linalg.pinv(A) @ A @ x, y
+
+
 def _trajectory(rng, matrices, kind):
     """Controls that saturate for a long stretch, over which a disturbance grows unchecked."""
     n, growth = 2 * HORIZON, -matrices.A[1, 1]
@@ -140,12 +165,21 @@ def _trajectory(rng, matrices, kind):
     return x, y
 
 
+_PRESSED_KINDS = tuple(kind for kind in KINDS if kind != "zero multipliers")  # else x may rest inside a band
+_LP_KINDS = ("plain", "big-M cost", "huge bounds")
 FAMILIES = {
     "dense_qp": Family(_dense_qp, _random_point),
-    "dense_lp": Family(_dense_lp, _random_point, ("plain", "big-M cost", "huge bounds")),
+    "dense_lp": Family(_dense_lp, _random_point, _LP_KINDS),
     "sparse_qp": Family(_sparse_qp, _random_point, sparse=True),
     "chain": Family(_chain, _trajectory, sparse=True),
     "shared": Family(_dense_qp, _random_point, shared=True),
+    "stray_qp": Family(_stray_qp, _random_point),
+    "stray_lp": Family(_stray_lp, _random_point, _LP_KINDS),
+    "stray_sparse_qp": Family(_stray_qp, _random_point, sparse=True),
+    "stray_sparse_lp": Family(_stray_lp, _random_point, _LP_KINDS, sparse=True),
+    "band_qp": Family(_dense_qp, _often_homogeneous, _PRESSED_KINDS, bands=True),
+    "band_lp": Family(_dense_lp, _often_homogeneous, _LP_KINDS, bands=True),
+    "band_sparse_qp": Family(_sparse_qp, _often_homogeneous, _PRESSED_KINDS, sparse=True, bands=True),
 }
 
 
@@ -232,7 +266,8 @@ def _item(rng, family, setting, dtype):
     strict = np.all((moved_y > y[active] / 2)[len(matrices.A) :])
     if not strict or np.any(np.greater(errors(moved_x, moved, x, gradient), np.divide(LIMITS[dtype], 10))):
         return None
-    return Planted(stored, given, scales, weights, x, gradient, kind, scaling)
+    half_width = scales.equalities * (10 ** rng.uniform(-17, -7) if family.bands else 0)
+    return Planted(stored, given, scales, weights, x, gradient, kind, scaling, half_width.astype(dtype))
 
 
 def stacked(values):

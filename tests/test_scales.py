@@ -17,6 +17,11 @@ from dpalm_jax.cvxpy import CvxpyLayer
 
 from .helpers import SOLVE_ERROR, close
 
+USUAL_PLANTED = {
+    *((family, "default") for family in ("dense_qp", "dense_lp", "sparse_qp", "chain", "shared")),
+    *((family, "interior") for family in ("stray_lp", "band_sparse_qp")),
+}
+
 
 @pytest.fixture(params=[pytest.param("float64", marks=pytest.mark.slow), "float32"])
 def dtype(request, set_x64):
@@ -95,12 +100,28 @@ def test_a_projection_whose_target_is_feasible_keeps_its_equality_in_the_derivat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", planted.FAMILIES)
-def test_no_planted_problem_is_silently_wrong(family, dtype):
+@pytest.mark.parametrize(
+    ("family", "solver"),
+    [
+        pytest.param(
+            family,
+            solver,
+            marks=[] if (family, engine) in USUAL_PLANTED else pytest.mark.exhaustive,
+            id=f"{family}-{engine}",
+        )
+        for family in planted.FAMILIES
+        for engine, solver in planted.ENGINES.items()
+    ],
+)
+def test_no_planted_problem_is_silently_wrong(family, solver, dtype):
     # These hold a wrong active set that meets the tolerance, a direction softer than the ridge, and an LP
     # whose x and ν have far different units.
     hard = {"chain": (24, 27, 28, 52, 77), "dense_lp": (22,)}.get(family, ())
-    outcomes = [each for seed in (*range(8), *hard) for each in planted.judge(family, seed, dtype=dtype)]
+    outcomes = [
+        each
+        for seed in (*range(8), *hard)
+        for each in planted.judge(family, seed, dtype=dtype, solver=solver)
+    ]
     assert [each for each in outcomes if each.verdict == planted.WRONG] == []
     assert sum(each.verdict == planted.LOUD for each in outcomes) <= 4
 

@@ -9,6 +9,7 @@ class Precision(NamedTuple):
     tolerance: float  # the default
     ridge: float  # what a Newton step's factor first adds. Without pivoting, its square must exceed rounding
     derivative_ridge: float
+    null_noise: float  # what a factor leaves in the image of a null vector
     huge: float  # a weight that holds an unknown at zero
     certificate: float  # how far each entry of the data may be from data for which a certificate is exact
     reach: float  # without Newton steps: how far beyond the data a certificate must rule out a solution
@@ -24,6 +25,7 @@ _FLOAT64 = Precision(
     tolerance=1e-6,
     ridge=1e-8,
     derivative_ridge=3e-8,
+    null_noise=2e-12,
     huge=1e100,
     certificate=1e-7,
     reach=1e6,
@@ -36,6 +38,7 @@ _FLOAT32 = Precision(
     tolerance=1e-4,
     ridge=1e-4,
     derivative_ridge=1e-4,
+    null_noise=1e-6,
     huge=1e15,
     certificate=1e-6,
     reach=1e3,

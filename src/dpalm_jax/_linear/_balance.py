@@ -1,18 +1,21 @@
 """Equilibration of a KKT matrix, by powers of two, so that it rounds nothing."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from .._jax._reduce import statistics
+from .._jax._reduce import every, statistics, stored
 from .._model._lifting import Stack
 from ._kkt import KKTSolver, Lanes, PerLane, largest_in_cone, with_stacks
 
 _FAR = 3  # a row or column whose entries are 2^±3 on average has units of its own
-_MEAN_SWEEPS, _NORM_SWEEPS = 4, 5
+_STRAY = 1e-5  # of its row. An entry below it says nothing of units
+_ROUNDS, _MEAN_SWEEPS, _NORM_SWEEPS = 5, 4, 5
 _WIDEST = 120  # the exponents that float32 holds
 
 
@@ -36,23 +39,87 @@ def mean(values: Lanes, counted: Array) -> PerLane:
     return total / jnp.maximum(count, 1)
 
 
-def rough_units(kkt: KKTSolver, like: Lanes, stacks: Sequence[Stack]) -> Lanes:
-    """The logarithm of a scale for each unknown, by geometric means of A's entries.
+class _Fit(NamedTuple):
+    logs: Lanes
+    start: Lanes  # of the next means
+    counted: KKTSolver  # 1 for each entry that the next means heed
+    counts: Lanes  # of those, in each row and column
+    rounds_left: Array
+
+
+class Hints(NamedTuple):
+    """What tells the unit of each coordinate, apart from A. Zero tells nothing."""
+
+    curvature: Lanes
+    slope: Lanes
+    size: Lanes
+
+
+def _plausible(A: KKTSolver, hints: Hints) -> Callable[[Lanes], tuple[Lanes, Lanes]]:
+    """Maps the logarithms of the variables' units to the nearest that two other witnesses enclose.
+
+    One is the cost and one the size, and the user's own unit stands in for either. Each may be far off, as
+    a huge cost or a far bound is, and each holds only up to a common factor. Also returns their median.
+    """
+    curvature = hints.curvature + jax.tree.map(jnp.square, A).product(hints.curvature)
+    slope = jnp.where(curvature > 0, 0, jnp.abs(hints.slope) + A.magnitudes(hints.slope))
+    data = stored(jnp.stack([curvature, slope, jnp.abs(hints.size), jnp.ones_like(slope)], axis=1))
+    known = (data > 0) & A.is_variable[:, None]
+    told = log2(data) * np.array([-0.5, -1, 1, 0], data.dtype)[:, None]
+
+    def nearest(logs: Lanes) -> tuple[Lanes, Lanes]:
+        aligned = told - mean(told - logs[:, None], known)
+        (by_curvature, by_slope, by_size, own), has = (jnp.unstack(v, axis=1) for v in (aligned, known))
+        by_cost = jnp.select(has[:2], [by_curvature, by_slope], own)
+        low, high = (end(by_cost, jnp.where(has[2], by_size, own)) for end in (jnp.minimum, jnp.maximum))
+        middle = jnp.where(has[2], jnp.clip(own, low, high), by_cost)
+        return jnp.where(has[0] | has[1] | has[2], jnp.clip(logs, low, high), logs), middle
+
+    return nearest
+
+
+def _significant(A: KKTSolver, logs: Lanes) -> KKTSolver:
+    """1 for each entry that is neither zero nor stray in its row, with the variables in units of 2^logs."""
+    units = exp2(logs)
+    shares = A.scaled(jnp.where(A.is_variable, units, 1 / A.magnitudes(units)))
+    return jax.tree.map(lambda share: (jnp.abs(share) > _STRAY).astype(share.dtype), shares)
+
+
+def rough_units(kkt: KKTSolver, hints: Hints, stacks: Sequence[Stack]) -> tuple[KKTSolver, Lanes]:
+    """A without its stray entries, and the logarithm of a scale for each unknown, by geometric means.
 
     Norms alone cannot undo a bad choice of units in a sparse matrix: a huge column only shrinks the rows that
-    it meets. Means can; but they heed tiny entries, so they move only what is far off.
+    it meets. Means can; but they heed small entries, so they move only what is far off. And they would take a
+    rounded zero for a unit, which A alone cannot tell from one. So entries that are stray in plausible units
+    are left out, and the means taken again.
     """
-    ones, A = jnp.ones_like(like), kkt.without_quadratic()
+    ones, A = jnp.ones_like(hints.slope), kkt.without_quadratic()
     present = jax.tree.map(lambda a: (a != 0).astype(a.dtype), A)
-    count, total = jnp.maximum(present.product(ones), 1), jax.tree.map(log2, A).product(ones)
+    entries, in_pattern, plausible = jax.tree.map(log2, A), present.product(ones), _plausible(A, hints)
 
-    def sweep(index: Array, logs: Lanes) -> Lanes:
-        centred = -(total + present.product(logs)) / count
-        far = (kkt.is_variable == (index % 2 == 1)) & (jnp.abs(centred - logs) > _FAR)
-        return jnp.where(far, centred, logs)
+    def fit(state: _Fit) -> _Fit:
+        total = jax.tree.map(jnp.multiply, entries, state.counted).product(ones)
 
-    logs = jax.lax.fori_loop(0, _MEAN_SWEEPS, sweep, jnp.zeros_like(like))
-    return with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
+        def sweep(index: Array, logs: Lanes) -> Lanes:
+            centred = -(total + state.counted.product(logs)) / jnp.maximum(state.counts, 1)
+            far = (kkt.is_variable == (index % 2 == 1)) & (jnp.abs(centred - logs) > _FAR)
+            return jnp.where(far, centred, logs)
+
+        logs = jax.lax.fori_loop(0, _MEAN_SWEEPS, sweep, state.start)
+        nearest, median = plausible(logs)
+        counted = _significant(A, nearest)
+        count = counted.product(ones)
+        # A lane that is settled repeats its fit, so that the others do not change it.
+        start = jnp.where(statistics([jnp.abs(count - state.counts)])[0] > 0, median, state.start)
+        logs = jnp.where((count == 0) & (in_pattern > 0), nearest, logs)
+        return _Fit(
+            logs, start, counted, count, jnp.where(every(count == state.counts), 0, state.rounds_left - 1)
+        )
+
+    start = _Fit(ones, 0 * ones, present, in_pattern, jnp.int32(_ROUNDS))
+    logs, _, counted, *_ = jax.lax.while_loop(lambda state: state.rounds_left > 0, fit, start)
+    logs = with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
+    return jax.tree.map(jnp.multiply, A, counted), logs
 
 
 def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], logs: Lanes) -> Lanes:

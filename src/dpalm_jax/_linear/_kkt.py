@@ -89,6 +89,11 @@ class KKTSolver(KKTMatrix):
         """Of the Gram matrix that a factor forms, if it does."""
         return 0
 
+    @property
+    def pivots(self) -> bool:
+        """Whether a factor chooses its order by the entries, and so squares no row."""
+        return False
+
     def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> Self:
         """With the rows of each cone mapped."""
         assert not stacks
@@ -141,6 +146,10 @@ class DenseKKT(KKTSolver):
     @property
     def gram_side(self) -> int:
         return {"whole": 0, "rows": self.size - self.n, "columns": self.n}[self.keeps]
+
+    @property
+    def pivots(self) -> bool:
+        return self.keeps == "whole"
 
     def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen[:, None, None], a, b), self, other)

@@ -120,7 +120,12 @@ def _priced(kind: str, form: StandardForm, lifted: Lifted, call: Call) -> BackEn
             besides += count * (
                 2e3 + 100 * length**2 + 0.3 * length**3 if cone.startswith("part") else 100 * length
             )
-    return back_end._replace(cost=back_end.cost + besides)
+    cost = back_end.cost + besides
+    # A matrix inequality often has no attained optimum, and a Gram matrix keeps too few digits to get near.
+    is_matrix_inequality = back_end.name == "columns" and any(s.kind == "semidefinite" for s in stacks)
+    if is_matrix_inequality and tail_cost(m + n) <= cost:
+        return BackEnd("whole", cost, (m + n) ** 2)
+    return back_end._replace(cost=cost)
 
 
 def affordable(form: StandardForm, lifted: Lifted, options: Options) -> tuple[str, ...]:

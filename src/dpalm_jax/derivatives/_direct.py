@@ -17,9 +17,9 @@ from jaxtyping import Array
 
 from .._jax._staging import Batch
 from .._linear._assemble import BackEnd
-from .._linear._balance import balance, log2, mean, power_of_two, rough_units
+from .._linear._balance import Hints, balance, log2, mean, power_of_two, rough_units
 from .._linear._kkt import KKTSolver, Lanes, PerLane, with_stacks
-from .._linear._verified import verified_solve
+from .._linear._verified import Rounding, verified_solve
 from .._model._corners import curvatures, prox_jacobian
 from .._model._form import Part, StandardForm, Vector
 from .._model._lifting import Lifted, grouped_forms, lift
@@ -156,9 +156,11 @@ def _by_modes(
         diagonal = jnp.where(is_variable, stiffness, 1 / stiffness)
         present = jnp.isfinite(diagonal)
         left = kkt.scaled(with_stacks(present.astype(dtype), stacks, [1.0] * len(stacks)))
-        logs = rough_units(
-            left, stiffness, stacks
-        )  # before the rotation, which leaves rounding in place of zeros
+        zeros = jnp.zeros_like(stiffness)
+        sizes = unknowns * present if example.T is None else zeros
+        hints = Hints(jnp.where(jnp.isfinite(stiffness), stiffness, 0), zeros, sizes)
+        # Before the rotation, which leaves rounding in place of zeros.
+        left, logs = rough_units(left, hints, stacks)
         logs = balance(left.transformed(stacks, maps), jnp.where(present, diagonal, 0), stacks, logs)
         if example.T is None:
             logs += _log_gauge(
@@ -188,10 +190,9 @@ def _by_modes(
 def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Array, PerLane]:
     """Each item's (dx, dν), and its residual over what its aim allows."""
     dtype, n, known = systems.example.rhs.dtype, systems.example.form.n, systems.example.linearisation
-    central, rounding = (
-        known is not None and known.stiffness is not None,
-        max(30 * float(jnp.finfo(data_dtype).eps), 1e-12),
-    )
+    central, eps = known is not None and known.stiffness is not None, float(jnp.finfo(data_dtype).eps)
+    entries = max(30 * eps, _CENTRAL_ROUNDING if central else 1e-12)
+    rounding = Rounding(entries, 4 * eps if systems.example.form.has_active_sets else entries)
 
     def lifted_of(system: System) -> Lifted:
         return conic_lift(system.form, dtype) if central else lift(system.form, grouped_forms(system.form))
@@ -203,9 +204,9 @@ def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Ar
         return lifted_of(system).lowered(z, n, system.form.m)
 
     if central:
-        scaled, rounding = _on_central_path(systems, back_end, lifted_of), max(rounding, _CENTRAL_ROUNDING)
+        scaled = _on_central_path(systems, back_end, lifted_of)
     else:
-        scaled = _by_modes(systems, back_end, lifted_of, rounding)
+        scaled = _by_modes(systems, back_end, lifted_of, entries)
     rhs, aim = _lanes(systems.map(lifted_rhs))
     weights = jnp.where(scaled.kkt.is_variable, scaled.stiffness, -1 / scaled.stiffness)
     z, excess = verified_solve(scaled.kkt, weights, scaled.ridge, scaled.inward(rhs), aim, rounding)

@@ -110,7 +110,8 @@ def _factored(strategy: Strategy, reuses: bool, batch: Batch) -> Answer:
     assert strategy._back_end is not None
     z, excess = direct_solve(batch.viewed(system), strategy._back_end, dtype)
     error = jnp.maximum(excess, 1) * batch.map(lambda arguments: system(arguments).aim)
-    return Answer(z.astype(dtype), error.astype(dtype), excess <= (1 if options.rtol else 100))
+    spare = 1 if options.rtol or strategy.newton_dtype != "float64" else 100
+    return Answer(z.astype(dtype), error.astype(dtype), excess <= spare)
 
 
 def _on_working_sets(strategy: Strategy, batch: Batch, _: None) -> Answer:

@@ -26,7 +26,7 @@ from ..operators._function import probe
 from ..operators._matrices import Dense, for_loops
 from ..prox._forms._piecewise import Piecewise
 from ..prox._numerics._semidefinite import INDEFINITE, has_negative_curvature, traced_slack
-from ._scaling import equilibrate
+from ._scaling import equilibrate, with_light_directions
 
 
 class Factor(eqx.Module):
@@ -137,6 +137,8 @@ def scaled_factor(form: StandardForm, step: LinearStep, memory_limit: int) -> Fa
     scale = equilibrate(
         form, squared, uniform_blocks=closed and form.m > 0, uniform_slacks=step.method == "columns"
     )
+    if step.method == "cg":  # no factor will make up for them
+        scale = with_light_directions(form, scale)
     objective_scale = jnp.ones((), form.dtype)
     if form.P is not None:
         # So that β = 1 weighs the quadratic and the constraints alike.

@@ -1,13 +1,19 @@
 """Equilibration. The data is never rescaled: the scale becomes the step that each coordinate takes."""
 
+import math
+
 import jax
 import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
 from jaxtyping import ArrayLike
 
 from .._model._form import Part, StandardForm, Vector, pooled
 from ..operators import Operator
+from ..operators._base import probe
 
 _PASSES = 4
+_LIGHT, _LIGHTEST = 1e-3, 1e-8  # of the mean curvature
+_PROBES, _PROJECTION_STEPS, _LOOSE = 3, 100, 1e-4
 
 
 def _positive_or_one(values: Vector) -> Vector:
@@ -55,3 +61,38 @@ def equilibrate(form: StandardForm, squared: Operator, uniform_blocks: bool, uni
     ):
         columns = jax.lax.fori_loop(0, _PASSES, balance, columns)
     return jnp.sqrt(jnp.concatenate([columns, row_squares(columns)]))
+
+
+def _is_open(part: Part) -> bool:
+    """Whether it is a block with neither bounds nor kinks, or rows that have no cost and may be slack."""
+    if part.is_slack:
+        return part.function is not None and part.function._is_set
+    piece = part.piecewise()
+    if piece is None or piece.jump is not None:
+        return False
+    return all(isinstance(bound, float) and math.isinf(bound) for bound in (piece.lower, piece.upper))
+
+
+def with_light_directions(form: StandardForm, scale: Vector) -> Vector:
+    """`scale`, widened for the variables of light weight that can move without moving a heavy one.
+
+    Only their own weights place those, so steps would hardly move them, and a residual hardly show them. A
+    light variable that rows tie to heavy ones is best left alone. Projecting probes tells the two apart.
+    """
+    curvature, n = _curvature(form), form.n
+    if curvature is None or not any(map(_is_open, form.blocks)):
+        return scale
+    (columns, rows), is_open = jnp.split(scale, [n]), form.spread(_is_open)
+    weight, ties = _relative(curvature * columns**2), ~is_open[n:] / rows**2
+    light = is_open[:n] & (weight > 0) & (weight < _LIGHT)
+    probes, on_light = probe((_PROBES, n), form.dtype), light * columns
+
+    def stiffness(v: Vector) -> Vector:
+        return v + on_light * form.A.transpose_apply(ties * form.A.apply(on_light * v)) / _LOOSE
+
+    free = jax.vmap(lambda z: cg(stiffness, light * z, maxiter=_PROJECTION_STEPS)[0])(probes)
+    added = jnp.where(
+        jnp.mean(free**2, axis=0) > _LOOSE, columns / jnp.sqrt(jnp.maximum(weight, _LIGHTEST)), 0
+    )
+    on_rows = jnp.mean(jax.vmap(form.A.apply)(added[None] * probes) ** 2, axis=0)
+    return jnp.sqrt(scale**2 + jnp.concatenate([added**2, pooled(form.slacks, on_rows)]))

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from ..._jax._reduce import statistics
 from ..._linear._step import Map, Scalar
 from ..._model._form import Part, StandardForm, Vector, prox_of
 from ..._model._residuals import Point, Quality, products, quality, residual
@@ -20,6 +21,7 @@ from ._restart import Epoch, begin_epoch
 # at this share of it, for as long as that costs at most half as many steps again.
 AIM = 0.03
 NEVER = 2**31 - 1
+_OFFSET = 10  # times the distance that the rows move x
 
 
 class Progress(NamedTuple):
@@ -95,6 +97,22 @@ def is_at_aim(quality: Quality) -> Bool[Array, ""]:
     return (quality.error <= AIM) & (quality.miss <= 1)
 
 
+def _hides_behind_offset(task: Task, point: Point, residual: Vector) -> Bool[Array, ""]:
+    """Whether the rows' residual matters beside how far they have moved x from its free minimum.
+
+    An offset in the data widens the test of the rows, until a wrong active set meets it. It moves neither of
+    these: the work ν · residual, and the rise Σ force² / curvature of the objective.
+    """
+    form, n = task.form, task.form.n
+    x, nu, curvature = point.y[:n], point.gradient[n:], form.piecewise_field("curvature")[:n]
+    curvature += 0 if form.P is None else form.P.diagonal(form.dtype)
+    force = form.A.transpose_apply(nu)
+    rise, usual = statistics([jnp.where(curvature > 0, force**2 / curvature, jnp.inf), curvature * x**2])
+    work, eps = statistics([nu * residual[n:]], [nu])[0], jnp.finfo(form.dtype).eps
+    is_offset = ((10 * eps) ** 2 * usual < rise) & (rise < _OFFSET**-2 * usual)
+    return is_offset & (jnp.abs(work) > _OFFSET * task.tolerance.relative * rise)
+
+
 def record_check(
     task: Task, progress: Progress, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
 ) -> Progress:
@@ -108,6 +126,9 @@ def record_check(
     awaits_factor = (progress.drift is None) & (progress.pause < NEVER)
     is_overdue = jnp.where(quality.miss <= 1, steps >= deadline, (steps // 2 >= deadline) & ~awaits_factor)
     solved = is_at_aim(quality) | (within & (is_overdue | (steps >= task.max_steps)))
+    if progress.drift is None and task.form.has_active_sets and task.form.m:  # Newton steps can follow
+        is_last = ~awaits_factor | (steps >= task.max_steps)
+        solved &= is_last | ~_hides_behind_offset(*without_gradient((task, point, residual)))
     status = verdict(task, result, solved & ~progress.has_ray)
     unbounded = progress.has_ray & (quality.primal_error <= 1) & (progress.result.status == RUNNING)
     status = jnp.where(unbounded, Status.UNBOUNDED, status).astype(jnp.int32)

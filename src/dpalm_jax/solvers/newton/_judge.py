@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._jax._reduce import stored
+from ..._jax._reduce import statistics, stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
 from ._active_set import ActiveSet
@@ -13,6 +13,8 @@ from ._program import Program
 from ._system import Iterate
 
 _ROUNDINGS_INSIDE = 4  # that the gradient of a user's function is allowed
+_RESOLVED = 1e-3  # of its terms. A smaller multiplier is judged as if it were that large
+_LEVERAGE = 1e3  # of multipliers over the costs that call for them. Beyond it they only cancel each other
 
 
 class Candidate(NamedTuple):
@@ -31,6 +33,13 @@ def data_floors(program: Program) -> tuple[PerLane, PerLane]:
         floors = jnp.where(floors[0] > 0, floors[0], 1e-2), floors[1]
     primal, dual = (jnp.where(floor > 0, floor, fallback) for floor in floors)
     return primal, dual
+
+
+def _credible_force(program: Program, guess: ActiveSet, bend: Lanes, floor: PerLane) -> PerLane:
+    """The largest term that may widen the test of a gradient. A bound takes up the slope on it."""
+    on_bound = (guess.y <= program.lower) | (guess.y >= program.upper)
+    costs = statistics(maxima=[jnp.where(on_bound, 0, program.steepness), bend])
+    return _LEVERAGE * (sum(costs) + 100 * floor)
 
 
 def judge(
@@ -76,11 +85,17 @@ def judge(
     barriers = sum(
         cone.barrier.sum(axis=(0, 1)) / len(y) for cone in program.curved if cone.barrier is not None
     )
+    # Where a fit is perfect, a row's multiplier is only the rounding of its slope + curvature · y.
+    sizes = jnp.abs(z) + jnp.where(is_variable, 0, _RESOLVED * bend) if program.has_active_sets else z
+    coupled = program.kkt.magnitudes(sizes) + jnp.where(is_variable, bend, 0)
+    if program.has_active_sets:
+        credible = _credible_force(program, guess, bend, floors[1])
+        coupled = jnp.where(is_variable, jnp.minimum(coupled, credible), coupled)
     conditions = Conditions(
         is_variable=is_variable,
         z=z,
         residual=coupling + jnp.where(is_variable, gradient, program.offset - y),
-        coupled=program.kkt.magnitudes(z) + jnp.where(is_variable, bend, 0),
+        coupled=coupled,
         own=jnp.where(
             is_variable,
             jnp.abs(program.slope) + pull + jnp.abs(gradient),

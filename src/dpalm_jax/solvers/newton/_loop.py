@@ -16,7 +16,7 @@ from ._active_set import ActiveSet
 from ._certificates import find_certificate, supporting_tangent
 from ._judge import Candidate, data_floors, judge
 from ._local_scales import LocalScales, LocalTerms, unsettled
-from ._policy import Findings, Goal, Mode, Path, Progress
+from ._policy import Findings, Goal, Mode, Path, Progress, Revision
 from ._program import Program
 from ._safeguard import Damping
 from ._step import Step, newton_step
@@ -78,13 +78,16 @@ def _nearer_to_zero(program: Program, y: Lanes, wanted: Flags) -> Lanes:
     return while_loop(lambda search: search[3].any() & (search[4] < _SHRINKS), shrink, start)[0]
 
 
-def _centred(program: Program, y: Lanes, nu: Lanes, size: PerLane, probes: Flags | None) -> Iterate:
+def _centred(
+    program: Program, y: Lanes, nu: Lanes, size: PerLane, steepest: PerLane, probes: Flags | None
+) -> Iterate:
     """A point near (y, ν) on which every product of a slack and its multiplier is size²."""
     y = _inside_domains(program, y, size)
     y = y if probes is None else _nearer_to_zero(program, y, probes)
     pairs = tuple(cone.centred(y, size) for cone in program.cones)
-    if program.smooth is not None:
-        y, bounds = program.orthant.pressed(y, pairs[0], program.resting_slope)
+    if program.smooth is not None or program.has_active_sets:
+        slope = program.resting_slope if program.smooth else program.slope_beyond(steepest)
+        y, bounds = program.orthant.pressed(y, pairs[0], slope)
         pairs = bounds, *pairs[1:]
     # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
     # multiplier.
@@ -111,7 +114,7 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
     size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
     stays = request.exact | ~policy.is_sound(step.misses)
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
-    start = _centred(program, moved.y, moved.nu, size, state.scales and request.first)
+    start = _centred(program, moved.y, moved.nu, size, request.steepest, state.scales and request.first)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
     gaps = [
         cone.gap(pair, iterate.y, request.floors)
@@ -134,20 +137,27 @@ def _next_guess(
     step: Step,
     exact: Flags,
     stiffness: Lanes | None,
-) -> tuple[ActiveSet, PerLane]:
-    """The guess of the active set, and the number of its changes."""
+) -> tuple[ActiveSet, Revision]:
     pair = iterate.pairs[0]
     if stiffness is not None:
         pair = Pair(pair.slack * program.orthant.own(stiffness), pair.multiplier)
     guess = active_set.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], pair)
     if not program.has_active_sets:
-        return active_set.on_corners(program, guess), jnp.zeros_like(step.length)
-    revised, counts = active_set.revised(
+        return active_set.on_corners(program, guess), Revision(*[jnp.zeros_like(step.length)] * 4)
+    revised, matters = active_set.revised(
         program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
     )
     guess = stored(active_set.on_corners(program, select(exact, revised, guess)))
-    changed = (guess.piece != state.guess.piece) & (counts | ~exact)
-    return guess, statistics([stored(changed.astype(step.length.dtype))])[0]
+    changed = (guess.piece != state.guess.piece) & (matters | ~exact)
+    held_rows = guess.held & ~program.fixed & ~program.is_variable
+    is_near = jnp.abs(guess.y - program.bounds) < goal.tolerance * jnp.abs(program.bounds)
+    counted = changed, held_rows, ~guess.held & (is_near[0] | is_near[1])
+    changes, held_rows, grazing, move, undone = statistics(
+        list(stored(jnp.stack(counted).astype(step.length.dtype))),
+        [jnp.abs(v) for v in step.moves],
+    )
+    # The ridge still holds back the same share of that part.
+    return guess, Revision(changes, held_rows, grazing, undone * jnp.where(undone < move, undone / move, 1))
 
 
 def _cautious(request: Request, program: Program, goal: Goal, state: State) -> Request:
@@ -183,7 +193,7 @@ def _advance(
         scales = select(progress.going, scales.moved(program, iterate, local_terms, goal), scales)
         floors, program = scales.floors(floors), scales.on_sets(program, floors[0])
         stiffness = scales.stiffness(path.primal_size + floors[0])
-    guess, changes = _next_guess(program, goal, state, iterate, step, request.exact, stiffness)
+    guess, revision = _next_guess(program, goal, state, iterate, step, request.exact, stiffness)
 
     wanted = policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
     wanted &= policy.is_sound(step.misses)
@@ -194,10 +204,10 @@ def _advance(
         )
         return candidate, jnp.stack(errors)
 
-    unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), changes.dtype)
+    unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), of_data.dtype)
     candidate, numbers = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
     errors = Errors(*jnp.where(wanted, numbers, jnp.inf))
-    score = policy.score(goal, mode, path, errors, changes, step.off_centre)
+    score = policy.score(goal, mode, path, errors, revision, step.off_centre)
     if scales is not None:
         change = unsettled(program, state.iterate, iterate, step.length, floors[0])
         # Until the steps stall, it is not the function's rounding that moves them.
@@ -223,7 +233,7 @@ def _advance(
     )
 
     findings = Findings(
-        step.misses, changes, errors.cost, errors.force, score, proof.infeasible, proof.descends
+        step.misses, revision, errors.cost, errors.force, score, proof.infeasible, proof.descends
     )
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     if scales is not None and step.damping is not None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._jax._reduce import statistics
 from ..._linear._kkt import PerLane
 from ..._linear._refine import Misses
 from ..._model._residuals import Errors
@@ -27,6 +28,8 @@ _EASY_STEPS = 20  # that most problems end within. Later ones are refined, and e
 _PATIENCE, _LAST_TRIES = 40, 3  # steps without progress: before the tolerance is met, and after
 _AIM = 1e-4  # of the tolerance. The last steps gain digits fast, so this costs little
 _ROUNDING_AIM = 1e-12  # for a degenerate active set, which rounding keeps changing
+_LAG = 1e-9  # of the size of x
+_SURE = 10  # times that lag, within which an active set that stays is taken for the right one
 _NEAR = 1e-7  # of the largest μ. Before it no point is worth judging
 _CLOSE = 1e-3  # an error at which little but the end is left
 
@@ -43,6 +46,7 @@ _ACCURATE, _INACCURATE, _USELESS = 1e-4, 1e-2, 0.5
 _LEAST_RIDGE = 1e-6  # of the first
 
 _OUTLIER = 10  # times the force. A multiplier beyond it only balances a huge cost
+_CANCELLING = 1e2  # likewise, and the path cannot get past multipliers beyond it
 _OUTSIDE = 1e15  # ranks every point beyond the tolerance behind those within it
 
 
@@ -50,6 +54,7 @@ class Goal(NamedTuple):
     tolerance: PerLane
     aim: PerLane
     limit: Counts
+    least_curvature: PerLane  # of the variables that have one, or else zero
     has_active_sets: bool
     may_embed: bool  # a barrier holds its products still, while the embedding needs all of them to fall
     data_dtype: Any
@@ -63,10 +68,13 @@ class Goal(NamedTuple):
         attainable = 10 * eps if has_active_sets else eps**0.65
         tolerance = tolerance if has_active_sets else jnp.maximum(tolerance, min(10 * attainable, 1e-4))
         aim = jnp.minimum(jnp.maximum(_AIM * finest, attainable), tolerance)
+        is_bent = program.is_variable & (program.curvature > 0)
+        softest = statistics(maxima=[jnp.where(is_bent, 1 / program.curvature, 0)])[0]
         return cls(
             tolerance,
             aim,
             jnp.minimum(limit, _MAX_STEPS),
+            jnp.where(softest > 0, 1 / softest, 0),
             has_active_sets,
             not program.has_barriers,
             data_dtype,
@@ -83,6 +91,9 @@ class Mode(NamedTuple):
     next_try: PerLane  # the μ below which the active set is tried
     ridge: PerLane
     softening: PerLane  # of the ridge, on an active set
+    afresh: Flags  # the step on the active set forgets the multipliers
+    fresh_starts: Counts  # so far
+    steepest: PerLane  # finite once the path has started again, without its huge costs
     raised_floor: PerLane  # the μ to settle at, where the path cannot be followed further
 
     @property
@@ -119,7 +130,7 @@ class Path(NamedTuple):
 
 class Score(NamedTuple):
     error: PerLane
-    off_centre: PerLane
+    doubt: PerLane  # in its derivative: how far it is off centre, or 1 if its active set may be wrong
     merit: PerLane  # 1 or less at the aim
 
 
@@ -139,11 +150,20 @@ class Progress(NamedTuple):
         return self.status == RUNNING
 
 
+class Revision(NamedTuple):
+    """Of the guess of the active set, by one step."""
+
+    changes: PerLane
+    held_rows: PerLane  # the inequalities in it, whose multipliers may cancel
+    grazing: PerLane  # the coordinates that it leaves free within the tolerance of a bound
+    lag: PerLane  # how far the ridge has kept x from the solution on it
+
+
 class Findings(NamedTuple):
     """What one step has shown."""
 
     misses: Misses
-    changes: PerLane  # of the guess of the active set
+    revision: Revision
     cost: PerLane
     force: PerLane
     score: Score
@@ -157,7 +177,17 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
     status = jnp.where(goal.limit > 0, RUNNING, Status.MAX_STEPS).astype(none.dtype)
     return (
         Mode(
-            ~no, none + _EXACT_STEPS * has_start, no, no, far, zero + precision(zero.dtype).ridge, one, zero
+            ~no,
+            none + _EXACT_STEPS * has_start,
+            no,
+            no,
+            far,
+            zero + precision(zero.dtype).ridge,
+            one,
+            no,
+            none,
+            far,
+            zero,
         ),
         Path(Gap(one, one, one), zero, zero, one, zero, far),
         Progress(status, none, none, none, far, far, one, far, Score(far, far, far)),
@@ -203,14 +233,18 @@ def request(
         floors = Floors(jnp.maximum(least, mode.raised_floor), goal.aim, goal.tolerance * each / 10)
     # Rows that agree only to the data's rounding would push ν by their conflict over the ridge.
     conflict = jnp.where(mode.exact, 10 * jnp.finfo(goal.data_dtype).eps * mode.softening, 0)
-    ridges = ridge * ratio / 10, 10 * jnp.maximum(ridge, conflict) / ratio
+    # An offset in x makes the ratio small, but ν must still grow by the curvature times each move of x.
+    stiffness = jnp.where(mode.exact, jnp.maximum(ratio, goal.least_curvature), ratio)
+    ridges = ridge * ratio / 10, 10 * jnp.maximum(ridge, conflict) / stiffness
     return Request(
         mode.first,
         mode.exact,
+        mode.afresh,
         embedded & (path.gap.excess > 0) & goal.may_embed,
         careful,
         ratio,
         jnp.where(mode.starting, 0, 1 / usual_force),
+        mode.steepest,
         *ridges,
         path.length,
         path.gap,
@@ -232,7 +266,18 @@ def may_have_no_solution(goal: Goal, mode: Mode, path: Path, progress: Progress)
     return is_open & (mode.embedded | path.runs_away)
 
 
-def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, off: OffCentre) -> Score:
+def _enough(goal: Goal) -> PerLane:
+    """The error that an active set which stays may have. Its rows agree only to the data's rounding."""
+    return jnp.maximum(goal.aim, jnp.minimum(goal.tolerance, jnp.finfo(goal.data_dtype).eps))
+
+
+def _may_conflict(goal: Goal, mode: Mode, revision: Revision, error: PerLane) -> Flags:
+    """Whether an active set that stays may hold both sides of a narrow band. Their multipliers cancel."""
+    stays = mode.exact & (revision.changes == 0) & (revision.held_rows > 0)
+    return stays & (error > _enough(goal)) & (mode.fresh_starts == 0)
+
+
+def score(goal: Goal, mode: Mode, path: Path, errors: Errors, revision: Revision, off: OffCentre) -> Score:
     """Where the data have an offset, a wrong active set meets the tolerance. So it must also stay.
 
     Without active sets, x and its derivative are as near as μ on the central path, but only as near as √μ
@@ -242,23 +287,34 @@ def score(goal: Goal, mode: Mode, path: Path, errors: Errors, changes: PerLane, 
     # Far out along a certificate every residual is small beside its terms. But there μ does not fall.
     error = jnp.where(mode.embedded & (path.mu > _CLOSE * path.peak_mu), jnp.maximum(error, 1), error)
     if goal.has_active_sets:
-        rounding = jnp.minimum(goal.aim, max(_ROUNDING_AIM, 100 * float(jnp.finfo(error.dtype).eps)))
-        enough = jnp.maximum(goal.aim, jnp.minimum(goal.tolerance, jnp.finfo(goal.data_dtype).eps))
-        distance = error / jnp.where(mode.exact & (changes == 0), enough, rounding)
+        eps, enough = float(jnp.finfo(error.dtype).eps), _enough(goal)
+        rounding = jnp.minimum(goal.aim, max(_ROUNDING_AIM, 100 * eps))
+        stays = mode.exact & (revision.changes == 0)
+        distance = error / jnp.where(stays, enough, rounding)
+        # Along a direction that is softer than the ridge, x can be far off while the residual is tiny.
+        lag = jnp.fmin(
+            revision.lag / (path.primal_size * jnp.minimum(enough, max(_LAG, 100 * eps))), error / eps
+        )
+        distance, doubt = jnp.maximum(distance, lag), jnp.zeros_like(error)
+        if error.dtype != jnp.float64:  # there a wrong active set can look exact
+            is_unconfirmed = ~stays | (lag > _SURE)
+            distance += _SURE * is_unconfirmed
+            doubt += is_unconfirmed | (revision.grazing > 0)
     else:
+        doubt = off.anywhere
         distance = jnp.maximum(errors.residual / goal.aim, off.anywhere / jnp.sqrt(_AIM * goal.tolerance))
     merit = jnp.where(
         error <= goal.tolerance, jnp.fmin(distance, _OUTSIDE), _OUTSIDE * error / goal.tolerance
     )
-    return Score(error, off.anywhere, merit)
+    return Score(error, doubt, merit)
 
 
-def _exact_steps(mode: Mode, due: Flags, error: PerLane, last_error: PerLane) -> Counts:
-    """The first try gets a second, and further ones follow while each gets nearer.
+def _exact_steps(mode: Mode, due: Flags, error: PerLane, last_error: PerLane, softens: Flags) -> Counts:
+    """The first try gets a second, and further ones follow while each gets nearer, or `softens`.
 
     A guess whose errors exceed their terms is not mended, unless there is no path to go back to.
     """
-    nearer = (error < last_error / 2) | (mode.exact_steps == _EXACT_STEPS)
+    nearer = (error < last_error / 2) | (mode.exact_steps == _EXACT_STEPS) | softens
     nearer &= error < jnp.where(mode.starting, jnp.inf, 1)
     left = jnp.maximum(mode.exact_steps - 1, error < last_error / 10)
     return jnp.where(mode.exact, jnp.where(nearer, left, 0), jnp.where(due, _EXACT_STEPS, 0))
@@ -289,22 +345,35 @@ def decide(
     stalled = jnp.where(advanced | mode.first, 0, progress.stalled + ~mode.exact)
     short_steps = jnp.where(mode.first, 0, progress.short_steps + (interior & (path.length < _SHORT)))
 
-    looks_known = ((found.changes <= 1) & (path.gap.total < before.gap.total)) | (error < _CLOSE)
+    changes = found.revision.changes
+    looks_known = ((changes <= 1) & (path.gap.total < before.gap.total)) | (error < _CLOSE)
     due = interior & (mu <= mode.next_try) & looks_known & goal.has_active_sets
-    exact_steps = jnp.where(found.descends, 0, _exact_steps(mode, due, error, progress.error))
+    # Without an interior the path leaves huge multipliers that cancel. Every other try does without them.
+    cancels = due & (path.dual_size > _OUTLIER * found.force) & (mode.fresh_starts % 2 == 0)
+    afresh = (cancels | _may_conflict(goal, mode, found.revision, error)) & ~found.descends
+    exact_steps = _exact_steps(mode, due, error, progress.error, (changes == 0) & (error <= _enough(goal)))
+    exact_steps = jnp.where(found.descends, 0, jnp.where(afresh, _EXACT_STEPS, exact_steps))
     blocked = (short_steps >= _SHORT_STEPS) | ((path.runs_away | (steps >= _EASY_STEPS)) & (stalled >= 2))
     embeds = interior & ~mode.embedded & ~within & blocked
     settles = within & (mode.raised_floor == 0) & (stalled >= 2) & (not goal.has_active_sets)
+    # A huge cost makes the first multipliers huge, and those that cancel stay so.
+    is_stuck = interior & ~within & (mode.embedded | embeds | (mode.fresh_starts > 0)) & ~path.runs_away
+    restarts = is_stuck & (path.dual_size > _CANCELLING * found.force) & jnp.isinf(mode.steepest)
+    restarts &= goal.has_active_sets
+    exact_steps, afresh = jnp.where(restarts, 0, exact_steps), afresh & ~restarts
     following = Mode(
-        starting=(mode.starting & (mode.exact | ~is_sound(found.misses))) | found.descends,
+        starting=(mode.starting & (mode.exact | ~is_sound(found.misses))) | found.descends | restarts,
         exact_steps=exact_steps,
-        embedded=mode.embedded | embeds,
+        embedded=(mode.embedded | embeds) & ~restarts,
         has_ray=mode.has_ray | found.descends,
         next_try=jnp.where(mode.first, jnp.inf, jnp.where(due, mu / _RETRY, mode.next_try)),
-        ridge=_ridge(mode, found.misses),
+        ridge=jnp.where(restarts, precision(mu.dtype).ridge, _ridge(mode, found.misses)),
         softening=jnp.where(
-            mode.exact & (exact_steps > 0), mode.softening * jnp.where(found.changes == 0, _SOFTER, 1), 1
+            mode.exact & (exact_steps > 0) & ~afresh, mode.softening * jnp.where(changes == 0, _SOFTER, 1), 1
         ),
+        afresh=afresh,
+        fresh_starts=~restarts * (mode.fresh_starts + (afresh | (due & (mode.fresh_starts % 2 == 1)))),
+        steepest=jnp.where(restarts, found.force, mode.steepest),
         raised_floor=jnp.where(settles, jnp.maximum(mu, jnp.finfo(mu.dtype).tiny), mode.raised_floor),
     )
 

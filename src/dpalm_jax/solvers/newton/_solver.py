@@ -191,8 +191,11 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
     gauge = power_of_two(
         -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
     )
+    is_trusted = end.progress.best.doubt <= _TRUSTED
     if form.has_active_sets:
-        return Linearisation((program.unit * gauge).T, None, None)
+        return Linearisation(
+            jnp.where(is_trusted | (y.dtype == jnp.float64), program.unit * gauge, jnp.nan).T, None, None
+        )
     if program.curved:  # one cone can hold units that are far apart. Suit the largest, and shrink the others
         gauge = jnp.maximum(gauge, power_of_two(log2(primal / force) / 2) * (primal * force > 0))
     per_usual = jnp.where(primal > 0, 1 / jnp.maximum(force, primal / gauge**2), 0)
@@ -200,7 +203,7 @@ def _linearisation(program: Program, end: State, held: Array, form: StandardForm
     gauge /= power_of_two(log2(outsize))
     if stiffness is None:  # only the lifted program has corners, as for Huber's function
         stiffness = jnp.where(held, jnp.inf, curvature)
-    stiffness = jnp.where(end.progress.best.off_centre <= _TRUSTED, stiffness * gauge**2, jnp.nan)
+    stiffness = jnp.where(is_trusted, stiffness * gauge**2, jnp.nan)
     curved_size = conic_lift(form, y.dtype).curved_size
     pair = jnp.stack([y / gauge, -gradient * gauge])[:, len(y) - curved_size :]
     pair = pair if inequalities is None else jnp.concatenate([pair, inequalities], axis=1)

@@ -36,6 +36,7 @@ _TO_BOUNDARY = 0.99
 class Step(NamedTuple):
     moved: Iterate
     gradient: Lanes  # on held coordinates: what the step asks of their subgradients
+    moves: tuple[Lanes, Lanes]  # on an active set: dx, and the part of it that undid the ridge
     length: PerLane
     off_centre: OffCentre  # an estimate
     misses: Misses  # of the last solve. Its rounding is NaN if the step is
@@ -57,6 +58,7 @@ class _Given(NamedTuple):
 class _Turn(NamedTuple):
     number: Int[Array, ""]
     direction: Direction
+    near: Lanes  # the solution that its ridge was centred on
     rhs: tuple[Array, ...]  # of each cone's complementarity, without the growth
     reach: Reach
     given: _Given
@@ -122,7 +124,7 @@ def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
     reach = functools.reduce(Reach.joined, reaches, Reach(growth * kappa_change, 0 * growth, blocked))
     slope = jnp.minimum(reach.pairing - last.reach.pairing, gap / 2)
     slope = jnp.where(index == _WITH_GROWTH, slope, last.pairing_slope)
-    return _Turn(index + 1, direction, rhs, reach, given, growth, slope, share, kappa_rhs, misses)
+    return _Turn(index + 1, direction, near, rhs, reach, given, growth, slope, share, kappa_rhs, misses)
 
 
 def _turns(system: System, at: Iterate, request: Request) -> _Turn:
@@ -146,6 +148,7 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     start = _Turn(
         jnp.where(embeds, _WITHOUT_GROWTH, _PREDICTOR).astype(jnp.int32),
         still,
+        nothing,
         affine,
         Reach(zero, zero, zero),
         given,
@@ -194,4 +197,9 @@ def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Reques
             *(off * (1 - length + jnp.minimum(off, 1)) for off in before)
         )  # a full step squares it
     gradient = jnp.where(program.is_variable, system.force + system.weights * direction.solution, nu)
-    return Step(Iterate(y, nu, pairs, kappa), gradient, length, off_centre, misses, damping)
+    undone = jnp.where(
+        given.careful, jnp.minimum(misses.ridge, 1) * direction.solution, direction.solution - end.near
+    )
+    on_x = program.is_variable & request.exact
+    moves = on_x * direction.solution, on_x * undone
+    return Step(Iterate(y, nu, pairs, kappa), gradient, moves, length, off_centre, misses, damping)

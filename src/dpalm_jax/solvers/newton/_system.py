@@ -47,10 +47,12 @@ class Request(NamedTuple):
 
     first: Flags  # the paper's step from zero
     exact: Flags  # a step on the active set
+    afresh: Flags  # that step starts from ν = 0, and so finds the least multipliers
     embedded: Flags
     careful: Flags  # refine each solve
     gauge: PerLane  # the size of ν over that of x
     per_usual_force: PerLane  # the inverse of a force beyond which one only balances a huge cost
+    steepest: PerLane  # the first step leaves what a slope has beyond this to the bound that it presses on
     primal_ridge: PerLane
     dual_ridge: PerLane
     last_length: PerLane
@@ -79,13 +81,15 @@ class System:
     ) -> None:
         self.program, is_variable, first, exact = program, program.is_variable, request.first, request.exact
         origin = jnp.clip(0, program.lower, program.upper), 0
-        y, nu = select(first, origin, select(exact, guess[:2], at[:2]))
+        y, nu = select(first, origin, select(exact, (guess.y, guess.nu * ~request.afresh), at[:2]))
         held = program.fixed | (exact & guess.held)
         gradient, curvature = program._replace(smooth=None).derivatives(y)
         if program.smooth is not None:  # the origin may lie outside its domain
             gradient, curvature = select(
                 first, (gradient - program.resting_slope, curvature), program.derivatives(y)
             )
+        elif program.has_active_sets:
+            gradient -= jnp.where(first, program.slope_beyond(request.steepest), 0)
         if program.jump is not None:
             gradient += jnp.where(first, 0.5, exact & (guess.piece == ABOVE)) * program.jump
         # A row that is free has S = 0, and so no multiplier but its gradient.
@@ -118,9 +122,13 @@ class System:
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
         outsize = program.outsize(y, nu, self.force, request.per_usual_force) ** 2
+        # Pivoting loses nothing to a cone's rows. A ridge for them would stop x far short of an optimum
+        # that is not attained, which is common with matrix inequalities.
+        is_spared = self.kkt.pivots and any(stack.kind == "semidefinite" for stack in program.stacks)
+        lost = self.kkt.pivot_rounding(() if is_spared else program.stacks, added)
         self.ridges = jnp.where(
             is_variable,
-            request.primal_ridge * outsize + indefinite + self.kkt.pivot_rounding(program.stacks, added),
+            request.primal_ridge * outsize + indefinite + lost,
             -request.dual_ridge / outsize * ~program.in_cone,
         )
         self.gauge = request.gauge * outsize
