@@ -203,7 +203,8 @@ def _seems_convex(f: TracedSmooth, like: Argument) -> Flag:
 
     def curves_down(heading: Argument) -> Flag:
         room, size = jnp.where(heading > 0, upper - start, start - lower), 1 + jnp.abs(start)
-        reach = jnp.where(jnp.isfinite(room), jnp.minimum(0.9 * room, 10 * size), (typical == 0) * size / 100)
+        near = jnp.where(typical == 0, size / 100, 0)
+        reach = jnp.where(jnp.isfinite(room), jnp.minimum(0.9 * room, 10 * size), near)
         curvature, terms = along(probe := start + reach * heading)
         return jnp.any(curvature < -(eps**0.5) * (terms + typical)) & jnp.isfinite(f._cost(probe))
 
