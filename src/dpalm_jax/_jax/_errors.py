@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ._meshes import SHARES, on_any_device
@@ -70,7 +70,8 @@ def _lower(context: Any, code: Any, *, check: Any, on_each_device: bool = False)
     if not (on_each_device and isinstance(axes, mlir.ShardingContext) and axes.num_devices > 1):
         return mlir.lower_fun(check, multiple_results=True)(context, code)
     # On a mesh of its own, since a `vmap` that is still running may hold the axes of the user's.
-    mesh, whole = AbstractMesh((axes.num_devices,), (SHARES,)), PartitionSpec()
+    # It names devices, or JAX 0.7.2 would put the user's in its place. Their order is not used.
+    mesh, whole = Mesh(jax.devices("cpu")[: axes.num_devices], (SHARES,)), PartitionSpec()
     everywhere = jax.shard_map(check, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     with jax.sharding.use_abstract_mesh(_NO_MESH):
         inner = context.replace(avals_in=[ShapedArray((), jnp.int32)], jaxpr_eqn_ctx=None)
