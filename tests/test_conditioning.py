@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 
 import dpalm_jax as dp
-from benchmarks.cone_files import load
+from benchmarks import planted
 from dpalm_jax import operators, prox
-from dpalm_jax.cvxpy import CvxpyLayer
 
-from .helpers import PUBLIC_PROBLEMS, close, needs_public_problems
+from .helpers import close
 
 NEWTON = dp.InteriorPoint()
 
@@ -115,7 +114,8 @@ def test_light_weights_behind_an_operator_place_their_variables():
 
 
 @pytest.mark.slow
-@needs_public_problems
-def test_a_matrix_inequality_whose_optimum_is_not_attained():
-    problem, x, cost = load(PUBLIC_PROBLEMS / "conic/hinf1.npz")
-    close(cost.value @ CvxpyLayer(problem, [cost], [x])(cost.value)[0], 2.0326, 1e-5)
+@pytest.mark.x64_off
+def test_a_derivative_from_float32_newton_steps_is_right_or_nan():
+    outcomes = planted.judge("chain", 0, 256, np.float32, dp.InteriorPoint(newton_dtype="float32"))
+    errors = np.array([each.gradient_error for each in outcomes if each.status == "SOLVED"])
+    assert np.nanmax(errors) < 0.05 and np.isfinite(errors).sum() > 180

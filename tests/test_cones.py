@@ -31,7 +31,7 @@ def test_a_public_cone_program(name):
 @pytest.mark.parametrize(
     ("name", "statuses"),
     # Rounding decides whether the residuals of qap6 meet the tolerance.
-    [("hinf1", ["max_steps"]), ("qap6", ["optimal", "max_steps"])],
+    [("hinf1", ["optimal"]), ("qap6", ["optimal", "max_steps"])],
 )
 def test_an_optimum_that_is_not_attained_is_approached(name, statuses):
     path = PUBLIC_PROBLEMS / "conic" / f"{name}.npz"

@@ -111,7 +111,9 @@ def verified_solve(
         )
         finest = rounding.entries * given + 20 * eps * jnp.where(kkt.is_variable, *largest)
         if eps > rounding.entries / 100:  # the factor is no finer than the data, and soft directions abound
-            allowed = jnp.minimum(allowed, finest)
+            allowed = jnp.minimum(
+                aim * terms + 2 * eps * jnp.where(kkt.is_variable, *largest) + eps * given, finest
+            )
         overflow, excess, rough = statistics(
             [0 * z], [jnp.abs(residual) / allowed, jnp.abs(residual) / finest]
         )
