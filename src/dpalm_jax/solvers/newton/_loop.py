@@ -210,8 +210,9 @@ def _advance(
     score = policy.score(goal, mode, path, errors, revision, step.off_centre)
     if scales is not None:
         change = unsettled(program, state.iterate, iterate, step.length, floors[0])
-        # Until the steps stall, it is not the function's rounding that moves them.
-        allowed = goal.tolerance * jnp.where(progress.stalled > 0, 1, _SETTLED)
+        # Until the steps stall at the end, it is not the function's rounding that moves them.
+        has_stalled = (progress.stalled > 0) & (progress.best.error <= goal.tolerance)
+        allowed = goal.tolerance * jnp.where(has_stalled, 1, _SETTLED)
         score = score._replace(merit=jnp.maximum(score.merit, change / allowed))
     score = stored_together(policy.Score(*(jnp.where(wanted, number, jnp.inf) for number in score)))
     best = select(progress.going & (score.merit < progress.best.merit), candidate, state.best)
