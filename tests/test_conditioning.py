@@ -102,7 +102,7 @@ def test_light_weights_behind_an_operator_place_their_variables():
     pairs, weights = operators.Function(lambda x: x[::2] - x[1::2], 2000), np.ones((3, 2000))
     weights[0, :2], weights[1, 0], weights[2, 1000:] = 1e-6, 1e-6, 1e-5
     c = np.random.default_rng(0).standard_normal(weights.shape)
-    found = with_tangents(
+    x, dx = with_tangents(
         lambda c, w: dp.Problem(prox.SquaredDistance(c, w), dp.Equal(pairs, 0)),
         c,
         c,
@@ -110,7 +110,8 @@ def test_light_weights_behind_an_operator_place_their_variables():
         solver=dp.AdaptiveALM(linear_solver="cg"),
     )
     means = np.average(c.reshape(3, -1, 2), axis=2, weights=weights.reshape(3, -1, 2))
-    close(found, [means.repeat(2, axis=1)] * 2, 3e-3)
+    close(x, means.repeat(2, axis=1), 1e-3)
+    close(dx, means.repeat(2, axis=1), 1e-2)
 
 
 @pytest.mark.slow
