@@ -30,6 +30,7 @@ from ._iterative import Refinement, refined
 from ._options import Implicit
 
 _ITERATIONS, _ITERATIONS_BEFORE_FACTORING = 5000, 300
+_WIDEST_UNITS = 1e4  # a ratio of two scales, beyond which a factor is preferred
 
 
 class Optimum(NamedTuple):
@@ -163,7 +164,11 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
         dy, dg = Linearised(optimum.task, optimum.beta, optimum.point).change(state.dp)
         x = jnp.where(jnp.arange(len(dy)) < task.form.n, dy * sqrt_step, dg / sqrt_step)
         if direct:
-            return Answer(x, state.error, state.strict_error <= optimum.aim)
+            # Norms do not undo units that are far apart, and then a small residual says little.
+            scale = optimum.task.factor.scale[: task.form.n]
+            largest, inverse_least = statistics(maxima=[scale, 1 / scale])
+            is_even = largest * inverse_least <= _WIDEST_UNITS
+            return Answer(x, state.error, is_even & (state.strict_error <= optimum.aim))
         # An ill-conditioned system may stall short of the aim. Half its digits still give a usable
         # derivative.
         acceptable = options.rtol or jnp.sqrt(optimum.aim / 10) / 3
