@@ -67,7 +67,8 @@ class PathEnd(NamedTuple):
 
     places: list[slice | None]  # of the parts
     unit: Vector
-    pair: Array | None  # ends with the slacks and multipliers, if no other steps have moved the point since
+    pair: Array | None  # ends with the slacks and multipliers
+    arrived: Array | None  # whether they came near the solution, if other steps may have found it instead
 
 
 def coupled_form(part: Part, dtype: Any) -> Conic | None:
@@ -134,7 +135,7 @@ def _estimated_pair(inequalities: Inequalities, point: Point, free: Array, step:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _at(part: Part, point: Point, pair: Array | None, usual_step: Array) -> LocalProx:
+def _at(part: Part, point: Point, pair: Array | None, arrived: Array | None, usual_step: Array) -> LocalProx:
     y, form = point.y, _form_of(part, point.y.dtype)
     assert form.smooth is not None and form.users is not None
     own, margin = form.own or Piecewise(), 2 * jnp.finfo(y.dtype).eps * jnp.abs(y)
@@ -142,9 +143,10 @@ def _at(part: Part, point: Point, pair: Array | None, usual_step: Array) -> Loca
     H = form.smooth(y)[1] + jnp.diag(jnp.zeros_like(y) + own.curvature)
     J, slacks, multipliers = jnp.zeros((0, len(y)), y.dtype), y[:0], y[:0]
     if form.inequalities is not None:
-        if pair is None:
+        if pair is None or arrived is not None:
             normal = Point(y, point.gradient - own.slope - own.curvature * y)
-            pair = _estimated_pair(form.inequalities, normal, side == 0, usual_step, form.users.dtype)
+            estimate = _estimated_pair(form.inequalities, normal, side == 0, usual_step, form.users.dtype)
+            pair = estimate if pair is None or arrived is None else jnp.where(arrived, pair, estimate)
         slacks, multipliers = pair
         H, J = H + form.inequalities.hessian(y, multipliers), form.inequalities.linearised(y)[1]
     # What is not finite belongs to a solve that failed, whose derivative is zero.
@@ -175,6 +177,7 @@ def local_proxes(parts: tuple[Part, ...], point: Point, steps: Vector, path: Pat
                 eqx.combine(jax.lax.stop_gradient(eqx.filter(part, eqx.is_array)), part),
                 Point(y, gradient),
                 pair,
+                path.arrived if path else None,
                 usual,
             )
         )

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from .._linear._closed_form import closed_form_side
 from .._model._form import StandardForm
+from .._model._local_prox import coupled_form
 from ._back_ends import DENSE_ENTRIES, DENSE_SIDE, fits, is_worth_analysing, sparse_back_end
 from ._choices import Call, LinearStep, Options
 
@@ -84,6 +85,8 @@ def step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, 
         for part in form.parts
         if not part.piecewise()
     )
+    searched = (part.size for part in form.parts if coupled_form(part, form.dtype))
+    vectors += sum(10.0 * size**2 + 0.05 * size**3 for size in searched)  # a few Hessians and their factors
     if step.method == "spectral":
         side = min(moving, n)
         factoring = 2e4 + 0.2 * (n**3 + side**3) + 100 * side**2

@@ -60,7 +60,9 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     if form.has_active_sets:
         leads, needs_steps = newton <= steps, wishes.factor
     else:  # whatever the batch, so that an item's answer does not depend on it
-        leads = not wishes.steps and newton <= max(_CENTRAL_WORTH * steps, _BRIEF / 2)
+        # The prox of a user's function is a search in their float type, and only Newton steps see its scale.
+        prefers_steps = wishes.steps and not any(term.users for term in lifted.smooth)
+        leads = not prefers_steps and newton <= max(_CENTRAL_WORTH * steps, _BRIEF / 2)
         needs_steps = wishes.factor or wishes.tolerance
     leads = leads if named is None else named == "interior point"
     if given is None and leads and not needs_steps:

@@ -69,8 +69,9 @@ class Optimum(NamedTuple):
         if not any(coupled_form(part, form.dtype) for part in form.parts):
             return ()
         if isinstance(known, Linearisation):
-            pair = known.pair if self.task.ends_on_the_path else None
-            path = PathEnd(places(form, conic_forms(form) or ()), known.unit, pair)
+            assert known.stiffness is not None
+            arrived = None if self.task.ends_on_the_path else ~jnp.isnan(known.stiffness).any()
+            path = PathEnd(places(form, conic_forms(form) or ()), known.unit, known.pair, arrived)
         return local_proxes(form.parts, self.point, prox_steps(self.task, self.beta), path)
 
     @property

@@ -71,7 +71,11 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
         point = point_at(form, start.point.y + steps * start.point.gradient, steps)
         residual, measured = measure(task, form, point)
     if strategy is not None and strategy.first_finish == 0:
-        result = result._replace(linearisation=blank_linearisation(task))
+        # No start spares the central path, whose end the derivative needs. Until then it has no weights.
+        measured = select(task.tolerance.relative > 0, result.quality, measured)
+        blank = blank_linearisation(task)
+        assert isinstance(blank, Linearisation) and blank.stiffness is not None
+        result = result._replace(linearisation=blank._replace(stiffness=jnp.nan * blank.stiffness))
     direct, never = strategy is not None and strategy._back_end is not None, result.steps + NEVER
     latest = jnp.maximum(task.max_steps - _NEWTON_RESERVE, task.max_steps // 2) if direct else never
     progress = Progress(
