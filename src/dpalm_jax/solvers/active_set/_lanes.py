@@ -66,7 +66,7 @@ def largest_and_place(values: Vectors) -> tuple[Numbers, Numbers]:
 
     def combine(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         wins = jax.lax.gt(b[0], a[0])
-        return [jax.lax.select(wins, y, x) for x, y in zip(a, b, strict=True)]
+        return [larger(wins, b[0], a[0]), jax.lax.select(wins, b[1], a[1])]
 
     operands = [values, jnp.broadcast_to(places(len(values), values.dtype), values.shape)]
     return jax.lax.reduce(operands, list(np.array([-np.inf, -1], values.dtype)), combine, (0,))

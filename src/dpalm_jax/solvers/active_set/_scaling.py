@@ -1,39 +1,58 @@
-"""Units for the variables. The pivots do not depend on them, but the test of dependence and the ridge do."""
+"""Units for the variables, where their curvatures do not give them.
+
+The pivots do not depend on units, but the test of dependence and the ridge do. Geometric means of A's entries
+undo any choice of units. But they would take a rounded zero, such as cos(π/2), for a unit too, and A alone
+cannot tell the two apart. So a variable's cost and its bounds decide which entries are stray.
+"""
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from ..._jax._reduce import tied
+from ..._jax._reduce import stored, tied
 from ..._linear._balance import log2
-from ._lanes import Matrices, Vectors, largest, total
+from ._lanes import Matrices, Vectors, largest, together, total
 
-_STRAY = -30  # log₂ of an equilibrated entry that is a rounded zero, such as cos(π/2), and tells no unit
-_SWEEPS = 4
+_STRAY = -20  # log₂ of an entry, beside the largest of its row
+# The first sweeps heed every entry. The next start from plausible units, and the last from the sweep before.
+_HEEDING, _RESTARTED, _SWEEPS = 2, 5, 8
 
 
-def _mean(values: Array, axis: int) -> Array:
-    """Of those that are not NaN."""
+def _mean(values: Array, axis: int = 0, fewest: int = 1) -> Array:
+    """Of those that are not NaN, or NaN if they are too few."""
     counted = values == values
-    return total(jnp.where(counted, values, 0), axis) / total(counted.astype(values.dtype), axis)
+    count = total(counted.astype(values.dtype), axis)
+    return jnp.where(count >= fewest, total(jnp.where(counted, values, 0), axis) / count, jnp.nan)
 
 
-def log_units_of_rows(A: Matrices, log_units: Vectors, curved: Bool[Array, "n lanes"]) -> Vectors:
-    """log₂ of the units in which A's entries have geometric means of 1, which undoes any choice of units.
+def _or(values: Array, others: Array) -> Array:
+    return jnp.where(values == values, values, others)
 
-    A variable that shares no row with another keeps its `log_units`, those of its curvature, up to the
-    factor by which the two kinds differ on the others.
-    """
-    logs = jnp.where(A == 0, -jnp.inf, log2(A))
-    # Maxima do not heed small entries, so they show which ones stay small in any units.
-    relative = logs - largest(logs, 1)[:, None]
-    counted = relative - largest(relative)[None] > _STRAY
-    logs = jnp.where(counted & (total(counted.astype(A.dtype), 1)[:, None] > 1), logs, jnp.nan)
 
-    def sweep(_: Array, columns: Vectors) -> Vectors:
-        own = tied(logs, columns)
-        return _mean(_mean(own + columns[None], 1)[:, None] - own, 0)
+def log_units(A: Matrices, curvature: Vectors, slope: Vectors, size: Vectors) -> Vectors:
+    """log₂ of each variable's unit. A curvature, slope or size of zero tells nothing."""
 
-    columns = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.zeros(A.shape[1:], A.dtype))
-    offset = jnp.nan_to_num(_mean(jnp.where(curved, columns - log_units, jnp.nan), 0))
-    return jnp.where(columns == columns, columns, log_units + offset[None])
+    def told(values: Array, power: float) -> Array:
+        return jnp.where(values != 0, power * log2(values), jnp.nan)
+
+    witnesses = told(curvature, -0.5), told(jnp.where(curvature > 0, 0, slope), -1), told(size, 1)
+    data = stored(told(A, 1)), together(*witnesses, jnp.zeros(A.shape[1:], A.dtype))
+
+    def sweep(index: Array, columns: Vectors) -> Vectors:
+        entries, witnesses = tied(data, columns)
+        # Each witness holds up to a common factor. The user's own unit stands in for a silent one.
+        by_curvature, by_slope, by_size, own = witnesses - _mean(witnesses - columns[None], 1)[:, None]
+        by_cost = _or(by_curvature, by_slope)
+        ends = _or(by_cost, own), jnp.fmin(by_size, own)  # a bound may be far off, but only upward
+        plausible = jnp.clip(columns, jnp.minimum(*ends), jnp.maximum(*ends))
+        plausible = stored(jnp.where((by_cost == by_cost) | (by_size == by_size), plausible, columns))
+        columns = jnp.where((index >= _HEEDING) & (index < _RESTARTED), plausible, columns)
+
+        sizes = entries + plausible[None]
+        least = jnp.where(index < _HEEDING, -jnp.inf, largest(_or(sizes, -jnp.inf), 1) + _STRAY)
+        entries = jnp.where(sizes > least[:, None], entries, jnp.nan)
+        return _or(_mean(_mean(entries + columns[None], 1, fewest=2)[:, None] - entries), plausible)
+
+    witnesses = data[1]
+    columns = jax.lax.fori_loop(0, _SWEEPS, sweep, witnesses[-1])
+    return columns - _or(_mean(columns - witnesses[0]), 0)[None]

@@ -19,7 +19,7 @@ from ._basis import factored, identity
 from ._lanes import Flags, Matrices, Numbers, Vectors, anywhere, in_lanes, largest, total
 from ._limits import Limits
 from ._matrices import Hessian, SmallKKT
-from ._scaling import log_units_of_rows
+from ._scaling import log_units
 
 _UNEVEN = 1e12  # a ratio of two curvatures beyond which the smaller may be a rounded zero, and tells no unit
 
@@ -85,7 +85,7 @@ def _factor(H: Hessian, rounding: Vectors, most: Vectors) -> tuple[Matrices, Vec
     return J, ridge, failures == 0
 
 
-def scaled_program(given: Program, limits: Limits) -> Scaled:
+def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
     """Variables have a curvature of about 1, or else the units that A suggests. Rows have a norm of 1."""
     kkt = given.kkt
     assert isinstance(kkt, SmallKKT)
@@ -95,12 +95,17 @@ def scaled_program(given: Program, limits: Limits) -> Scaled:
     uneven, curved = most >= _UNEVEN * least, H.diagonal > 0
     logs = jnp.where(curved, -log2(H.diagonal) / 2, 0)
     if len(kkt.A):
-        same = jnp.broadcast_arrays(logs, kkt.A[0])[0]
-        logs = jax.lax.cond(
-            anywhere(uneven),
-            lambda: jnp.where(uneven, log_units_of_rows(kkt.A, logs, curved), logs),
-            lambda: same,
-        )
+        # A QP's shared matrices stay shared, which an item's own units would prevent.
+        lanes = max(array.shape[-1] for array in (kkt.A, logs, *([given.slope, given.bounds] * is_linear)))
+
+        def by_rows() -> Vectors:
+            lower, upper, slope = given.lower[:n], given.upper[:n], given.slope[:n]
+            nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper))
+            size = jnp.where(nearness > 0, 1 / nearness, 0)
+            hints = (hint if hint.shape[-1] <= lanes else 0 * logs for hint in (H.diagonal, slope, size))
+            return jnp.broadcast_to(jnp.where(uneven, log_units(kkt.A, *hints), logs), (n, lanes))
+
+        logs = jax.lax.cond(anywhere(uneven), by_rows, lambda: jnp.broadcast_to(logs, (n, lanes)))
     unit = columns = stored(power_of_two(logs))
     if len(kkt.A):
         squares = total((kkt.A * columns[None]) ** 2, 1)

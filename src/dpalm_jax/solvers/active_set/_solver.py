@@ -20,8 +20,9 @@ def active_set_solve(
 ) -> Outcome:
     """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
     dtype, n = tolerance.dtype, forms.example.n
+    is_linear = forms.example.P is None and forms.example.is_polyhedral
     limits = Limits.of(dtype, forms.example.dtype)
-    scaled, guess = scaled_program(given_program(forms, dtype), limits), None
+    scaled, guess = scaled_program(given_program(forms, dtype), limits, is_linear), None
     program, is_variable = scaled.program, scaled.program.is_variable
     unit, shift = program.unit, program.shift
     if start is not None:
