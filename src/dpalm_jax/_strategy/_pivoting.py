@@ -1,11 +1,12 @@
 """Which problems the active-set method takes, and in what groups."""
 
+from .._jax._reduce import VECTOR_LANES
 from .._model._form import StandardForm
 from .._model._lifting import conic_forms, lift
 from ._choices import Call, Options, Plan
 
-_MOST_VARIABLES, _MOST_ROWS, _MOST_KINKS = 32, 256, 64
-_LANES = 32
+_MOST_VARIABLES, _MOST_ROWS = 32, 1024
+_MOST_IN_LANES = 24  # variables. A group of larger factors leaves the cache, and one alone fills the vectors
 _COPIES = 6  # of J and of A that an item holds at once
 
 
@@ -35,9 +36,8 @@ def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | Non
                 "exceed memory_limit. Use AdaptiveALM()."
             )
         return sizes
-    kinks = sum(part.size for part in form.parts if part.known_terms().jump is not None)
     is_open = options.engine is None and options.linear_solver == "auto"
-    if not is_open or form.n > _MOST_VARIABLES or form.m > _MOST_ROWS or kinks > _MOST_KINKS:
+    if not is_open or form.n > _MOST_VARIABLES or form.m > _MOST_ROWS:
         return None
     sizes = _polyhedral_sizes(form)
     if sizes is None or sizes[0] > _MOST_ROWS or sizes[1] > _MOST_VARIABLES:
@@ -48,5 +48,6 @@ def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | Non
 def pivot_group(plan: Plan, call: Call) -> int:
     """On a CPU a group should stay in the cache. An accelerator is busy only with the whole batch."""
     room = max(1, plan.options.memory_limit // (8 * _numbers(*plan.lifted_sizes)))
-    lanes = call.batch if call.platform != "cpu" else _LANES
+    lanes = VECTOR_LANES if plan.lifted_sizes[1] <= _MOST_IN_LANES else 1
+    lanes = lanes if call.platform == "cpu" else call.batch
     return min(call.batch, room, lanes)

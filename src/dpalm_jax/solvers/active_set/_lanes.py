@@ -18,7 +18,7 @@ Matrices = Float[Array, "_ _ lanes"]
 Numbers = Float[Array, " lanes"]
 Flags = Bool[Array, " lanes"]
 
-_PRODUCT = 2**10  # entries from which one matrix is worth a call of the library's product
+_PRODUCT = 2**9  # entries from which one matrix is worth a call of the library's product
 
 
 def in_lanes(batch: Batch, function: Callable[[Any], Any]) -> Any:
@@ -91,16 +91,16 @@ def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     return jax.lax.reduce(flags, np.False_, jax.lax.bitwise_or, tuple(range(flags.ndim)))
 
 
-def _is_one_product(M: Matrices, v: Vectors) -> bool:
-    return M.shape[-1] == 1 and M.size * v.shape[-1] >= _PRODUCT
+def _is_one_product(M: Matrices) -> bool:
+    return M.shape[-1] == 1 and M.size >= _PRODUCT
 
 
 def times(M: Matrices, v: Vectors) -> Vectors:
-    return matmul(M[..., 0], v) if _is_one_product(M, v) else total(M * v[None], 1)
+    return matmul(M[..., 0], v) if _is_one_product(M) else total(M * v[None], 1)
 
 
 def transposed_times(M: Matrices, v: Vectors) -> Vectors:
-    return matmul(M[..., 0].T, v) if _is_one_product(M, v) else total(M * v[:, None])
+    return matmul(v.T, M[..., 0]).T if _is_one_product(M) else total(M * v[:, None])
 
 
 def picked(table: Vectors, rows: Float[Array, "*some lanes"]) -> Float[Array, "*some lanes"]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._jax._products import matmul
 from ..._linear._kkt import KKTMatrix
 from ._lanes import Matrices, Vectors, places, times, total, transposed_times
 
@@ -74,7 +75,8 @@ class SmallKKT(KKTMatrix):
         if not self.has_curved_rows:
             return Hessian(curvature[:n], self.P)
         weighted = self.A * curvature[n:, None]
-        gram = total(weighted[:, None] * self.A[:, :, None])
+        by_lane = (jnp.moveaxis(M, -1, 0) for M in (weighted.swapaxes(0, 1), self.A))
+        gram = jnp.moveaxis(matmul(*by_lane), 0, -1)
         on_diagonal = places(n, gram.dtype)[None] == places(n, gram.dtype)[:, None]
         coupling = jnp.where(on_diagonal, 0, gram) + (0 if self.P is None else self.P)
         return Hessian(curvature[:n] + total(weighted * self.A), coupling)

@@ -34,7 +34,9 @@ from ._lanes import (
     picked,
     places,
     together,
+    times,
     total,
+    transposed_times,
 )
 from ._limits import Limits
 from ._matrices import Hessian, SmallKKT
@@ -248,16 +250,16 @@ def _pivot(setting: Setting, state: _State) -> _State:
     normal = stored(picked(setting.normals, entering.coordinate[None] * kkt.n + places(kkt.n, x.dtype)))
     blur = max(limits.rounding, 8 * limits.data) * jnp.abs(normal) + setting.noise
     w, noise = together(
-        entering.sign * total(J * normal[:, None]),
-        total(jnp.abs(J) * blur[:, None]) + jnp.finfo(x.dtype).tiny,
+        entering.sign * transposed_times(J, normal),
+        transposed_times(jnp.abs(J), blur) + jnp.finfo(x.dtype).tiny,
     )
     move = stored_together(_ratio_test(setting, state, entering, normal, w, noise))
     adds, drops, releases = move.kind == _ADD, move.kind >= _RELEASE, move.kind == _RELEASE
 
     here, t = places(len(x), x.dtype) == move.column, move.length
     d, r = jnp.where(free & move.moves_x, w, 0), jnp.where(free, 0, w)
-    z, column = together(total(J * d[None], 1), total(jnp.where(here[None], J, 0), 1))
-    overlap = stored(total(J * H.times(column)[:, None]))
+    z, column = together(times(J, d), times(J, here.astype(x.dtype)))
+    overlap = stored(transposed_times(J, H.times(column)))
     u -= t * r
     end = jnp.where(jnp.abs(u - at.least) <= jnp.abs(u - at.most), at.least, at.most)
     size, leaving, end, excess, entry = together(
