@@ -25,7 +25,7 @@ import dpalm_jax as dp
 from .common import header, row
 from .release_cases import cases
 
-RELEASES = ("c4ca413", "9cd4ac1")
+RELEASES = ("c4ca413", "9cd4ac1", "a562bc8")
 ROOT = Path(__file__).parent.parent
 AGREEMENT = {"float32": 1e-2, "float64": 1e-4}  # a hundred times the default tolerance
 
