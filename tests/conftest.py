@@ -12,6 +12,8 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+import dpalm_jax as dp  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -31,6 +33,21 @@ def set_x64(request):
     switch(request.node.get_closest_marker("x64_off") is None)
     yield switch
     switch(True)
+
+
+@pytest.fixture(
+    params=[
+        dp.ActiveSet(),
+        pytest.param(dp.InteriorPoint(), marks=pytest.mark.slow),
+        pytest.param(dp.RestartedALM(), marks=pytest.mark.slow),
+    ],
+    ids=lambda solver: type(solver).__name__,
+)
+def engine(request, monkeypatch):
+    """Each engine in turn is the default solver. Otherwise a small LP or QP would reach only the first."""
+    for function in (dp.solve, dp.diagnose):
+        monkeypatch.setattr(function, "__defaults__", (request.param,))
+    return request.param
 
 
 @pytest.fixture(autouse=True)

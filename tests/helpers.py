@@ -13,6 +13,8 @@ ROOT = Path(__file__).parent.parent
 PUBLIC_PROBLEMS = ROOT.parent / "shared" / "problems"
 needs_public_problems = pytest.mark.skipif(not PUBLIC_PROBLEMS.is_dir(), reason="no public problem sets")
 
+each_engine = pytest.mark.usefixtures("engine")
+
 TIGHT = {"rtol": 1e-9, "atol": 1e-9}
 # error_if raises this bare, and XLA's own runtime error under jit.
 SOLVE_ERROR = (RuntimeError, ValueError)

@@ -10,7 +10,7 @@ import scipy.optimize
 import dpalm_jax as dp
 from benchmarks.workloads import basis_pursuit, qp_batch
 
-from .helpers import TIGHT, clarabel, close, equations, lowered_text, tensor_shapes
+from .helpers import TIGHT, clarabel, close, each_engine, equations, lowered_text, tensor_shapes
 
 
 def recover(A, b):
@@ -42,7 +42,7 @@ def test_a_batch_of_qps_agrees_with_clarabel(name):
     shared = None if P.ndim == 2 else 0
     solve = jax.vmap(lambda *data: dp.solve(dp.problems.quadratic_program(*data)), (shared, 0) * 3)
     solutions = jax.jit(solve)(*data)
-    assert solutions.steps.max() < 300  # steps on the active set end the slow items
+    assert solutions.steps.max() < 320  # pivots end the slow items after 300 steps
     slowest = np.argsort(-solutions.steps)[:3]
     for i in [0, 1, *slowest]:
         Pi, Gi, Ai = (M if shared is None else M[i] for M in (P, G, A))
@@ -58,6 +58,7 @@ def test_a_batch_of_qps_agrees_with_clarabel(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-3)])
 @pytest.mark.parametrize("rows", [4, 20])
+@each_engine
 def test_a_batch_of_badly_scaled_matrices_with_a_repeated_row_agrees_with_clarabel(rows, dtype, tolerance):
     rng, scales = np.random.default_rng(0), np.array([1e-4, 1e-2, 1, 1e2, 1e4])[:, None, None]
     roots, G = rng.standard_normal((5, 8, 8)) * np.geomspace(0.05, 1, 8), rng.standard_normal((5, rows, 8))
@@ -71,6 +72,7 @@ def test_a_batch_of_badly_scaled_matrices_with_a_repeated_row_agrees_with_clarab
         close(value, clarabel(cp.quad_form(x, P, assume_PSD=True) / 2 + q @ x, [G @ x <= h]).value, tolerance)
 
 
+@each_engine
 def test_lps_agree_with_highs():
     for seed in range(5):
         rng = np.random.default_rng(seed)

@@ -1,4 +1,4 @@
-"""Data that is all but zero, all but dependent or all but flat, on Newton steps and the paper's."""
+"""Data that is all but zero, all but dependent or all but flat."""
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +9,20 @@ import dpalm_jax as dp
 from benchmarks import planted
 from dpalm_jax import operators, prox
 
-from .helpers import close
-
-NEWTON = dp.InteriorPoint()
+from .helpers import close, each_engine
 
 
-def with_tangents(build, points, changes, *others, solver=NEWTON):
+def with_tangents(build, points, changes, *others, **options):
     """For each item, x and its derivative along a change of the first argument."""
 
     def item(point, change, *others):
-        return jax.jvp(lambda point: dp.solve(build(point, *others), solver).x, (point,), (change,))
+        return jax.jvp(lambda point: dp.solve(build(point, *others), **options).x, (point,), (change,))
 
     return jax.jit(jax.vmap(item))(*map(jnp.asarray, (points, changes, *others)))
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_rounded_zero_in_a_fit_is_no_unit():
     # Each F is a signed permutation below a row of zeros, with a speck in one place or across that row.
     exact = np.array([[[0, 0], [0, -1], [-1, 0]], [[0, 0], [1, 0], [0, 1]]] * 6, float)
@@ -41,6 +40,7 @@ def test_a_rounded_zero_in_a_fit_is_no_unit():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_only_one_side_of_a_narrow_band_is_active():
     A = np.array([[3.0, -3, 1, 0, -2], [0, 1, -2, 1, -3], [3, -3, -1, -1, -3]])
     y, widths = np.array([-1.0, 1, -5, -5, -3]), np.array([1e-6, 1e-8, 1e-11, 1e-12, 2.0**-52, 1e-30])
@@ -56,6 +56,7 @@ def test_only_one_side_of_a_narrow_band_is_active():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_nearly_parallel_rows_are_not_taken_for_one():
     A = np.array([[[1, 1], [1, 1 + 2.0**-k]] for k in (15, 20, 25, 28)])
     x, dx = with_tangents(
@@ -69,6 +70,7 @@ def test_nearly_parallel_rows_are_not_taken_for_one():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_faint_curvature_places_x_and_its_derivative():
     def posture(rest, weight):
         return dp.problems.quadratic_program(1 + weight * jnp.eye(2), -0.5 - weight * rest, lb=-1, ub=1)
@@ -116,7 +118,8 @@ def test_light_weights_behind_an_operator_place_their_variables():
 
 @pytest.mark.slow
 @pytest.mark.x64_off
-def test_a_derivative_from_float32_newton_steps_is_right_or_nan():
-    outcomes = planted.judge("chain", 0, 256, np.float32, dp.InteriorPoint(newton_dtype="float32"))
+@pytest.mark.parametrize(("family", "solver"), [("chain", dp.InteriorPoint), ("dense_qp", dp.ActiveSet)])
+def test_a_derivative_from_float32_steps_is_right_or_nan(family, solver):
+    outcomes = planted.judge(family, 0, 256, np.float32, solver(newton_dtype="float32"))
     errors = np.array([each.gradient_error for each in outcomes if each.status == "SOLVED"])
     assert np.nanmax(errors) < 0.05 and np.isfinite(errors).sum() > 180

@@ -12,7 +12,7 @@ import dpalm_jax as dp
 from benchmarks.workloads import basis_pursuit
 from dpalm_jax import prox
 
-from .helpers import SOLVE_ERROR, TIGHT, close, lowered_text, nearest_on_line, tensor_shapes
+from .helpers import SOLVE_ERROR, TIGHT, close, each_engine, lowered_text, nearest_on_line, tensor_shapes
 
 SUM = np.ones((1, 3))
 LINE_JACOBIAN = np.eye(2) - 0.5
@@ -30,6 +30,7 @@ def x_and_jacobians(function, *point):
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_an_ill_conditioned_diagonal_and_a_reverse_mode_that_is_linear():
     problem = lambda b: dp.Problem(prox.Quadratic([1e-3, 1, 1e3]), dp.Equal(SUM, b))  # noqa: E731
     expected = np.array([1e3, 1, 1e-3]) / 1001.001
@@ -43,6 +44,7 @@ def test_an_ill_conditioned_diagonal_and_a_reverse_mode_that_is_linear():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_the_weight_of_a_norm():
     def solve(w):
         return dp.solve(dp.Problem(prox.SquaredDistance([3, -2, 0.1]) + prox.L1(w), dp.Equal(SUM, 1))).x
@@ -57,6 +59,7 @@ def simplex_lp(c, b=1.0):
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_an_lp_at_a_vertex_and_at_a_tie():
     def outputs(c, b):
         solution = dp.solve(simplex_lp(c, b))
@@ -105,7 +108,7 @@ def test_smoothing_inequalities_to_second_order():
 
 
 @pytest.mark.lengthy
-def test_redundant_and_zero_rows():
+def test_redundant_and_zero_rows(engine):
     def solve(y, b):
         return dp.solve(dp.Problem(prox.SquaredDistance(y), dp.Equal([[1, 1], [2, 2], [0, 0]], b))).x
 
@@ -113,11 +116,12 @@ def test_redundant_and_zero_rows():
     close(x, [0.5, 0.5])
     close(by_y, LINE_JACOBIAN)
     close(by_b @ np.array([1.0, 2, 0]), [0.5, 0.5])
-    close(by_b, [[0.25, 0.125, 0]] * 2)  # least squares, on rows of equal length
+    if not isinstance(engine, dp.ActiveSet):  # which leaves a redundant row out
+        close(by_b, [[0.25, 0.125, 0]] * 2)  # least squares, on rows of equal length
 
 
 @pytest.mark.lengthy
-def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
+def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic(engine):
     def solve(q, b):
         return dp.solve(
             dp.problems.quadratic_program(np.diag([1.0, 1, 0]), q, A=[[1, 1, 0], [2, 2, 0]], b=b)
@@ -127,10 +131,12 @@ def test_redundant_rows_and_a_flat_direction_under_a_dense_quadratic():
     close(by_q[:2, :2], -LINE_JACOBIAN)
     close(by_b[:2] @ np.array([1.0, 2]), [0.5, 0.5])
     close([by_q[2], by_q[:, 2]], 0)
-    close(by_b, [[0.25, 0.125]] * 2 + [[0, 0]])
+    if not isinstance(engine, dp.ActiveSet):
+        close(by_b, [[0.25, 0.125]] * 2 + [[0, 0]])
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_exact_recovery_where_the_dual_is_not_unique():
     problem = lambda t: dp.problems.basis_pursuit([[1, 0, 1], [0, 1, 1]], jnp.stack([t, t]))  # noqa: E731
     x, by_t = x_and_jacobians(lambda t: dp.solve(problem(t)).x, 1.0)
@@ -191,6 +197,7 @@ def test_the_dual_is_the_derivative_of_the_optimal_value():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_an_inactive_inequality_has_no_dual_and_a_weakly_active_one_is_reported():
     @jax.jit
     def examine(b):
@@ -248,6 +255,7 @@ def test_the_gradient_of_a_shared_matrix_sums_over_the_batch():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_start_at_the_solution_stops_at_once_with_the_same_gradient():
     y = jnp.array([0.3, -0.2])
     first = dp.solve(nearest_on_line(y, 1.0))
@@ -274,6 +282,7 @@ def test_gradients_pass_through_scan_with_warm_starts():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_equal_bounds_move_x_together():
     def solve(t):
         return dp.solve(dp.Problem(prox.SquaredDistance([3.0, 0.0]), dp.Between([[1, 1]], t, t))).x
@@ -337,6 +346,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_max_steps():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-5), ("float32", 1e-2)])
+@each_engine
 def test_a_qp_that_is_nearly_an_lp_does_not_move_off_its_vertex(dtype, tolerance):
     rng = np.random.default_rng(0)
     G, h = np.eye(6) + 0.3 * rng.standard_normal((6, 6)), rng.uniform(1, 2, 6)

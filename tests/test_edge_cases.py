@@ -9,10 +9,11 @@ import scipy.optimize
 import dpalm_jax as dp
 from dpalm_jax import prox
 
-from .helpers import close, nearest_on_line
+from .helpers import close, each_engine, nearest_on_line
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_all_zero_data_and_a_zero_cotangent():
     def solve(y, b):
         solution = dp.solve(nearest_on_line(y, b))
@@ -26,6 +27,7 @@ def test_all_zero_data_and_a_zero_cotangent():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_an_infinite_bound_has_a_zero_gradient():
     def solve(lower, upper, h):
         objective = prox.SquaredDistance([2, -1]) + prox.Box(lower, upper)
@@ -41,6 +43,7 @@ def test_an_infinite_bound_has_a_zero_gradient():
 
 @pytest.mark.lengthy
 @pytest.mark.parametrize("constraints", [(), dp.Equal(np.zeros((0, 2)), np.zeros(0))])
+@each_engine
 def test_no_rows(constraints):
     def solve(y):
         return (dp.solve(dp.Problem(prox.SquaredDistance(y) + prox.Box(-1, 1), constraints)).x,) * 2
@@ -51,6 +54,7 @@ def test_no_rows(constraints):
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_batch_of_quadratics_with_equalities_alone():
     rng = np.random.default_rng(0)
     roots, A, b = rng.standard_normal((3, 4, 4)), rng.standard_normal((3, 2, 4)), rng.standard_normal((3, 2))
@@ -63,6 +67,7 @@ def test_a_batch_of_quadratics_with_equalities_alone():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_quadratic_in_a_box_with_no_rows():
     P = np.array([[2.0, 1], [1, 3]])
     solve = lambda q: dp.solve(dp.problems.quadratic_program(P, q, lb=-1, ub=1)).x  # noqa: E731
@@ -72,6 +77,7 @@ def test_a_quadratic_in_a_box_with_no_rows():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_a_quadratic_alone():
     P, q = np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     x, tangent = jax.jvp(lambda q: dp.solve(dp.problems.quadratic_program(P, q)).x, (q,), (q,))
@@ -79,6 +85,7 @@ def test_a_quadratic_alone():
     close(tangent, x)
 
 
+@each_engine
 def test_a_feasibility_problem():
     solution = dp.solve(dp.Problem(prox.Zero(), dp.Equal([1, 1], 1)))
     close(solution.x.sum(), 1)
@@ -86,6 +93,7 @@ def test_a_feasibility_problem():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_large_and_small_values():
     for scale in (1e4, 1e10, 1.0):
         objective = prox.SquaredDistance(scale * np.array([3, -1, 1])) + prox.NonNegative()
@@ -105,6 +113,7 @@ def test_float32_solves_signals_with_one_large_entry_among_tiny_ones():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_float32_stays_float32_with_redundant_rows_and_an_impossible_tolerance_is_honest():
     A, b = np.full((2, 2), 1000, np.float32), np.full(2, 1000, np.float32)
     solution = dp.solve(dp.Problem(prox.SquaredDistance(), dp.Equal(A, b)))

@@ -13,10 +13,11 @@ from dpalm_jax import operators, prox
 from dpalm_jax.solvers.newton import _policy
 from dpalm_jax.solvers.newton.cones._symmetric import _shift_by_eigenvalues, _shift_by_sturm
 
-from .helpers import TIGHT, close, lowered_text
+from .helpers import TIGHT, close, each_engine, lowered_text
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_what_rounding_left_of_a_zero_does_not_set_the_size_of_the_solution():
     def solve(b):
         return dp.solve(dp.problems.linear_program([-1, -2, 1], A=[1, 1, -1], b=b, lb=0, ub=1e6)).x
@@ -40,6 +41,7 @@ def transport_cost(cost):
 
 @pytest.mark.x64_off
 @pytest.mark.parametrize("shape", [(2, 3), pytest.param((10, 30), marks=pytest.mark.slow)])
+@each_engine
 def test_default_masses_that_agree_only_to_rounding(shape):
     costs = np.random.default_rng(0).uniform(size=(20, *shape)).astype(np.float32)
     solutions = jax.vmap(lambda cost: dp.solve(dp.problems.optimal_transport(cost)))(costs)

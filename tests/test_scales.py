@@ -15,11 +15,12 @@ from benchmarks.applications import APPLICATIONS
 from dpalm_jax import Status, prox
 from dpalm_jax.cvxpy import CvxpyLayer
 
-from .helpers import SOLVE_ERROR, close
+from .helpers import SOLVE_ERROR, close, each_engine
 
 USUAL_PLANTED = {
     *((family, "default") for family in ("dense_qp", "dense_lp", "sparse_qp", "chain", "shared")),
-    *((family, "interior") for family in ("stray_lp", "band_sparse_qp")),
+    *((family, "default") for family in ("stray_qp", "stray_lp", "band_lp")),
+    *((family, "interior") for family in ("dense_lp", "stray_lp", "band_sparse_qp")),
 }
 
 
@@ -29,6 +30,7 @@ def dtype(request, set_x64):
     return getattr(np, request.param)
 
 
+@each_engine
 def test_a_huge_cost_does_not_excuse_the_others(dtype):
     def cost(large):
         costs = jnp.array([[1, 2, 0], [2, 1, 3], [3, 2, 1]], dtype).at[0, 2].set(large)
@@ -52,6 +54,7 @@ def test_an_unstable_plant_is_feasible_and_has_its_derivative(dtype):
     close(slopes, gain, 1e-5)
 
 
+@each_engine
 def test_a_heavy_penalty_leaves_the_derivative_of_the_rest(dtype):
     def command(r, weight):
         P, q = jnp.diag(jnp.stack([1, weight])), jnp.stack([-r, 0])
@@ -62,6 +65,7 @@ def test_a_heavy_penalty_leaves_the_derivative_of_the_rest(dtype):
     close(jax.vmap(jax.value_and_grad(command), (None, 0))(dtype(0.5), weights), [[0.5] * 3, [1] * 3], 1e-5)
 
 
+@each_engine
 def test_a_bound_of_1e20_is_none(dtype):
     problem = dp.problems.quadratic_program(np.array([[2, 1], [1, 2]], dtype), [-5, -5], np.eye(2), [1, 1e20])
     close(dp.solve(problem).x, [1, 2])

@@ -8,10 +8,11 @@ import pytest
 import dpalm_jax as dp
 from dpalm_jax import Status, prox
 
-from .helpers import SOLVE_ERROR, close, lowered_text, nearest_on_line
+from .helpers import SOLVE_ERROR, close, each_engine, lowered_text, nearest_on_line
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_the_step_limit():
     problem, slow = nearest_on_line([3.0, 0.0], 1), dp.DualPrimalALM(100.0)
     with pytest.raises(SOLVE_ERROR, match="MAX_STEPS.*Raise max_steps"):
@@ -20,6 +21,7 @@ def test_the_step_limit():
     assert (solution.status, solution.steps, solution.solved) == (Status.MAX_STEPS, 1, False)
 
 
+@each_engine
 def test_an_unbounded_lp_ends_early_with_its_ray():
     problem = dp.Problem(prox.Linear([-1, -1]) + prox.NonNegative(), dp.Equal([1, -2], 0))
     solution = dp.solve(problem, throw=False)
@@ -37,11 +39,13 @@ def test_a_failure_raises_even_where_only_the_gradient_is_used():
         jax.jit(jax.grad(loss))(-1.0).block_until_ready()
 
 
+@each_engine
 def test_a_ray_without_a_feasible_point_is_infeasible():
     problem = dp.problems.linear_program([-1.0, 0.0], [[0, 1], [0, -1]], [1, -1.01])
     assert dp.solve(problem, throw=False).status == Status.INFEASIBLE
 
 
+@each_engine
 def test_failed_items_leave_their_neighbours_and_the_shared_gradient_alone():
     def loss(A, weight, b, y):
         def solve(b, y):
@@ -64,6 +68,7 @@ def test_failed_items_leave_their_neighbours_and_the_shared_gradient_alone():
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_traced_bad_data_is_invalid_and_the_error_names_the_argument():
     def solve(P, weight, lower, throw):
         objective = prox.Quadratic(P) + prox.L1(weight)
@@ -135,6 +140,7 @@ def planted(rng, kind, rows=8, columns=6):
 @pytest.mark.lengthy
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("quadratic", [False, True])
+@each_engine
 def test_no_false_status_and_no_nan_on_badly_scaled_random_problems(quadratic, dtype):
     rng = np.random.default_rng(0)
     kinds = np.repeat([Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED], 100)
@@ -154,6 +160,7 @@ def test_no_false_status_and_no_nan_on_badly_scaled_random_problems(quadratic, d
 
 
 @pytest.mark.lengthy
+@each_engine
 def test_what_rounding_left_of_a_zero_proves_no_infeasibility():
     rng, shape = np.random.default_rng(0), (256, 12, 30)
     A = rng.standard_normal(shape) * 10 ** rng.uniform(-2, 2, shape) * (rng.random(shape) < 0.4)

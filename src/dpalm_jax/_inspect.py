@@ -16,9 +16,10 @@ from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
 from ._setup import Request, request, set_up, solution_of, start_from
-from ._strategy import Call, Strategy, schedule
+from ._solve import solve_request
+from ._strategy import Call, Strategy, schedule, step_name
 from .derivatives._diagnosis import examine
-from .derivatives._options import Implicit, Smoothed
+from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import barrier_optimum
 from .derivatives._tangent_solve import Optimum
 from .operators._sparse import TracedSparse
@@ -79,7 +80,9 @@ def history(
     """
     if not isinstance(steps, int) or steps < 1:
         raise ValueError(f"steps must be a positive Python integer; got {steps!r}.")
-    return with_automatic_axes(_history, request(problem, solver, rtol, atol, steps, init, factor), measure)
+    checked = request(problem, solver, rtol, atol, steps, init, factor)
+    solver._check_steps("history")
+    return with_automatic_axes(_history, checked, measure)
 
 
 @eqx.filter_jit
@@ -115,18 +118,30 @@ def strategy(
     batch: int = 1,
     shared: bool = True,
     platform: str | None = None,
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_steps: int = 10_000,
+    init: Solution | None = None,
+    factor: Factor | None = None,
+    derivative: Derivative = Implicit(),  # noqa: B008
+    throw: bool = True,
+    progress: bool | int = False,
 ) -> Strategy:
     """How `solve` would go about `problem`. It computes nothing. Print the result.
 
+    It takes every option of `solve`, and the three that describe the call.
+
     Args:
         problem: One item.
-        solver: The default solver, with its options.
+        solver: The default solver or an engine, with its options.
         batch: How many items `jax.vmap` maps over.
         shared: Whether they share their matrices.
         platform: `"cpu"`, `"gpu"` or `"tpu"`. By default, JAX's default back end.
     """
     if not isinstance(solver, AdaptiveALM):
-        raise TypeError(f"solver must be an AdaptiveALM; the other methods have no strategy. Got {solver!r}.")
+        raise TypeError(
+            f"solver must be AdaptiveALM() or an engine; the others have no strategy. Got {solver!r}."
+        )
     if not isinstance(batch, int) or batch < 1:
         raise ValueError(f"batch must be a positive Python integer; got {batch!r}.")
     if platform not in (None, "cpu", "gpu", "tpu"):
@@ -135,13 +150,24 @@ def strategy(
     call = Call(batch, shared or batch == 1, platform if platform in ("cpu", "gpu") else "other")
 
     def chosen(request: Request) -> Strategy:
-        task = set_up(request, for_one_run=True).task
-        assert task.plan is not None
-        forward = schedule(task.form, task.plan, call)
-        backward = forward if task.plan.newton_leads else schedule(task.form, task.plan, call, by_modes=True)
-        return dataclasses.replace(forward, derivative=backward.derivative)
+        task = set_up(request, for_one_run=not isinstance(derivative, Unrolled)).task
+        form, plan = task.form, task.plan
+        assert plan is not None
+        forward = schedule(form, plan, call)
+        if isinstance(derivative, Unrolled):
+            step = step_name(plan.step)
+            return Strategy(
+                "balanced ALM", step, max_steps, "none", "unrolled", str(form.dtype), batch, 0, None
+            )
+        if isinstance(derivative, Smoothed):
+            return dataclasses.replace(forward, derivative="that of the barrier problem")
+        if derivative.max_steps is not None:
+            return dataclasses.replace(forward, derivative="iterative")
+        if plan.engine != "balanced ALM" or form.has_active_sets:
+            return forward
+        return dataclasses.replace(forward, derivative=schedule(form, plan, call, by_modes=True).derivative)
 
-    checked = request(problem, solver)
+    checked = solve_request(problem, solver, rtol, atol, max_steps, init, factor, derivative, progress)
     return dataclasses.replace(eqx.filter_eval_shape(chosen, checked), advice=_advice(checked.problem))
 
 

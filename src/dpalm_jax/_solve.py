@@ -62,7 +62,7 @@ def solve(
 
     Args:
         problem: What to solve. Every array in it is differentiable.
-        solver: The method. The default needs no tuning.
+        solver: The method. The default chooses an engine, and needs no tuning.
         rtol: The tolerance on each residual, against its own terms: 1e-6 in float64, 1e-4 in float32.
         atol: Give either, and the residuals' norms must also be within atol + rtol · (the largest term).
             The same default.
@@ -76,19 +76,36 @@ def solve(
             A TPU cannot raise, so there `True` makes a failed item's x NaN.
         progress: Print the residuals every this many steps, or every 100 for `True`. It is a host callback.
     """
+    checked = solve_request(problem, solver, rtol, atol, max_steps, init, factor, derivative, progress)
+    return with_automatic_axes(
+        _solve.suited_to(checked.problem, (checked, derivative)), checked, derivative, bool(throw)
+    )
+
+
+def solve_request(
+    problem: Problem,
+    solver: Solver,
+    rtol: ArrayLike | None,
+    atol: ArrayLike | None,
+    max_steps: int,
+    init: Solution | None,
+    factor: Factor | None,
+    derivative: Derivative,
+    progress: bool | int,
+) -> Request:
+    """The arguments of `solve`, checked."""
     if not isinstance(derivative, Derivative):
         raise TypeError(f"derivative must be Implicit(), Smoothed(mu) or Unrolled(); got {derivative!r}.")
     checked = request(problem, solver, rtol, atol, max_steps, init, factor)
     if isinstance(derivative, Unrolled) and not isinstance(checked.max_steps, int):
         raise TypeError("max_steps is traced, but Unrolled() needs to know it. Pass a Python integer.")
-    if not isinstance(derivative, Unrolled):  # an array, so that a new limit is no new program
+    if isinstance(derivative, Unrolled):
+        solver._check_steps("Unrolled()")
+    else:  # an array, so that a new limit is no new program
         checked = checked._replace(max_steps=jnp.asarray(checked.max_steps, jnp.int32))
     if not isinstance(progress, int) or progress < 0:
         raise ValueError(f"progress must be True, False or a number of steps; got {progress!r}.")
-    checked = checked._replace(report_every=100 if progress is True else int(progress))
-    return with_automatic_axes(
-        _solve.suited_to(checked.problem, (checked, derivative)), checked, derivative, bool(throw)
-    )
+    return checked._replace(report_every=100 if progress is True else int(progress))
 
 
 def factorize(problem: Problem, solver: Solver = AdaptiveALM()) -> Factor:  # noqa: B008

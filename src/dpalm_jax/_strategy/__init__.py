@@ -14,7 +14,7 @@ from ._choices import (
     Wishes,
 )
 from ._linear_step import linear_step
-from ._plan import make_plan, schedule
+from ._plan import make_plan, schedule, step_name
 
 __all__ = [
     "MEMORY_LIMIT",
@@ -32,4 +32,5 @@ __all__ = [
     "make_plan",
     "schedule",
     "sparse_back_end",
+    "step_name",
 ]

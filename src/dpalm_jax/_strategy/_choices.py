@@ -68,8 +68,8 @@ class Strategy:
         first_finish: The number of those steps before Newton steps take over. After 0, they go on if Newton
             steps fail; 1 is the step from zero that places the interior point, and no other is compiled.
             The active set takes none.
-        finish: The KKT solver of the Newton steps.
-        derivative: That of the derivative, and the one to fall back on.
+        finish: The KKT solver of the Newton steps, or `"pivots"` for the active-set method.
+        derivative: How the derivative's linear system is solved, and what that falls back on.
         newton_dtype: The float type of both.
         step_group: How many items take the paper's steps together.
         newton_group: How many take Newton steps, or pivots, together.

@@ -1,4 +1,4 @@
-"""Which problems the active-set method takes, and in what groups."""
+"""Which problems the active-set method takes, and in what groups. `benchmarks/engines.py` measures it."""
 
 from .._jax._reduce import VECTOR_LANES
 from .._model._form import StandardForm
@@ -6,6 +6,7 @@ from .._model._lifting import conic_forms, lift
 from ._choices import Call, Options, Plan
 
 _MOST_VARIABLES, _MOST_ROWS = 32, 1024
+_MOST_TO_FINISH = 128  # variables. Beyond it a pivot for each active row costs more than Newton steps
 _MOST_IN_LANES = 24  # variables. A group of larger factors leaves the cache, and one alone fills the vectors
 _COPIES = 6  # of J and of A that an item holds at once
 
@@ -43,6 +44,14 @@ def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | Non
     if sizes is None or sizes[0] > _MOST_ROWS or sizes[1] > _MOST_VARIABLES:
         return None
     return sizes if 8 * _numbers(*sizes) <= options.memory_limit else None
+
+
+def finishes_by_pivots(form: StandardForm, plan: Plan) -> bool:
+    """Whether pivots from their active set, and not Newton steps, take what the paper's steps leave."""
+    rows, variables = plan.lifted_sizes
+    fits = variables <= _MOST_TO_FINISH and rows <= _MOST_ROWS
+    fits &= 8 * _numbers(rows, variables) <= plan.options.memory_limit
+    return fits and form.has_active_sets and form.A._is_dense and plan.options.linear_solver == "auto"
 
 
 def pivot_group(plan: Plan, call: Call) -> int:

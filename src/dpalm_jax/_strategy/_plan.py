@@ -12,7 +12,7 @@ from .._model._lifting import Lifted, conic_forms, grouped_forms, lift
 from ._back_ends import affordable, cheapest, may_factor
 from ._choices import Call, LinearStep, Options, Plan, Strategy, Wishes
 from ._linear_step import linear_step, step_cost
-from ._pivoting import pivot_group, pivoted_sizes
+from ._pivoting import finishes_by_pivots, pivot_group, pivoted_sizes
 
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
 _BRIEF = 2e6  # a call this short is not worth the time to compile the paper's steps as well
@@ -24,6 +24,10 @@ _NO_INTERIOR_POINT = (
     "Use AdaptiveALM(), or raise memory_limit."
 )
 _STEP_NAMES = {"rows": "closed form", "columns": "closed form", "gram": "dense"}
+
+
+def step_name(step: LinearStep) -> str:
+    return _STEP_NAMES.get(step.method, step.method)
 
 
 def _solve_costs(form: StandardForm, plan: Plan, lifted: Lifted, call: Call) -> tuple[float, float]:
@@ -42,9 +46,9 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
         raise ValueError(
             'AdaptiveALM: newton_dtype="float32" needs float32 data. Convert the data, or leave it "auto".'
         )
+    if wishes.factor and options.engine != "balanced ALM":  # for a derivative, or for `factorize`
+        options = options._replace(engine=None)
     named = options.engine
-    if wishes.factor and named in ("active set", "interior point"):
-        options, named = options._replace(engine=None), None
     if not wishes.factor and (sizes := pivoted_sizes(form, options)):
         return Plan(options, wishes, given or LinearStep("none", False, form.dtype), "active set", (), sizes)
     step = given or linear_step(form, options)
@@ -142,9 +146,9 @@ def schedule(form: StandardForm, plan: Plan, call: Call, by_modes: bool = False)
     derivative = finish if first_finish <= 1 else f"iterative, then {finish}"
     return Strategy(
         engine="interior point" if first_finish <= 1 else "balanced ALM",
-        linear_step=finish if first_finish == 1 else _STEP_NAMES.get(plan.step.method, plan.step.method),
+        linear_step=finish if first_finish == 1 else step_name(plan.step),
         first_finish=first_finish,
-        finish=finish,
+        finish="pivots" if back_end and first_finish > 1 and finishes_by_pivots(form, plan) else finish,
         derivative="iterative" if back_end is None else derivative,
         newton_dtype=str(dtype),
         step_group=_step_group(form, call),

@@ -46,22 +46,17 @@ class Optimum(NamedTuple):
 
     @property
     def steps(self) -> Vector:
-        if (
-            isinstance(self.linearisation, WorkingSet) and self.task.form.has_active_sets
-        ):  # no prox takes them
+        form = self.task.form
+        if isinstance(self.linearisation, WorkingSet) and form.has_active_sets:  # no prox takes them
             return self.task.factor.sqrt_step
-        parts, steps = self.task.form.parts, prox_steps(self.task, self.beta)
-        return local_steps(parts, self._known, balanced_steps(parts, self.point, steps))
+        steps = balanced_steps(form.parts, self.point, prox_steps(self.task, self.beta))
+        return local_steps(form.parts, self._known, steps)
 
     @property
     def corners(self) -> Corners:
-        form, known = self.task.form, self.linearisation
-        return Corners.at(
-            form.parts,
-            self.point,
-            known.holds(form, self.task.plan.lifted_sizes[1]) if isinstance(known, WorkingSet) else None,
-            self._known,
-        )
+        form, plan, known = self.task.form, self.task.plan, self.linearisation
+        among = known.holds(form, plan.lifted_sizes[1]) if plan and isinstance(known, WorkingSet) else None
+        return Corners.at(form.parts, self.point, among, self._known)
 
     @property
     def _known(self) -> Known:
@@ -96,34 +91,34 @@ class Answer(NamedTuple):
     settled: Bool[Array, ""]  # z is near enough to the solution, or else to the least-squares answer
 
 
+def _spare(strategy: Strategy, options: Implicit) -> int:
+    """By how much a factor aims beyond what is needed. In float64, further digits are almost free."""
+    return 1 if options.rtol or strategy.newton_dtype != "float64" else 100
+
+
 def _factored(strategy: Strategy, reuses: bool, batch: Batch) -> Answer:
     """By a factor, which `reuses` what the solve has left of its scaling and weights."""
-    dtype, options = batch.example[1].dtype, batch.example[0].options
+    dtype, spare = batch.example[1].dtype, _spare(strategy, batch.example[0].options)
 
     def system(arguments: tuple[Optimum, Vector]) -> System:
         optimum, rhs = arguments
-        # A factor gives further digits almost for free.
-        aim = optimum.aim * (1 if options.rtol or strategy.newton_dtype != "float64" else 1e-2)
         known = optimum.linearisation if reuses else None
-        return cast(
-            System(optimum.task.form, optimum.point, optimum.steps, known, rhs, aim), strategy.newton_dtype
-        )
+        assert not isinstance(known, WorkingSet)
+        given = System(optimum.task.form, optimum.point, optimum.steps, known, rhs, optimum.aim / spare)
+        return cast(given, strategy.newton_dtype)
 
     assert strategy._back_end is not None
     z, excess = direct_solve(batch.viewed(system), strategy._back_end, dtype)
     error = jnp.maximum(excess, 1) * batch.map(lambda arguments: system(arguments).aim)
-    spare = 1 if options.rtol or strategy.newton_dtype != "float64" else 100
     return Answer(z.astype(dtype), error.astype(dtype), excess <= spare)
 
 
 def _on_working_sets(strategy: Strategy, batch: Batch, _: None) -> Answer:
-    dtype, options = batch.example[1].dtype, batch.example[0].options
+    dtype, spare = batch.example[1].dtype, _spare(strategy, batch.example[0].options)
     sets, rhs, aim = batch.map(lambda arguments: (arguments[0].linearisation, arguments[1], arguments[0].aim))
-    aim = aim.astype(strategy.newton_dtype) * (
-        1 if options.rtol or strategy.newton_dtype != "float64" else 1e-2
-    )
-    z, error = solve_on_working_sets(batch.part(lambda arguments: arguments[0].task.form), sets, rhs, aim)
-    return Answer(z.astype(dtype), error.astype(dtype), error <= aim * (1 if options.rtol else 100))
+    forms, aim = batch.part(lambda arguments: arguments[0].task.form), aim.astype(strategy.newton_dtype)
+    z, error = solve_on_working_sets(forms, sets, rhs, aim / spare)
+    return Answer(z.astype(dtype), error.astype(dtype), error <= aim)
 
 
 def _mended(attempt: Callable[[Batch], Answer], group: int, batch: Batch, answers: Answer) -> Answer:

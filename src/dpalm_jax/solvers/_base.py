@@ -145,6 +145,9 @@ class Solver(Checked):
     def _check(self, problem: Problem) -> None:
         """Raise if the solver's parameters do not fit the problem."""
 
+    def _check_steps(self, user: str) -> None:
+        """Raise if it takes none of the paper's steps, which `user` needs."""
+
     @abc.abstractmethod
     def _accepts(self, factor: Factor) -> bool:
         """Whether `factor` is of the kind that `_factorize` makes."""

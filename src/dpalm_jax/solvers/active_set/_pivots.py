@@ -33,8 +33,8 @@ from ._lanes import (
     largest_and_place,
     picked,
     places,
-    together,
     times,
+    together,
     total,
     transposed_times,
 )

@@ -72,10 +72,10 @@ class _Sizes(NamedTuple):
 def _sizes(scaled: Scaled, limits: Limits) -> tuple[Vectors, Array]:
     """The size of each variable's gradient, and the fields of `_Sizes`."""
     program, kkt = scaled.program, scaled.kkt
-    slopes = jnp.abs(program.slope) + (0 if program.jump is None else program.jump)
+    slopes = program.steepness
     sloped_rows = kkt.has_curved_rows or program.jump is not None
     gradient = jax.tree.map(jnp.abs, kkt).on_variables(slopes) if sloped_rows else slopes[: kkt.n]
-    nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (program.lower, program.upper))
+    nearness = program.nearness
     sums = nearness, jnp.sign(nearness), log2(gradient), jnp.sign(gradient)
     near, bounded, logs, sloped, demand, steepest, spread = together(
         *map(total, sums),

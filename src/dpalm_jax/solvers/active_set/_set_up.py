@@ -13,7 +13,7 @@ from ..._linear._balance import log2, power_of_two
 from ..._model._form import StandardForm
 from ...operators._matrices import Grid, join
 from ...prox._numerics._semidefinite import traced_slack
-from ..newton._program import Program, _in_units
+from ..newton._program import Program, in_units
 from ..newton._solver import conic_lift
 from ._basis import factored, identity
 from ._lanes import Flags, Matrices, Numbers, Vectors, anywhere, in_lanes, largest, total
@@ -87,7 +87,7 @@ def _factor(H: Hessian, rounding: Vectors, most: Vectors) -> tuple[Matrices, Vec
 
 def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
     """Variables have a curvature of about 1, or else the units that A suggests. Rows have a norm of 1."""
-    kkt = given.kkt
+    kkt, given = given.kkt, given._replace(**stored({"bounds": given.bounds, "slope": given.slope}))
     assert isinstance(kkt, SmallKKT)
     n, H = kkt.n, kkt.hessian(given.curvature)
     rounding = limits.rounding * H.diagonal + (0 if kkt.P is None else 2 * limits.data * given.curvature[:n])
@@ -99,8 +99,7 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
         lanes = max(array.shape[-1] for array in (kkt.A, logs, *([given.slope, given.bounds] * is_linear)))
 
         def by_rows() -> Vectors:
-            lower, upper, slope = given.lower[:n], given.upper[:n], given.slope[:n]
-            nearness = sum(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (lower, upper))
+            nearness, slope = given.nearness[:n], given.steepness[:n]
             size = jnp.where(nearness > 0, 1 / nearness, 0)
             hints = (hint if hint.shape[-1] <= lanes else 0 * logs for hint in (H.diagonal, slope, size))
             return jnp.broadcast_to(jnp.where(uneven, log_units(kkt.A, *hints), logs), (n, lanes))
@@ -111,7 +110,7 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
         squares = total((kkt.A * columns[None]) ** 2, 1)
         unit = jnp.concatenate([columns, jnp.where(squares > 0, jnp.sqrt(squares), 1)])
     unit, kkt = stored(unit), stored(kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit)))
-    program = _in_units(given, unit, given.offset)._replace(kkt=kkt)  # type: ignore
+    program = in_units(given, unit, given.offset)._replace(kkt=kkt)  # type: ignore
     program = program._replace(
         **stored({name: getattr(program, name) for name in ("bounds", "curvature", "slope")})
     )

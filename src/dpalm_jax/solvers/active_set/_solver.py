@@ -8,7 +8,7 @@ from ..._model._prepare import cast
 from ..._model._residuals import Point
 from .._base import WorkingSet
 from ..newton._active_set import BELOW, ActiveSet, of_point, on_corners
-from ..newton._solver import Outcome, _from_scaled
+from ..newton._solver import Outcome, from_scaled
 from ._lanes import Flags, Numbers
 from ._limits import Limits
 from ._rounds import Goal, solve_rounds
@@ -34,8 +34,8 @@ def active_set_solve(
     end = solve_rounds(scaled, Goal(tolerance, aim, limit.astype(dtype)), limits, guess)
 
     corners = on_corners(program, of_point(program, end.point, end.gradient))
-    point = _from_scaled(forms, end.point * unit + shift, end.gradient / unit, corners.piece)
-    ray = _from_scaled(
+    point = from_scaled(forms, end.point * unit + shift, end.gradient / unit, corners.piece)
+    ray = from_scaled(
         forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
     )
     (J, held), lanes = end.vertex.basis, len(limit)

@@ -1,4 +1,4 @@
-"""The default solver's phases for a batch: the paper's steps, then Newton steps for what they leave."""
+"""The default solver's phases for a batch: the paper's steps, then another engine for what they leave."""
 
 import functools
 from collections.abc import Callable
@@ -24,8 +24,7 @@ from .._report import report
 from ..active_set._solver import active_set_solve
 from ..newton._solver import Outcome, newton_solve
 from ._certificates import accept
-from ._jacobian import is_polyhedral_qp, linearising_beta
-from ._jump import active_set_step, first_active_set_step
+from ._jacobian import linearising_beta
 from ._progress import NEVER, Progress, is_at_aim, measure, moving_pair, prox_steps, record_check, restarted
 from ._restart import begin_epoch, beta_range, first_guess
 from ._semismooth import semismooth_steps
@@ -89,8 +88,6 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
         pause=never
         if strategy is None
         else jnp.where(task.tolerance.relative > 0, jnp.minimum(strategy.first_finish, latest), never),
-        next_active_set_step=result.steps
-        + (first_active_set_step(task) if is_polyhedral_qp(task) else NEVER),
         has_ray=jnp.array(False),
     )
     return record_check(task, progress, point, residual, measured, result.steps)
@@ -137,19 +134,20 @@ def _exactly(
     strategy: Strategy, tasks: Batch, limit: Int[Array, " items"], start: tuple[Point, Array] | None
 ) -> Outcome:
     """By the engine that finishes, in the data's type, with the error as a share of the tolerance."""
-    form = tasks.example.form
+    form, pivots = tasks.example.form, strategy.finish == "pivots"
 
     def settings(task: Task) -> tuple[Array, Array]:
         # A bound on the norms may ask for any relative accuracy, and steps on the active set give it cheaply.
         finest = jnp.minimum(*(jnp.where(t > 0, t, jnp.inf) for t in task.tolerance[:2]))
-        finest *= not (task.tolerance.by_norms and form.has_active_sets and strategy._back_end)
+        finest *= not (task.tolerance.by_norms and form.has_active_sets and not pivots)
         return cast((task.tolerance.relative, finest), strategy.newton_dtype)
 
     (tolerance, finest), forms = tasks.map(settings), tasks.part(lambda task: task.form)
     start = start if form.has_active_sets else None
-    if strategy._back_end is None:
+    if pivots:
         outcome = active_set_solve(forms, tolerance, finest, limit, start)
     else:
+        assert strategy._back_end is not None
         outcome = newton_solve(forms, strategy._back_end, tolerance, finest, limit, start)
     point = outcome.point if form.is_piecewise else tasks.map(_on_graph, outcome.point)
     return cast(outcome._replace(point=point, error=outcome.error / tolerance), form.dtype)
@@ -175,7 +173,7 @@ def _by_pivots(strategy: Strategy, batch: Batch, _: None) -> Result:
 def _finish(
     strategy: Strategy, warm: bool, batch: Batch, results: Result, due: Bool[Array, " items"]
 ) -> Result:
-    """Newton steps for the items that are due."""
+    """Newton steps or pivots for the items that are due."""
     tasks, before = batch.part(lambda arguments: arguments[0]), results.quality.error
     limit = jnp.where(due, tasks.map(lambda task: task.max_steps) - results.steps, 0)
     outcome = _exactly(strategy, tasks, limit, (results.point, jnp.isfinite(before)) if warm else None)
@@ -246,13 +244,7 @@ def _semismooth_stage(first_finish: int, task: Task, progress: Progress) -> Prog
 
 
 def _stepping(progress: Progress) -> Bool[Array, "..."]:
-    return running(progress) & (
-        progress.result.steps < jnp.minimum(progress.pause, progress.next_active_set_step)
-    )
-
-
-def _tries_active_set(progress: Progress) -> Bool[Array, "..."]:
-    return running(progress) & (progress.result.steps >= progress.next_active_set_step)
+    return running(progress) & (progress.result.steps < progress.pause)
 
 
 def _paused(progress: Progress) -> Bool[Array, "..."]:
@@ -267,14 +259,12 @@ def _with_steps(batch: Batch, strategy: Strategy) -> Result:
     def for_each(advance: Callable[[Task, Progress], Progress]) -> Callable[[Batch, Progress], Progress]:
         return lambda group, states: group.map(lambda arguments, state: advance(arguments[0], state), states)
 
-    stages = [Stage(_stepping, for_each(take_steps), strategy.step_group)]
-    if is_polyhedral_qp(batch.example[0]):
-        stages.append(Stage(_tries_active_set, for_each(active_set_step), strategy.step_group))
     if strategy._back_end is None:
         finish = for_each(functools.partial(_semismooth_stage, strategy.first_finish))
     else:
         finish = functools.partial(_newton_stage, strategy)
-    stages.append(Stage(_paused, finish, strategy.newton_group, rare=True))
+    stepping = Stage(_stepping, for_each(take_steps), strategy.step_group)
+    stages = stepping, Stage(_paused, finish, strategy.newton_group, rare=True)
     end = run_stages(stages, batch, batch.map(lambda arguments: begin(*arguments, strategy=strategy)))
     assert end.best is not None
     return end.result._replace(

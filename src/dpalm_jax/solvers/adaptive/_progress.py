@@ -32,7 +32,6 @@ class Progress(NamedTuple):
     drift: Vector | None  # how (x, ν) moved between the last two checks
     deadline: Int[Array, ""]  # from this step on, the tolerance itself is enough
     pause: Int[Array, ""]  # the step at which to try the certificates and the Newton finish
-    next_active_set_step: Int[Array, ""]  # the step at which to try a cheap Newton step
     has_ray: Bool[Array, ""]  # the objective falls along `result.ray`; only feasibility is still open
 
 

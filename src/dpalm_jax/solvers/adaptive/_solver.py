@@ -87,6 +87,12 @@ class AdaptiveALM(Solver):
             ), plan
         return factor or scaled_factor(without_gradient(form), plan.step, self.memory_limit), plan
 
+    def _check_steps(self, user: str) -> None:
+        if self._engine not in (None, "balanced ALM"):
+            raise TypeError(
+                f"solver is {type(self).__name__}(), but {user} needs the paper's steps. Use RestartedALM()."
+            )
+
     def _accepts(self, factor: Factor) -> bool:
         return factor.scaled
 
@@ -121,7 +127,7 @@ class InteriorPoint(AdaptiveALM):
 
 
 class RestartedALM(AdaptiveALM):
-    """The paper's steps on one cached factor, scaled and restarted. Newton steps finish the slow items."""
+    """The paper's steps on one cached factor, scaled and restarted. Another engine ends the slow items."""
 
     _engine: ClassVar[Engine | None] = "balanced ALM"
 

@@ -42,6 +42,16 @@ def _credible_force(program: Program, guess: ActiveSet, bend: Lanes, floor: PerL
     return _LEVERAGE * (sum(costs) + 100 * floor)
 
 
+def _gross_miss(program: Program, at: Conditions, floor: PerLane) -> PerLane:
+    """The rows' largest residual over their largest term, in the user's units, less half the digits.
+
+    The test by entries excuses the rounding of the largest term. In bad units, that can be a whole row.
+    """
+    rows = jnp.where(at.is_variable, 0, program.unit)
+    miss, term = statistics(maxima=[rows * jnp.abs(at.residual), rows * (at.coupled + at.own + floor)])
+    return jnp.where(term > 0, miss / term, 0) - jnp.finfo(miss.dtype).eps ** 0.5
+
+
 def judge(
     program: Program,
     at: Iterate,
@@ -108,6 +118,10 @@ def judge(
     if not program.has_active_sets:  # then every step is judged, which repays the kernels that this adds
         conditions = stored(conditions)
     errors = relative_errors(conditions, floors, gap, data_dtype)
+    if program.has_active_sets:
+        errors = errors._replace(
+            residual=jnp.maximum(errors.residual, _gross_miss(program, conditions, floors[0]))
+        )
     for cone in tangents:
         errors = errors._replace(residual=jnp.maximum(errors.residual, cone.error(floors[0])))
     inequalities = program.inequality_pairs(at.pairs) if tangents else None

@@ -187,7 +187,7 @@ class Program(NamedTuple):
     @property
     def nearness(self) -> Lanes:
         """The sum of 1 / |bound|, over the bounds that are not zero."""
-        return jnp.add(*jnp.where(self.bounds == 0, 0, 1 / jnp.abs(self.bounds)))
+        return jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (self.lower, self.upper)))
 
     @property
     def demands(self) -> Lanes:
@@ -204,16 +204,14 @@ def equilibrated(
     cost, nearness = given.steepness, given.nearness
     A, logs = rough_units(kkt, Hints(curvature, cost, jnp.where(nearness > 0, 1 / nearness, 0)), given.stacks)
     logs = sign * balance(A, jnp.where(kkt.is_variable, curvature, 0), given.stacks, logs)
-    unit = stored(power_of_two(logs + _log_gauge(_in_units(given, exp2(logs), shift))))
-    scaled = _in_units(given, unit, shift)._replace(
-        kkt=kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit))
-    )
+    unit = stored(power_of_two(logs + _log_gauge(in_units(given, exp2(logs), shift))))
+    scaled = in_units(given, unit, shift)._replace(kkt=kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit)))
     return scaled._replace(
         **stored({name: getattr(scaled, name) for name in ("bounds", "curvature", "slope")})
     )
 
 
-def _in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
+def in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
     smooth = given.smooth
 
     def derivatives(y: Lanes) -> tuple[Lanes, Lanes]:

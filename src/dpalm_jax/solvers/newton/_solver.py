@@ -151,7 +151,7 @@ def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
     )
 
 
-def _from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -> Point:
+def from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -> Point:
     """From the lifted program to each item's standard form. A point has a `piece`, and a ray has none."""
     dtype = y.dtype
 
@@ -231,8 +231,8 @@ def newton_solve(
 
     y, gradient, *_ = end.best
     corners = on_corners(program, of_point(program, y, gradient))
-    point = _from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
-    ray = _from_scaled(
+    point = from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
+    ray = from_scaled(
         forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
     )
     return Outcome(
