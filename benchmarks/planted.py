@@ -24,7 +24,7 @@ from .common import describe_machine, header, row
 from .planted_problems import FAMILIES, LIMITS, Matrices, Vectors, draw, errors
 
 VERDICTS = RIGHT, LOUD, WRONG = "right", "loud", "silently wrong"
-ENGINES = {"default": dp.AdaptiveALM(), "interior": dp.InteriorPoint()}
+ENGINES = {"default": dp.AdaptiveALM(), "interior": dp.InteriorPoint(), "steps": dp.RestartedALM()}
 BATCH = 25  # small, since the items of a shared batch have one kind and one scaling
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._jax._batching import Stage, by_device, in_groups, run_stages
 from .._jax._reduce import statistics
@@ -43,6 +43,7 @@ class Optimum(NamedTuple):
     options: Implicit
     throw: bool
     linearisation: Linearisation | WorkingSet | None = None
+    steps_taken: Int[Array, ""] | None = None
 
     @property
     def steps(self) -> Vector:
@@ -164,6 +165,8 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
             scale = optimum.task.factor.scale[: task.form.n]
             largest, inverse_least = statistics(maxima=[scale, 1 / scale])
             is_even = largest * inverse_least <= _WIDEST_UNITS
+            if optimum.steps_taken is not None:  # so it does in a metric that the solve itself gave up on
+                is_even &= optimum.steps_taken <= strategy.first_finish
             return Answer(x, state.error, is_even & (state.strict_error <= optimum.aim))
         # An ill-conditioned system may stall short of the aim. Half its digits still give a usable
         # derivative.

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from ..._jax._reduce import stored, stored_together, tied, while_loop
@@ -190,7 +189,7 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         move = jnp.where(end.blocked, 0, y - state.y)
         conflict = jnp.where(end.blocked, multipliers + end.entering, 0)
         proof = find_certificate(
-            program, move, conflict, state.ray, suspect, np.False_, goal.tolerance, limits.data_dtype
+            program, move, conflict, state.ray, suspect, jnp.asarray(False), goal.tolerance, limits.data_dtype
         )
         status = jnp.where(
             proof.infeasible, Status.INFEASIBLE, jnp.where(proof.descends, Status.UNBOUNDED, status)

@@ -25,7 +25,7 @@ def _mean(values: Array, axis: int = 0, fewest: int = 1) -> Array:
     return jnp.where(count >= fewest, total(jnp.where(counted, values, 0), axis) / count, jnp.nan)
 
 
-def _or(values: Array, others: Array) -> Array:
+def _or(values: Array, others: Array | float) -> Array:
     return jnp.where(values == values, values, others)
 
 

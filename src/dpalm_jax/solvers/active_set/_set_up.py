@@ -98,11 +98,13 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
         # A QP's shared matrices stay shared, which an item's own units would prevent.
         lanes = max(array.shape[-1] for array in (kkt.A, logs, *([given.slope, given.bounds] * is_linear)))
 
+        A = kkt.A
+
         def by_rows() -> Vectors:
             nearness, slope = given.nearness[:n], given.steepness[:n]
             size = jnp.where(nearness > 0, 1 / nearness, 0)
             hints = (hint if hint.shape[-1] <= lanes else 0 * logs for hint in (H.diagonal, slope, size))
-            return jnp.broadcast_to(jnp.where(uneven, log_units(kkt.A, *hints), logs), (n, lanes))
+            return jnp.broadcast_to(jnp.where(uneven, log_units(A, *hints), logs), (n, lanes))
 
         logs = jax.lax.cond(anywhere(uneven), by_rows, lambda: jnp.broadcast_to(logs, (n, lanes)))
     unit = columns = stored(power_of_two(logs))
