@@ -39,7 +39,7 @@ def set_x64(request):
     params=[
         dp.ActiveSet(),
         pytest.param(dp.InteriorPoint(), marks=pytest.mark.slow),
-        pytest.param(dp.RestartedALM(), marks=pytest.mark.slow),
+        pytest.param(dp.RestartedALM(), marks=[pytest.mark.slow, pytest.mark.exhaustive]),
     ],
     ids=lambda solver: type(solver).__name__,
 )

@@ -60,3 +60,9 @@ def test_the_interior_point_leads_where_each_prox_would_factor_a_hessian(f):
 @pytest.mark.parametrize("options", [{}, {"rtol": 1e-6}], ids=["default tolerance", "rtol"])
 def test_the_interior_point_has_its_derivative_after_a_start_that_is_already_solved(options):
     check_warm_projections(in_cone_rows, [(1.0, 2.0)], dp.InteriorPoint(), **options)
+
+
+@pytest.mark.slow
+@pytest.mark.x64_off
+def test_the_papers_steps_do_not_stop_outside_a_far_ball():
+    check_warm_projections(in_cone_rows, [(4096.0, 1.0)], dp.RestartedALM())

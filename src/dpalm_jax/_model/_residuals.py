@@ -192,7 +192,8 @@ def _entrywise_errors(
     bounds = [(field(name) + offset) / scale for name in ("lower", "upper")] + [offset / scale]
     bends = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
     floors = smallest_data(bounds, slope * scale, field("jump") * scale, bends * scale**2)
-    unlisted = form.spread(lambda part: part.piecewise() is None) | (field("jump") > 0)
+    is_opaque = form.spread(lambda part: part.piecewise() is None)
+    unlisted = is_opaque | (field("jump") > 0)
     conditions = Conditions(
         is_variable=is_variable,
         z=jnp.where(is_variable, y, gradient) / weight,
@@ -209,6 +210,9 @@ def _entrywise_errors(
     lengths = jnp.where(is_variable, jnp.fmin(jnp.abs(y) / scale + floors[0], moved), 0)
     rows = y + r
     outside = jnp.where(is_variable, 0, jnp.maximum(field("lower") - rows, rows - field("upper")) / scale)
+    outside = jnp.where(
+        is_opaque & ~is_variable, jnp.abs(r) / scale, outside
+    )  # y is in its set, whatever it is
     return jnp.maximum(errors.residual, errors.gap) / tolerance, _miss(
         form, outside, coupled + own / 4, lengths, tolerance
     )

@@ -8,11 +8,27 @@ from ..._model._prepare import cast
 from ..._model._residuals import Point
 from .._base import WorkingSet
 from ..newton._active_set import BELOW, ActiveSet, of_point, on_corners
+from ..newton._program import Program
 from ..newton._solver import Outcome, from_scaled
-from ._lanes import Flags, Numbers
+from ._lanes import Flags, Numbers, Vectors, largest, times
 from ._limits import Limits
-from ._rounds import Goal, solve_rounds
+from ._rounds import Goal, State, solve_rounds
 from ._set_up import given_program, scaled_program
+
+
+def _landed(program: Program, end: State, limits: Limits) -> Vectors:
+    """y, with a variable on its corner if the held corners put it there but for the data's rounding.
+
+    At a degenerate vertex more touch than can be held, as the zeros of a sparse recovery do.
+    """
+    y, (x, J), at = end.point, end.vertex[:2], end.vertex.columns
+    terms = times(jnp.abs(J), jnp.where(at.held < 0, 0, jnp.abs(at.corner)))
+    radius = jnp.pad(
+        8 * limits.data * jnp.minimum(terms, largest(jnp.abs(x))), ((0, len(y) - len(x)), (0, 0))
+    )
+    for corner in (program.lower, program.upper, *([] if program.kink is None else [program.kink])):
+        y = jnp.where(jnp.abs(y - corner) < radius, corner, y)
+    return y
 
 
 def active_set_solve(
@@ -33,8 +49,9 @@ def active_set_solve(
     aim = jnp.minimum(jnp.minimum(tolerance, finest), max(10 * limits.rounding, limits.data))
     end = solve_rounds(scaled, Goal(tolerance, aim, limit.astype(dtype)), limits, guess)
 
-    corners = on_corners(program, of_point(program, end.point, end.gradient))
-    point = from_scaled(forms, end.point * unit + shift, end.gradient / unit, corners.piece)
+    y = _landed(program, end, limits) if is_linear or program.kink is not None else end.point
+    corners = on_corners(program, of_point(program, y, end.gradient))
+    point = from_scaled(forms, y * unit + shift, end.gradient / unit, corners.piece)
     ray = from_scaled(
         forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
     )
