@@ -220,7 +220,8 @@ def diagnose(
         raise TypeError(f"solution must be the result of solve; got {type(solution).__name__}.")
     if not isinstance(derivative, Implicit | Smoothed):
         raise TypeError(f"derivative must be Implicit(...) or Smoothed(mu); got {derivative!r}.")
-    return with_automatic_axes(_diagnose, request(problem, solver, factor=factor), solution, derivative)
+    checked = request(problem, solver, max_steps=10_000, factor=factor)
+    return with_automatic_axes(_diagnose, checked, solution, derivative)
 
 
 @eqx.filter_jit
