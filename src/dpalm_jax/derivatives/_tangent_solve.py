@@ -164,10 +164,10 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
             # Norms do not undo units that are far apart, and then a small residual says little.
             scale = optimum.task.factor.scale[: task.form.n]
             largest, inverse_least = statistics(maxima=[scale, 1 / scale])
-            is_even = largest * inverse_least <= _WIDEST_UNITS
-            if optimum.steps_taken is not None:  # so it does in a metric that the solve itself gave up on
-                is_even &= optimum.steps_taken <= strategy.first_finish
-            return Answer(x, state.error, is_even & (state.strict_error <= optimum.aim))
+            is_trusted = largest * inverse_least <= _WIDEST_UNITS
+            if optimum.steps_taken is not None:  # nor does one in a metric that the solve gave up on
+                is_trusted &= optimum.steps_taken <= strategy.first_finish
+            return Answer(x, state.error, is_trusted & (state.strict_error <= optimum.aim))
         # An ill-conditioned system may stall short of the aim. Half its digits still give a usable
         # derivative.
         acceptable = options.rtol or jnp.sqrt(optimum.aim / 10) / 3
