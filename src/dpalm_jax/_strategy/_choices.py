@@ -24,6 +24,7 @@ class Wishes(NamedTuple):
     steps: bool = False  # it brings a factor, or a start that only the paper's steps can use
     tolerance: bool = False  # it sets one, which may be beyond the reach of an interior point
     factor: bool = False  # the paper's steps must be possible, even if the solve takes none
+    derivative: bool = False  # that alone is wanted, of a point that comes without a working set
 
 
 class Call(NamedTuple):

@@ -49,7 +49,7 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     if wishes.factor and options.engine != "balanced ALM":  # for a derivative, or for `factorize`
         options = options._replace(engine=None)
     named = options.engine
-    if not wishes.factor and (sizes := pivoted_sizes(form, options)):
+    if not (wishes.factor or wishes.derivative) and (sizes := pivoted_sizes(form, options)):
         return Plan(options, wishes, given or LinearStep("none", False, form.dtype), "active set", (), sizes)
     step = given or linear_step(form, options)
     conics = conic_forms(form) if may_factor(form, step, options) else None

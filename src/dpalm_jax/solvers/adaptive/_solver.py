@@ -141,7 +141,7 @@ def adaptive_view(
     """
     form, factor, plan = task.form, task.factor, task.plan
     if plan is None or (iterates and (plan.step.method == "none" or plan.engine == "active set")):
-        plan = make_plan(form, options, Wishes(factor=iterates))
+        plan = make_plan(form, options, Wishes(factor=iterates, derivative=True))
     # Rounding to float32 would hide which directions are singular.
     step = plan.step._replace(dtype=form.dtype)
     if not factor.scaled or step != factor.step:
