@@ -172,12 +172,16 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         candidate, errors = judge(program, None, found, 0 * allowed, floors, limits.data_dtype)  # type: ignore
         error = jnp.maximum(errors.residual, errors.gap)
 
+        # A ridge above a faint curvature leaves a small error, but x still moves. Where H is singular it
+        # would follow the rounding of narrower data too, without end.
+        move, reach = (largest(jnp.abs(v)) for v in (vertex.x - state.vertex.x, vertex.x))
+        creeps = proximal & (move > limits.first_level * reach) & (before.level > 2 * limits.last_level)
+        creeps &= (limits.data < limits.rounding) | ~scaled.is_irregular
         # Rounding in the data can leave an error that no round lowers.
         stalled = (error <= goal.tolerance) & (before.level <= max(limits.data, 2 * limits.last_level))
         stalled &= later & (error >= before.error / 2)
-        solved = (
-            ((error <= goal.aim) & (later | (sizes.spread < _ILL_CONDITIONED))) | stalled
-        ) & end.finished
+        is_exact = (error <= goal.aim) & (later | (sizes.spread < _ILL_CONDITIONED))
+        solved = (is_exact | stalled) & end.finished & ~creeps
         steps, broken = before.steps + end.steps, ~jnp.isfinite(y[0])
         spent = (steps >= goal.limit) | (before.rounds + 1 >= _ROUNDS) | broken | ~jnp.isfinite(error)
         suspect = going & ~solved & (end.blocked | (later & proximal & end.finished))
@@ -186,10 +190,17 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         status = jnp.where(solved, Status.SOLVED, jnp.where(spent, failure, RUNNING)).astype(y.dtype)
         error, status, suspect = stored_together((error, status, suspect))
 
-        move = jnp.where(end.blocked, 0, y - state.y)
+        drift = jnp.where(end.blocked, 0, y - state.y)
         conflict = jnp.where(end.blocked, multipliers + end.entering, 0)
         proof = find_certificate(
-            program, move, conflict, state.ray, suspect, jnp.asarray(False), goal.tolerance, limits.data_dtype
+            program,
+            drift,
+            conflict,
+            state.ray,
+            suspect,
+            jnp.asarray(False),
+            goal.tolerance,
+            limits.data_dtype,
         )
         status = jnp.where(
             proof.infeasible, Status.INFEASIBLE, jnp.where(proof.descends, Status.UNBOUNDED, status)
