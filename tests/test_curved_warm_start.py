@@ -21,7 +21,7 @@ def in_cone_rows(y, centre, radius):
     return dp.Problem(prox.SquaredDistance(y), dp.InSet(np.eye(3), centre, prox.L2Ball(radius)))
 
 
-def check_warm_projections(model, balls, *solver, **options):
+def check_warm_projections(model, balls, *solver, roundings=4, **options):
     def project(y, centre, radius, init):
         solution = dp.solve(model(y, centre, radius), *solver, init=init, **options)
         return solution.x, solution
@@ -36,7 +36,7 @@ def check_warm_projections(model, balls, *solver, **options):
         ball = jnp.zeros(3) + centre, jnp.asarray(radius)
         y = ball[0] + 3 * radius * DIRECTION
         own, neighbours = (run(each, *ball, blank)[2] for each in (y, y + 0.2 * radius * CHANGE))
-        allowed = 1e-4 + 4 * np.finfo(y.dtype).eps * np.max(centre) / radius
+        allowed = 1e-4 + roundings * np.finfo(y.dtype).eps * np.max(centre) / radius
         for init in (blank, own, neighbours):
             x, slope, _ = run(y, *ball, init)
             np.testing.assert_allclose((x - ball[0]) / radius, DIRECTION, rtol=0, atol=allowed)
@@ -65,4 +65,4 @@ def test_the_interior_point_has_its_derivative_after_a_start_that_is_already_sol
 @pytest.mark.slow
 @pytest.mark.x64_off
 def test_the_papers_steps_do_not_stop_outside_a_far_ball():
-    check_warm_projections(in_cone_rows, [(4096.0, 1.0)], dp.RestartedALM())
+    check_warm_projections(in_cone_rows, [(4096.0, 1.0)], dp.RestartedALM(), roundings=8)  # they compute in float32
