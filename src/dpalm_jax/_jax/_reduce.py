@@ -49,7 +49,7 @@ def plus(first: Array, second: Array) -> Array:
     """The sum, in the function that `lax.reduce` combines with.
 
     XLA's CPU back end gives a reduction by a plain sum to a library, which on short axes is five times as
-    slow as its own loop. So on one device a term is rounded to its own type, which changes nothing.
+    slow as its own loop. So on one CPU a term is rounded to its own type, which changes nothing.
     """
     return _plus.bind(first, second)
 
@@ -63,7 +63,8 @@ def _lower_plus(context: Any, first: Any, second: Any) -> list[Any]:
 
 _plus = Primitive("dpalm_jax_plus")
 _plus.def_abstract_eval(lambda first, second: first)
-mlir.register_lowering(_plus, _lower_plus)
+mlir.register_lowering(_plus, lambda _, first, second: [stablehlo.add(first, second)])
+mlir.register_lowering(_plus, _lower_plus, platform="cpu")
 
 
 def statistics(
