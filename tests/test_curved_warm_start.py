@@ -65,4 +65,4 @@ def test_the_interior_point_has_its_derivative_after_a_start_that_is_already_sol
 @pytest.mark.slow
 @pytest.mark.x64_off
 def test_the_papers_steps_do_not_stop_outside_a_far_ball():
-    check_warm_projections(in_cone_rows, [(4096.0, 1.0)], dp.RestartedALM(), roundings=8)  # they compute in float32
+    check_warm_projections(in_cone_rows, [(4096.0, 1.0)], dp.RestartedALM(), roundings=8)  # all in float32
