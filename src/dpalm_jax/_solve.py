@@ -184,7 +184,9 @@ def _exact_outputs(
     known = None if iterates and isinstance(known, WorkingSet) else known
     if not (isinstance(known, WorkingSet) and form.has_active_sets):
         task, beta = adaptive_view(task, point, beta, fixed.solver._options, iterates)
-    return implicit_outputs(form, Optimum(task, point, beta, usable, derivative, throw, known, result.steps))
+    return implicit_outputs(
+        form, Optimum(task, point, beta, usable, derivative, throw, known, result.handed_over)
+    )
 
 
 def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool
 
 from .._jax._batching import Stage, by_device, in_groups, run_stages
 from .._jax._reduce import statistics
@@ -43,7 +43,7 @@ class Optimum(NamedTuple):
     options: Implicit
     throw: bool
     linearisation: Linearisation | WorkingSet | None = None
-    steps_taken: Int[Array, ""] | None = None
+    handed_over: Bool[Array, ""] | None = None
 
     @property
     def steps(self) -> Vector:
@@ -165,8 +165,8 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
             scale = optimum.task.factor.scale[: task.form.n]
             largest, inverse_least = statistics(maxima=[scale, 1 / scale])
             is_trusted = largest * inverse_least <= _WIDEST_UNITS
-            if optimum.steps_taken is not None:  # nor does one in a metric that the solve gave up on
-                is_trusted &= optimum.steps_taken <= strategy.first_finish
+            if optimum.handed_over is not None:  # nor does one in a metric that the solve gave up on
+                is_trusted &= ~optimum.handed_over
             return Answer(x, state.error, is_trusted & (state.strict_error <= optimum.aim))
         # An ill-conditioned system may stall short of the aim. Half its digits still give a usable
         # derivative.

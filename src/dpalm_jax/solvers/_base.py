@@ -103,6 +103,7 @@ class Result(NamedTuple):
     beta: Scalar  # zero for a method that does not adapt one
     ray: Vector  # a direction in (x, ν): the certificate, where the status has one
     linearisation: Linearisation | WorkingSet | None = None
+    handed_over: Bool[Array, ""] | None = None  # by the paper's steps, to another engine
 
 
 def running(state: Any) -> Bool[Array, ""]:

@@ -42,6 +42,7 @@ def unstarted(task: Task, status: Int[Array, ""]) -> Result:
         jnp.int32(0),
         jnp.zeros((), zeros.dtype),
         zeros,
+        handed_over=jnp.array(False),
     )
 
 
@@ -193,6 +194,7 @@ def _finish(
         results.beta,
         outcome.ray,
         results.linearisation and outcome.linearisation,
+        handed_over=due,
     )
 
 
