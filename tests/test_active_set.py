@@ -61,6 +61,19 @@ def test_least_deviations_cross_kinks_and_move_with_the_rows_that_they_fit():
     close(jax.jvp(fit, (y,), (change,)), (expected, np.linalg.solve(F[fitted], change[fitted])), 1e-9)
 
 
+@pytest.mark.lengthy
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-5)])
+def test_a_recovery_with_more_zeros_than_can_be_held(dtype, tolerance):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((64, 6, 10))
+    b = (A[..., :2] @ rng.standard_normal((64, 2, 1)))[..., 0]
+    values = [
+        scipy.optimize.linprog(np.ones(20), A_eq=np.c_[M, -M], b_eq=v).fun for M, v in zip(A, b, strict=True)
+    ]
+    solve = jax.vmap(lambda A, b: dp.solve(dp.problems.basis_pursuit(A, b)).objective)
+    close(solve(A.astype(dtype), b.astype(dtype)), values, tolerance)
+
+
 def planted(rng, n, items, shared):
     """q, P, G and h of QPs whose first n / 2 rows are active, their x, and the Jacobian of x in q."""
     root, G = (rng.standard_normal((1 if shared else items, n, n)) for _ in range(2))

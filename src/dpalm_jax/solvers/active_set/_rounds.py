@@ -103,6 +103,14 @@ def _subgradient(program: Program, y: Vectors, piece: Vectors, multipliers: Vect
     return program.slope + program.curvature * y + above + multipliers
 
 
+def _on_segments(program: Program, y: Vectors, piece: Vectors) -> Vectors:
+    """At a degenerate vertex, rounding may leave a free coordinate on the wrong side of its kink."""
+    if program.kink is None or program.jump is None:
+        return y
+    strays = jnp.where(piece == ABOVE, y < program.kink, y > program.kink) & (program.jump > 0)
+    return jnp.where(strays, program.kink, y)
+
+
 def _newton_step(scaled: Scaled, H: Hessian, state: State, basis: Basis, going: Flags) -> Vertex:
     """To the minimiser on the working set, with the proximal term centred on x."""
     vertex, kkt = state.vertex, scaled.kkt
@@ -167,7 +175,7 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         vertex, y = end.vertex, stored(kkt.values(end.vertex.x))
         piece, multipliers = plain(vertex.piece), vertex.basis.spread(vertex.multiplier, kkt.size)
         subgradient = stored(_subgradient(program, y, piece, multipliers))
-        found = stored(on_corners(program, ActiveSet(y, subgradient, piece)))
+        found = stored(on_corners(program, ActiveSet(_on_segments(program, y, piece), subgradient, piece)))
         floors = sizes.primal_floor, sizes.dual_floor
         candidate, errors = judge(program, None, found, 0 * allowed, floors, limits.data_dtype)  # type: ignore
         error = jnp.maximum(errors.residual, errors.gap)
