@@ -117,8 +117,9 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
         **stored({name: getattr(program, name) for name in ("bounds", "curvature", "slope")})
     )
     bends = H.scaled(columns)
-    # Beside the rounding of H there is that of J's entries.
-    flat = rounding * columns**2 + limits.factor_noise**2 * largest(bends.diagonal)
+    # Beside the rounding of H there is that of J's entries, which matters only if some direction is flat.
+    rounding_of_H, noise = rounding * columns**2, limits.factor_noise**2 * largest(bends.diagonal)
+    flat = rounding_of_H + jnp.where(least > 0, 0, noise)
     if H.coupling is None:
         J = identity(n, flat) * jax.lax.rsqrt(bends.diagonal)[None]
         return Scaled(program, kkt, bends, J, 1.0, True, uneven, flat, 0.0)
@@ -129,5 +130,5 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
     )
     J, ridge, is_convex = _factor(H, rounding, slack + 10 * rounding)
     J, ridged = J / columns[:, None], largest(ridge)
-    spread = largest(total(J * J, 1))
+    spread, flat = largest(total(J * J, 1)), jnp.where(ridged > 0, rounding_of_H + noise, flat)
     return Scaled(program, kkt, bends, J, spread, is_convex, uneven | (ridged > 0), flat, ridge * columns**2)
