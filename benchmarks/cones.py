@@ -2,7 +2,7 @@
 
     python -m benchmarks.cones FOLDER [NAME ...] [--no-peers] [--limit 60] [--derivatives]
 
-FOLDER holds .npz files as `cone_files.py` reads them, each with the `expected` outcome and its `objective`.
+FOLDER holds .npz files as `problems/cone_files.py` reads them, each with the `expected` outcome and its `objective`.
 An answer is right if it is marked solved with that objective to 1e-4, relative to the larger of its size and
 one, or is the expected certificate. Any other claim is wrong; making none is a failure. Each solve has a
 process of its own. Our time is one run, with tracing and compilation apart. A peer's is its own count.
@@ -25,8 +25,8 @@ import numpy as np
 import dpalm_jax as dp
 from dpalm_jax.cvxpy import CvxpyLayer
 
-from .common import compiled, describe_machine, duration, header, row
-from .cone_files import load
+from .harness.timing import compiled, describe_machine, duration, header, row
+from .problems.cone_files import load
 
 ACCURACY = 1e-4
 PREPARATION = 300  # seconds allowed for imports, canonicalisation and compilation

@@ -11,8 +11,8 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from .applications import safety_filter
-from .common import best_time, compiled, describe_machine, header, row
+from .harness.timing import best_time, compiled, describe_machine, header, row
+from .problems.applications import safety_filter
 
 STEPS = 1000
 

@@ -11,10 +11,10 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from . import qp_solvers
-from .common import best_time, compiled, describe_machine, duration, header, program_bytes, row
+from .harness import qp_solvers
+from .harness.timing import best_time, compiled, describe_machine, duration, header, program_bytes, row
+from .problems.workloads import basis_pursuit
 from .speed import measure, qp_data, training_step, weights_for
-from .workloads import basis_pursuit
 
 
 def variants():

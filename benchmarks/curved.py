@@ -2,7 +2,7 @@
 
     python -m benchmarks.curved [FAMILY ...] [--routes native atoms cones] [--items 10000] [--float32]
 
-Each problem of `curved_problems.py` is solved alone and in a batch, and gets the worse verdict of the two.
+Each problem of `problems/curved.py` is solved alone and in a batch, and gets the worse verdict of the two.
 The verdicts and limits are those of `planted.py`, with the error in x taken relative to x without its offset,
 after allowing for what rounding the data can do. Of `smoothed_lp` only the derivative is known.
 """
@@ -14,10 +14,10 @@ import math
 import jax
 import numpy as np
 
-from .common import describe_machine
-from .curved_models import in_cvxpy, native
-from .curved_problems import FAMILIES, draw
+from .harness.timing import describe_machine
 from .planted import VERDICTS, Outcome, report, verdicts
+from .problems.curved import FAMILIES, draw
+from .problems.curved_models import in_cvxpy, native
 
 ROUTES = ("native", "atoms", "cones")
 BATCH = 32  # the solver's own plan for a batch starts here

@@ -24,8 +24,8 @@ from cvxpylayers.jax import CvxpyLayer as PeerLayer
 
 from dpalm_jax.cvxpy import CvxpyLayer
 
-from .common import describe_machine, duration, header, row
-from .cvxpy_models import APPLICATIONS, MODELS
+from .harness.timing import describe_machine, duration, header, row
+from .problems.cvxpy_models import APPLICATIONS, MODELS
 
 TOLERANCES = [10.0**-k for k in range(3, 11)]
 JUDGED = 8  # items, each of which is solved three times

@@ -12,7 +12,7 @@ import numpy as np
 import dpalm_jax as dp
 from dpalm_jax import prox
 
-from .common import best_time, compiled, describe_machine, duration, header, row
+from .harness.timing import best_time, compiled, describe_machine, duration, header, row
 
 ITEMS = 256
 ENGINES = dp.ActiveSet(), dp.InteriorPoint(), dp.RestartedALM()

@@ -16,9 +16,10 @@ import numpy as np
 import dpalm_jax as dp
 from dpalm_jax import prox
 
-from . import qp_solvers, training
-from .applications import APPLICATIONS
-from .common import describe_machine, duration, header, row
+from . import training
+from .harness import qp_solvers
+from .harness.timing import describe_machine, duration, header, row
+from .problems.applications import APPLICATIONS
 from .speed import qp_data, training_step
 
 

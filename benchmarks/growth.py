@@ -19,8 +19,7 @@ import numpy as np
 import dpalm_jax as dp
 from dpalm_jax.operators import Sparse
 
-from .applications import _control
-from .common import (
+from .harness.timing import (
     best_time,
     compiled,
     describe_machine,
@@ -30,7 +29,8 @@ from .common import (
     relative_error,
     row,
 )
-from .workloads import obstacle
+from .problems.applications import _control
+from .problems.workloads import obstacle
 
 ITEMS = 16
 

@@ -21,7 +21,7 @@ import scipy.fft
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
 
-from .common import best_time, compiled, describe_machine, duration, header, program_bytes, row
+from .harness.timing import best_time, compiled, describe_machine, duration, header, program_bytes, row
 
 WEIGHT = 0.01
 SETTINGS = {"`rtol=1e-2`": {"rtol": 1e-2}, "`rtol=1e-3`": {"rtol": 1e-3}, "default": {}}

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import dpalm_jax as dp
-from dpalm_jax._linear._costs import list_costs
-from dpalm_jax._linear._elimination import elimination
-from dpalm_jax._linear._sparse import Layout, SparseKKT
+from dpalm_jax._linear.sparse._costs import list_costs
+from dpalm_jax._linear.sparse._elimination import elimination
+from dpalm_jax._linear.sparse._ldl import Layout, SparseKKT
 from dpalm_jax.operators import Sparse, sparsify
 
 from . import training
-from .applications import APPLICATIONS
-from .common import describe_machine, duration, header, row
+from .harness.timing import describe_machine, duration, header, row
+from .problems.applications import APPLICATIONS
 
 STATES, INPUTS, HORIZON = 12, 3, 30  # of `control_learned`
 

@@ -13,8 +13,8 @@ from scipy.sparse.linalg import svds
 
 import dpalm_jax as dp
 
-from .common import best_time, compiled, describe_machine, header, row, save
-from .workloads import basis_pursuit
+from .harness.timing import best_time, compiled, describe_machine, header, row, save
+from .problems.workloads import basis_pursuit
 
 METHODS = {
     "Dual-primal": lambda rho: dp.DualPrimalALM(10, 1e-3, 1),

@@ -2,7 +2,7 @@
 
     python -m benchmarks.planted [FAMILY ...] [--items 10000] [--float32]
 
-The problems of `planted_problems.py` are solved with default options and `throw=False`. An item is loud if
+The problems of `problems/planted.py` are solved with default options and `throw=False`. An item is loud if
 its status is not SOLVED or its gradient has a NaN. It is silently wrong if it is called infeasible or
 unbounded, or if x or the gradient in q, h, b, lb and ub is off, in the unscaled problem's units, by more than
 1e-4 and 1e-3 in float64, or 2e-3 and 5e-2 in float32. A wrong x marked SOLVED counts whatever its gradient.
@@ -20,8 +20,8 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from .common import describe_machine, header, row
-from .planted_problems import FAMILIES, LIMITS, Matrices, Vectors, draw, errors
+from .harness.timing import describe_machine, header, row
+from .problems.planted import FAMILIES, LIMITS, Matrices, Vectors, draw, errors
 
 VERDICTS = RIGHT, LOUD, WRONG = "right", "loud", "silently wrong"
 ENGINES = {"default": dp.AdaptiveALM(), "interior": dp.InteriorPoint(), "steps": dp.RestartedALM()}

@@ -22,8 +22,8 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from .common import header, row
-from .release_cases import cases
+from .harness.timing import header, row
+from .problems.release_cases import cases
 
 RELEASES = ("c4ca413", "9cd4ac1", "a562bc8")
 ROOT = Path(__file__).parent.parent

@@ -14,9 +14,9 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 
-from .common import describe_machine, header, row, save
-from .public_problems import MAX_STEPS, PEERS, TIME_LIMIT, disguised, run_dpalm
-from .workloads import error, load
+from .harness.timing import describe_machine, header, row, save
+from .problems.public import MAX_STEPS, PEERS, TIME_LIMIT, disguised, run_dpalm
+from .problems.workloads import error, load
 
 SMALL = 2000
 OUTCOMES = ("right", "inexact", "wrong", "failed")

@@ -21,7 +21,7 @@ from scipy.sparse.linalg import LinearOperator
 
 import dpalm_jax as dp
 
-from .common import (
+from .harness.timing import (
     best_time,
     compiled,
     describe_machine,

@@ -17,9 +17,9 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from . import qp_solvers
-from .common import best_time, compiled, describe_machine, duration, header, relative_error, row, save
-from .workloads import QP_BATCHES, basis_pursuit, qp_batch
+from .harness import qp_solvers
+from .harness.timing import best_time, compiled, describe_machine, duration, header, relative_error, row, save
+from .problems.workloads import QP_BATCHES, basis_pursuit, qp_batch
 
 RECOVERY = {"recovery-4000": (4000, 1), "recovery-500x256": (500, 256)}
 X_ERROR, GRADIENT_ERROR, RECOVERY_ERROR = 1e-6, 1e-4, 1e-7

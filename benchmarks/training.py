@@ -1,4 +1,4 @@
-"""Time a training step, the solution and its gradients, on the batches of `applications.py`.
+"""Time a training step, the solution and its gradients, on the batches of `problems/applications.py`.
 
     python -m benchmarks.training [NAME ...] [--seeds 5] [--no-peer] [--all-cores]
     python -m benchmarks.training [NAME ...] --float32 100000 [--newton-dtype float32]
@@ -27,9 +27,9 @@ import numpy as np
 
 import dpalm_jax as dp
 
-from .active_set import exact
-from .applications import APPLICATIONS, FURTHER, SMALL, Batch, Matrix
-from .common import best_time, describe_machine, duration, header, row
+from .harness.exact import exact
+from .harness.timing import best_time, describe_machine, duration, header, row
+from .problems.applications import APPLICATIONS, FURTHER, SMALL, Batch, Matrix
 
 BATCHES = APPLICATIONS | FURTHER | SMALL
 LARGEST_FOR_ACTIVE_SET = 200  # variables; Moreau's active-set method is dense

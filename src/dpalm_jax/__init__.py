@@ -6,15 +6,15 @@ from ._jax._parallel import parallel_vmap, use_all_cores
 from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
 from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
+from ._plan import Strategy
 from ._solve import factorize, solve
-from ._strategy import Strategy
 from .derivatives._options import Implicit, Smoothed, Unrolled
-from .solvers._factor import Factor
-from .solvers.adaptive._solver import ActiveSet, AdaptiveALM, InteriorPoint, RestartedALM
-from .solvers.textbook._balanced import BalancedALM
-from .solvers.textbook._dual_primal import DualPrimalALM
-from .solvers.textbook._linearized_alm import LinearizedALM
-from .solvers.textbook._primal_dual import PrimalDual
+from .engines._factor import Factor
+from .engines._solvers import ActiveSet, AdaptiveALM, InteriorPoint, RestartedALM
+from .engines.balanced_alm.textbook._balanced import BalancedALM
+from .engines.balanced_alm.textbook._dual_primal import DualPrimalALM
+from .engines.balanced_alm.textbook._linearized_alm import LinearizedALM
+from .engines.balanced_alm.textbook._primal_dual import PrimalDual
 
 # isort: split
 # The conveniences are written against the names above.

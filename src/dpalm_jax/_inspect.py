@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._inputs import known
+from ._jax._loop import select, without_gradient
 from ._jax._meshes import with_automatic_axes
 from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
+from ._plan import Call, Strategy, schedule, step_name
 from ._setup import Request, request, set_up, solution_of, start_from
 from ._solve import solve_request
-from ._strategy import Call, Strategy, schedule, step_name
 from .derivatives._diagnosis import examine
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import barrier_optimum
 from .derivatives._tangent_solve import Optimum
+from .engines._base import Solver, Start, running
+from .engines._factor import Factor
+from .engines._solvers import AdaptiveALM, adaptive_view
 from .operators._sparse import TracedSparse
-from .solvers._base import Solver, Start, running
-from .solvers._factor import Factor
-from .solvers._loop import select, without_gradient
-from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
 
 _WORTH_A_PATTERN = 2**10  # entries
 _USE_A_PATTERN = (

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
+from ._jax._loop import without_gradient
 from ._jax._reduce import statistics
 from ._linear._step import Scalar
 from ._model._complex import Border, real_problem
@@ -19,13 +20,12 @@ from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, Solution, Status, WarmStart
+from ._plan import Wishes
 from ._precision import precision
-from ._strategy import Wishes
+from .engines._base import RUNNING, Result, Solver, Start, Task
+from .engines._factor import Factor, factor_checks, layout
 from .operators._matrices import join
-from .prox._quadratic import Factored
-from .solvers._base import RUNNING, Result, Solver, Start, Task
-from .solvers._factor import Factor, factor_checks, layout
-from .solvers._loop import without_gradient
+from .prox.functions._quadratic import Factored
 
 
 class Request(NamedTuple):

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from ._compiling import Compiled
 from ._inputs import Check, screen
 from ._jax._errors import raise_if
+from ._jax._loop import repeat, select, without_gradient
 from ._jax._meshes import with_automatic_axes
 from ._linear._step import Scalar
 from ._model._lower import lower
@@ -22,11 +23,10 @@ from .derivatives._implicit import implicit_outputs
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import NO_PATH, smoothed_outputs
 from .derivatives._tangent_solve import Optimum
-from .prox._numerics._semidefinite import INDEFINITE
-from .solvers._base import Result, Solver, WorkingSet, running
-from .solvers._factor import Factor
-from .solvers._loop import repeat, select, without_gradient
-from .solvers.adaptive._solver import AdaptiveALM, adaptive_view
+from .engines._base import Result, Solver, WorkingSet, running
+from .engines._factor import Factor
+from .engines._solvers import AdaptiveALM, adaptive_view
+from .prox.numerics._semidefinite import INDEFINITE
 
 _FAILURES = {
     Status.MAX_STEPS: "the tolerance was not met. Raise max_steps, loosen rtol and atol, or use float64.",

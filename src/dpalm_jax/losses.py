@@ -22,8 +22,8 @@ from ._model._complex import real_problem
 from ._model._prepare import cast, data_dtype, prepare, without_bcoo
 from ._model._terms import require_prox
 from .operators._pairs import to_pairs
-from .prox._forms._decompose import decompose
-from .prox._numerics._arrays import matvec
+from .prox.calculus._decompose import decompose
+from .prox.numerics._arrays import matvec
 
 __all__ = ["fenchel_young", "perturbed_fenchel_young", "regret", "spo_plus"]
 

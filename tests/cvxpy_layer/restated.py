@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 
 import dpalm_jax as dp
-from dpalm_jax.prox._forms._summands import summands
+from dpalm_jax.prox.calculus._summands import summands
 
 
 def dense(A):

@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse
 
 from dpalm_jax import prox
-from dpalm_jax.prox._elementary import AbsolutePower, Exponential, Power
+from dpalm_jax.prox.functions._elementary import AbsolutePower, Exponential, Power
 
 _rng = np.random.default_rng(0)
 c, y = _rng.normal(size=(2, 4))

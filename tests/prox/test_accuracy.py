@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
-from dpalm_jax.prox._elementary import Power
+from dpalm_jax.prox.functions._elementary import Power
 
 from .cases import Cubic, c, w, y
 from .probes import probe, quick_jit

@@ -10,8 +10,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
-from dpalm_jax.prox._forms._conic import with_short_cones
-from dpalm_jax.prox._numerics import _cone_barriers as barriers
+from dpalm_jax.prox.forms._conic import with_short_cones
+from dpalm_jax.prox.numerics import _cone_barriers as barriers
 
 from .cases import CASES, LOWER, UPPER, Cubic, c, slow_but, smoothed, w, y
 from .probes import quick_jit

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from dpalm_jax import prox
 from dpalm_jax.operators import Sparse
-from dpalm_jax.prox._forms._decompose import decompose
-from dpalm_jax.prox._numerics._arrays import matvec
+from dpalm_jax.prox.calculus._decompose import decompose
+from dpalm_jax.prox.numerics._arrays import matvec
 
 from .cases import SKEW, Cubic, F, P, c, smoothed, w, y
 from .probes import quick_jit

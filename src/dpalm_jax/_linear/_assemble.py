@@ -7,10 +7,10 @@ from jaxtyping import Array
 
 from .._model._lifting import Lifted, with_pattern
 from ..operators._matrices import Grid, join
-from ._elimination import Elimination
 from ._kkt import DenseKKT, KKTSolver, TransportKKT
-from ._sparse import Layout, SparseFactor, SparseKKT
 from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector
+from .sparse._elimination import Elimination
+from .sparse._ldl import Layout, SparseFactor, SparseKKT
 
 
 class BackEnd(NamedTuple):

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax._staging import each
 from .._model._lifting import Stack
-from ._dense import Matrix, row_products, safe_cholesky
+from .dense._gram import Matrix, row_products, safe_cholesky
 
 Lanes = Float[Array, "unknowns lanes"]
 PerLane = Float[Array, " lanes"]

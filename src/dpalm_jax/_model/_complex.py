@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..operators._pairs import from_pairs, real_operand, to_pairs
 from ..prox._builtin import holds_complex, on_pairs
-from ..prox._complex import on_reals
+from ..prox.calculus._complex import on_reals
 from ._problem import Problem
 from ._solution import Certificate, Solution
 from ._terms import Equal, InSet, Penalty, Term

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..operators._matrices import join, split
-from ..prox._forms._piecewise import Piecewise
+from ..prox.forms._piecewise import Piecewise
 from ._form import Part, Vector, pooled
 from ._lifting import flat_pieces
 from ._local_prox import Known, LocalProx, local_proxes

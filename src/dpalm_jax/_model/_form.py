@@ -21,8 +21,8 @@ from .._jax._meshes import automatic_devices
 from ..operators._base import Shape
 from ..operators._matrices import Grid, join, split
 from ..prox import Prox
-from ..prox._forms._piecewise import Piecewise
-from ..prox._merged import Tilted
+from ..prox.calculus._merged import Tilted
+from ..prox.forms._piecewise import Piecewise
 
 Vector = Float[Array, " _"]
 

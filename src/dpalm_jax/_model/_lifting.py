@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 from .._patterns import Pattern
 from ..operators import Operator, Sparse
 from ..operators._matrices import Dense, Grid, join
-from ..prox._forms._conic import Conic, Derivatives, Inequalities, Rows, UsersTerm, cones, with_short_cones
-from ..prox._forms._piecewise import Piecewise
+from ..prox.forms._conic import Conic, Derivatives, Inequalities, Rows, UsersTerm, cones, with_short_cones
+from ..prox.forms._piecewise import Piecewise
 from ._form import Part, StandardForm, Vector
 
 _LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole

@@ -23,10 +23,10 @@ from jaxtyping import Array, Float
 from .._jax._products import matmul
 from .._precision import precision
 from ..operators._matrices import join, split
-from ..prox._forms._conic import Conic, Inequalities
-from ..prox._forms._piecewise import Piecewise
-from ..prox._numerics._arrays import largest, nonzero
-from ..prox._numerics._coupled_newton import stationary
+from ..prox.forms._conic import Conic, Inequalities
+from ..prox.forms._piecewise import Piecewise
+from ..prox.numerics._arrays import largest, nonzero
+from ..prox.numerics._coupled_newton import stationary
 from ._form import Part, Vector
 from ._residuals import Point
 

@@ -11,8 +11,8 @@ from ..operators._base import Shape
 from ..operators._matrices import Dense, Grid, join, stored
 from ..operators._sparse import symmetric_part
 from ..prox import Prox
-from ..prox._forms._decompose import decompose
-from ..prox._numerics._arrays import Matrix
+from ..prox.calculus._decompose import decompose
+from ..prox.numerics._arrays import Matrix
 from ._form import Part, StandardForm
 from ._lifting import block_diagonal
 from ._prepare import without_bcoo

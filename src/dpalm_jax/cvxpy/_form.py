@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..prox._numerics._arrays import safe_sqrt
+from ..prox.numerics._arrays import safe_sqrt
 from ._affine import NO_BOUND, Affine, Entries, as_index, constants
 from ._terms import Term, Vectors
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._precision import precision
-from ..prox._numerics._arrays import nonzero, safe_sqrt
+from ..prox.numerics._arrays import nonzero, safe_sqrt
 
 Value = Float[Array, "..."]
 

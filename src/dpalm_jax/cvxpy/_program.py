@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import AtLeast, Equal, InSet, Penalty, Problem, Solution, prox
-from ..prox._numerics._arrays import nonzero
-from ..prox._triangle import OnTriangles, unpacked
+from ..prox.calculus._triangle import OnTriangles, unpacked
+from ..prox.numerics._arrays import nonzero
 from ._affine import Affine, AffineMatrix, Entries, as_index, places
 from ._blocks import Folded
 from ._form import ConeForm, Cones

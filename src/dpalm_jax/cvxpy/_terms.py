@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .. import prox
-from ..prox._elementary import AbsolutePower, Exponential, Power
-from ..prox._triangle import OnTriangles
+from ..prox.calculus._triangle import OnTriangles
+from ..prox.functions._elementary import AbsolutePower, Exponential, Power
 from ._affine import Affine, Entries
 
 Vectors = Sequence[Float[Array, " _"]]

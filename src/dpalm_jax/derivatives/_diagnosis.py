@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool
 
 from .._model._corners import Corners
 from .._model._residuals import Point, residual
+from ..engines.balanced_alm._progress import prox_steps
 from ..operators._function import probe
-from ..solvers.adaptive._progress import prox_steps
 from ._tangent_solve import Answer, Optimum, tangent_solve
 
 Flag = Bool[Array, ""]

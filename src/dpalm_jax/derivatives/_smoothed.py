@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._jax._loop import select, without_gradient
 from .._linear._step import Scalar
 from .._model._form import StandardForm
 from .._model._problem import Problem
 from .._model._residuals import Point
 from .._model._solution import Status
-from .._strategy import Options, Wishes
+from .._plan import Options, Wishes
+from ..engines._base import RUNNING
+from ..engines._solvers import AdaptiveALM, adaptive_view
 from ..operators._matrices import join
-from ..solvers._base import RUNNING
-from ..solvers._loop import select, without_gradient
-from ..solvers.adaptive._solver import AdaptiveALM, adaptive_view
 from ._implicit import along, implicit_outputs
 from ._options import Implicit
 from ._tangent_solve import Optimum

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._jax._batching import Stage, by_device, in_groups, run_stages
+from .._jax._loop import repeat
 from .._jax._reduce import statistics
 from .._jax._staging import Batch, staged
 from .._linear._step import Scalar
@@ -18,15 +19,14 @@ from .._model._lifting import conic_forms, places
 from .._model._local_prox import Known, PathEnd, coupled_form, local_proxes, local_steps
 from .._model._prepare import cast
 from .._model._residuals import Point
+from .._plan import Strategy, schedule
 from .._precision import precision
-from .._strategy import Strategy, schedule
-from ..solvers._base import Linearisation, Task, WorkingSet, call_of
-from ..solvers._loop import repeat
-from ..solvers.active_set._derivative import solve_on_working_sets
-from ..solvers.adaptive._jacobian import Linearised, is_polyhedral_qp
-from ..solvers.adaptive._progress import normalised_residual, prox_steps
-from ._direct import System, direct_solve
-from ._iterative import Refinement, refined
+from ..engines._base import Linearisation, Task, WorkingSet, call_of
+from ..engines.active_set._derivative import solve_on_working_sets
+from ..engines.balanced_alm._derivative import Refinement, refined
+from ..engines.balanced_alm._jacobian import Linearised, is_polyhedral_qp
+from ..engines.balanced_alm._progress import normalised_residual, prox_steps
+from ..engines.interior_point._derivative import System, direct_solve
 from ._options import Implicit
 
 _ITERATIONS, _ITERATIONS_BEFORE_FACTORING = 5000, 300

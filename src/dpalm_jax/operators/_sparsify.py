@@ -131,7 +131,7 @@ class _Interpreter:
             alone = jaxpr.replace(constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation])
             return jax.core.eval_jaxpr(alone, [], *(given[id(v)] for v in inputs))  # type: ignore
 
-        if equation.primitive.name in ("jit", "pjit"):
+        if equation.primitive.name == "jit":
             return self.run(equation.params["jaxpr"], operands)
         if all(isinstance(value, np.ndarray) for value in operands) and not equation.effects:
             with eagerly():

@@ -1,25 +1,25 @@
 """Convex functions and sets, each with a value `f(x)` and a proximal operator `f.prox(v, step)`."""
 
-from . import _complex, _sum  # noqa: F401  (they implement complex arguments, and `f + g`)
-from ._balls import L1Ball, L2Ball
 from ._base import Prox
-from ._boxes import Box, NonNegative
-from ._calculus import Shifted
-from ._cones import SecondOrderCone
-from ._conjugate import Conjugate
-from ._eigen import NegLogDet, PSDCone
-from ._exponential import ExponentialCone
-from ._kinked import L1, ElasticNet, Hinge, Huber, Pinball
-from ._logarithmic import LogBarrier, Logistic, NegativeEntropy
-from ._norms import GroupL2, L2Norm, LInfNorm
-from ._nuclear import Nuclear, NuclearBall
-from ._planes import Halfspace, Hyperplane
-from ._power import PowerCone
-from ._quadratic import LeastSquares, Quadratic
-from ._simplex import Simplex
-from ._smooth import Linear, SquaredDistance, Zero
-from ._smooth_function import Smooth
-from ._sublevel import Sublevel
+from .calculus import _complex, _sum  # noqa: F401  (they implement complex arguments, and `f + g`)
+from .calculus._conjugate import Conjugate
+from .calculus._scaled_shifted import Shifted
+from .functions._eigen import NegLogDet, PSDCone
+from .functions._kinked import L1, ElasticNet, Hinge, Huber, Pinball
+from .functions._linear import Linear, SquaredDistance, Zero
+from .functions._logarithmic import LogBarrier, Logistic, NegativeEntropy
+from .functions._norms import GroupL2, L2Norm, LInfNorm
+from .functions._nuclear import Nuclear, NuclearBall
+from .functions._quadratic import LeastSquares, Quadratic
+from .functions._smooth import Smooth
+from .sets._balls import L1Ball, L2Ball
+from .sets._boxes import Box, NonNegative
+from .sets._cones import SecondOrderCone
+from .sets._exponential import ExponentialCone
+from .sets._planes import Halfspace, Hyperplane
+from .sets._power import PowerCone
+from .sets._simplex import Simplex
+from .sets._sublevel import Sublevel
 
 __all__ = [
     "L1",

@@ -10,8 +10,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._inputs import Checked
-from ._forms._conic import Conic
-from ._forms._piecewise import Piecewise
+from .forms._conic import Conic
+from .forms._piecewise import Piecewise
 
 
 # Sums and multiples are themselves subclasses of `Prox`, so their own files register these two.

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._inputs import FINITE, Rule, known
 from ..operators._pairs import from_pairs, to_pairs
 from ._base import Prox
-from ._numerics._arrays import (
+from .numerics._arrays import (
     Argument,
     Flag,
     Scalar,

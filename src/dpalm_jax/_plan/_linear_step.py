@@ -1,0 +1,106 @@
+"""How the paper's steps solve their linear system, and what a step then costs."""
+
+import jax.numpy as jnp
+
+from .._linear.closed_form._gram import closed_form_side
+from .._model._form import StandardForm
+from .._model._local_prox import coupled_form
+from ._back_ends import DENSE_ENTRIES, DENSE_SIDE, fits, is_worth_analysing, sparse_back_end
+from ._choices import Call, LinearStep, Options
+
+_SMALL_ENTRIES = 2**14  # below this a dense product beats a structured one, whose every piece is a kernel
+_NARROW_ENTRIES = 2**16, 2**21  # from which steps run in float32, with and without a piecewise objective
+
+
+def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> ValueError:
+    return ValueError(
+        f'linear_solver="{choice}" needs {needed / 2**30:.3g} GiB for {sizes[0]} rows and {sizes[1]} '
+        "variables, "
+        f'above the memory limit of {limit / 2**30:.3g} GiB. Use linear_solver="cg" or "auto", or raise '
+        "memory_limit."
+    )
+
+
+def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> LinearStep:
+    """A method that is not `adaptive` differentiates its factor, and so keeps it dense and wide."""
+    A, P, dtype, method = form.A, form.P, form.dtype, options.linear_solver
+    m, n = A._sizes
+    dense_bytes = (min(m, n) ** 2 if P is None else n * max(m, n)) * dtype.itemsize
+    side = closed_form_side(A) if P is None else None
+    if method == "auto":
+        if P is None:
+            affordable, entries = A._is_dense or min(m, n) <= DENSE_SIDE, min(m, n) ** 2
+        else:
+            affordable, entries = (
+                (P._is_dense and A._is_dense) or (n <= DENSE_SIDE and m * n <= DENSE_ENTRIES),
+                n * n,
+            )
+        method = (
+            "closed_form" if side else "dense" if affordable and dense_bytes <= options.memory_limit else "cg"
+        )
+        if (
+            adaptive
+            and not side
+            and (method == "cg" or entries > _SMALL_ENTRIES)
+            and is_worth_analysing(P, A)
+        ):
+            sparse = sparse_back_end(P, A)
+            assert sparse.elimination is not None
+            cheaper = method == "cg" or 10 * sparse.elimination.numbers < entries
+            method = "sparse" if cheaper and fits(sparse, dtype, options) else method
+    elif method == "sparse":
+        if any(M._count is None for M in (P, A) if M is not None):
+            raise ValueError(
+                'linear_solver="sparse": the pattern of a matrix is not known. Pass SciPy matrices or '
+                "operators.Sparse in place of a Function or of a BCOO with traced indices, or use "
+                'linear_solver="auto".'
+            )
+        if not fits(sparse := sparse_back_end(P, A), dtype, options):
+            raise _refuse(method, sparse.numbers * dtype.itemsize, options.memory_limit, (m, n))
+    if method == "closed_form":
+        if side is None:
+            raise ValueError(
+                'linear_solver="closed_form": these operators have no closed form together. '
+                'Declare a gram on operators.Function, or use linear_solver="auto".'
+            )
+        return LinearStep(side, False, dtype)
+    if method != "dense":
+        return LinearStep(method, False, dtype)
+    if dense_bytes > options.memory_limit:
+        raise _refuse(method, dense_bytes, options.memory_limit, (m, n))
+    if P is not None or not m * n:
+        return LinearStep("rows" if P is None else "spectral", P is not None, dtype)
+    # Joining sharded blocks side by side would move them between devices, and LAPACK would gather them.
+    store = (A._is_dense or m * n <= _SMALL_ENTRIES) and not (form.spans_devices and len(form.blocks) > 1)
+    narrow = adaptive and store and m <= n and m * n >= _NARROW_ENTRIES[not form.is_piecewise]
+    return LinearStep("gram", store, jnp.dtype("float32" if narrow else dtype))
+
+
+def step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, float]:
+    """Of one of the paper's steps, and of the factor that they need."""
+    (m, n), product = form.A._sizes, 0.06 if call.shared and call.batch >= 16 else 0.3
+    moving = sum(part.size for part in form.parts if part.function is not None)
+    vectors = 6.0 * (m + n) + sum(
+        part.size * (60 + 5 * min(part.group_size, 10**4) ** 0.5)
+        for part in form.parts
+        if not part.piecewise()
+    )
+    searched = (part.size for part in form.parts if coupled_form(part, form.dtype))
+    vectors += sum(10.0 * size**2 + 0.05 * size**3 for size in searched)  # a few Hessians and their factors
+    if step.method == "spectral":
+        side = min(moving, n)
+        factoring = 2e4 + 0.2 * (n**3 + side**3) + 100 * side**2
+        return vectors + product * (2 * moving * side + (m + n) * n / 3), factoring
+    if step.method == "gram":
+        entries = m * n if step.store else 10 * (form.A._count or m * n)
+        factoring = 0.03 * min(m, n) ** 2 * (m + n)
+        return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, factoring
+    if step.method == "sparse":
+        if any(
+            M._count is None for M in (form.P, form.A) if M is not None
+        ):  # only the user's factor knows it
+            return 10 * vectors, 0
+        sparse = sparse_back_end(form.P, form.A, call=call)
+        assert sparse.elimination is not None
+        return vectors + 4 * sparse.elimination.numbers, sparse.cost
+    return 2 * vectors + (0 if step.method != "cg" else 100 * (form.A._count or 10 * n)), 0

@@ -1,0 +1,168 @@
+"""What `solve` asks of a solver."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._inputs import Check, Checked
+from .._jax._loop import repeat
+from .._jax._staging import Batch
+from .._linear._step import Scalar, StepSolver
+from .._linear.closed_form._condensed import Condensed, can_condense
+from .._model._form import StandardForm, Vector
+from .._model._lifting import conic_forms, places
+from .._model._problem import Problem
+from .._model._residuals import Point, Quality, Tolerance
+from .._model._solution import Status
+from .._plan import Call, Options, Plan, Wishes
+from ._factor import Factor
+
+RUNNING = -1  # the status of a solve that has not ended
+
+
+class Task(NamedTuple):
+    """One problem, with all that stays fixed while it is solved."""
+
+    form: StandardForm
+    factor: Factor
+    tolerance: Tolerance
+    max_steps: Int[Array, ""]
+    report_every: int  # steps between progress lines, or zero
+    plan: Plan | None  # of the default solver
+
+    @property
+    def ends_on_the_path(self) -> bool:
+        """Whether the solution is a point of the Newton steps' central path, which no other steps move."""
+        plan = self.plan
+        return bool(
+            plan and plan.newton_leads and not plan.wishes.tolerance and not self.form.has_active_sets
+        )
+
+    @property
+    def step_solver(self) -> StepSolver:
+        if self.factor.scaled and self.factor.step.method == "columns" and can_condense(self.form):
+            return Condensed(self.form, self.factor.sqrt_step)  # a factor must not depend on the functions
+        assert self.factor.step_solver is not None
+        return self.factor.step_solver
+
+
+def call_of(tasks: Batch) -> Call:
+    return Call(tasks.size, not jax.tree.leaves((tasks.own.form.A, tasks.own.form.P)), tasks.platform)
+
+
+class Start(NamedTuple):
+    """An earlier result. `beta` is zero where it gives no hint."""
+
+    point: Point
+    beta: Scalar
+
+
+class Linearisation(NamedTuple):
+    """What a derivative reuses of Newton steps, in their lifted program."""
+
+    unit: Vector
+    stiffness: Vector | None  # of each coordinate, where the steps end on the central path
+    # y and minus its gradient, then the slacks and multipliers of smooth inequalities. Each is a sum of two.
+    digits: Float[Array, "2 2 curved"] | None
+
+    @classmethod
+    def of(cls, unit: Array, stiffness: Array, pair: Array, dtype: Any) -> "Linearisation":
+        """In float32 alone, a point near a cone's boundary would be on it."""
+        kind = jnp.finfo(dtype)
+        high = pair if pair.dtype == dtype else jax.lax.reduce_precision(pair, kind.nexp, kind.nmant)
+        return cls(unit, stiffness, jnp.stack([high, pair - high], axis=-3))
+
+    @property
+    def pair(self) -> Float[Array, "2 curved"]:
+        assert self.digits is not None
+        return self.digits[0] + self.digits[1]
+
+
+class WorkingSet(NamedTuple):
+    """What a derivative reuses of the active-set method, in its lifted program. One array is one kernel."""
+
+    # For each of J's n columns, the coordinate that it holds on a corner, or −1. Then J, and the units of y.
+    numbers: Float[Array, " _"]
+
+    def holds(self, form: StandardForm, n: int) -> Bool[Array, " y"]:
+        """Which coordinates of the standard form are in it, or are not in the lifted program."""
+        coordinates = jnp.arange(len(self.numbers) - n - n * n, dtype=self.numbers.dtype)
+        mask = (coordinates[:, None] == self.numbers[None, :n]).any(axis=1)
+        pairs = zip(form.parts, places(form, conic_forms(form) or ()), strict=True)
+        return jnp.concatenate([jnp.ones(part.size, bool) if at is None else mask[at] for part, at in pairs])
+
+
+class Result(NamedTuple):
+    point: Point
+    quality: Quality
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    beta: Scalar  # zero for a method that does not adapt one
+    ray: Vector  # a direction in (x, ν): the certificate, where the status has one
+    linearisation: Linearisation | WorkingSet | None = None
+    handed_over: Bool[Array, ""] | None = None  # by the paper's steps, to another engine
+
+
+def running(state: Any) -> Bool[Array, ""]:
+    return state.result.status == RUNNING
+
+
+def verdict(task: Task, result: Result, solved: Bool[Array, ""]) -> Int[Array, ""]:
+    """The status after a check."""
+    status = jnp.where(result.steps >= task.max_steps, Status.MAX_STEPS, RUNNING)
+    status = jnp.where(solved, Status.SOLVED, status)
+    status = jnp.where(jnp.isnan(result.quality.error), Status.NUMERICAL_ERROR, status)
+    return jnp.where(result.status == RUNNING, status, result.status).astype(jnp.int32)
+
+
+class Solver(Checked):
+    """A method. Its state is a pytree with a `Result` in its field `result`."""
+
+    _extracts: ClassVar[bool]  # whether linear and quadratic terms go in the linear step
+
+    @abc.abstractmethod
+    def _factorize(self, form: StandardForm) -> Factor: ...
+
+    @property
+    def _options(self) -> Options:
+        return Options()
+
+    def _prepare(
+        self, form: StandardForm, factor: Factor | None, wishes: Wishes
+    ) -> tuple[Factor, Plan | None]:
+        """The plan for one `_run` and its derivative, and a factor that need serve nothing else."""
+        return factor or self._factorize(form), None
+
+    @abc.abstractmethod
+    def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Any: ...
+
+    @abc.abstractmethod
+    def _advance(self, task: Task, state: Any) -> Any:
+        """Take the steps up to the next check, and check. Differentiable."""
+
+    def _check(self, problem: Problem) -> None:
+        """Raise if the solver's parameters do not fit the problem."""
+
+    def _check_steps(self, user: str) -> None:
+        """Raise if it takes none of the paper's steps, which `user` needs."""
+
+    @abc.abstractmethod
+    def _accepts(self, factor: Factor) -> bool:
+        """Whether `factor` is of the kind that `_factorize` makes."""
+
+    def _factor_checks(self, form: StandardForm, factor: Factor) -> list[Check]:
+        """Whether a reused factor was made with this solver's parameters."""
+        return []
+
+    def _stride(self, factor: Factor) -> int:
+        """The steps between two checks."""
+        return 1
+
+    def _run(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Result:
+        """Solve to the end. Need not be differentiable."""
+        return repeat(
+            running, lambda state: self._advance(task, state), self._begin(task, start, status)
+        ).result

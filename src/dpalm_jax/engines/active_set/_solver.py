@@ -1,0 +1,67 @@
+"""The active-set method for a group of standard forms: the way into their scaled program, and back."""
+
+import jax
+import jax.numpy as jnp
+
+from ..._jax._staging import Batch
+from ..._model._prepare import cast
+from ..._model._residuals import Point
+from .._base import WorkingSet
+from ..interior_point._crossover import BELOW, ActiveSet, of_point, on_corners
+from ..interior_point._program import Program
+from ..interior_point._solver import Outcome, from_scaled
+from ._lanes import Flags, Numbers, Vectors, largest, times
+from ._limits import Limits
+from ._rounds import Goal, State, solve_rounds
+from ._set_up import given_program, scaled_program
+
+
+def _landed(program: Program, end: State, limits: Limits) -> Vectors:
+    """y, with a variable on its corner if the held corners put it there but for the data's rounding.
+
+    At a degenerate vertex more touch than can be held, as the zeros of a sparse recovery do.
+    """
+    y, (x, J), at = end.point, end.vertex[:2], end.vertex.columns
+    terms = times(jnp.abs(J), jnp.where(at.held < 0, 0, jnp.abs(at.corner)))
+    radius = jnp.pad(
+        8 * limits.data * jnp.minimum(terms, largest(jnp.abs(x))), ((0, len(y) - len(x)), (0, 0))
+    )
+    for corner in (program.lower, program.upper, *([] if program.kink is None else [program.kink])):
+        y = jnp.where(jnp.abs(y - corner) < radius, corner, y)
+    return y
+
+
+def active_set_solve(
+    forms: Batch, tolerance: Numbers, finest: Numbers, limit: jax.Array, start: tuple[Point, Flags] | None
+) -> Outcome:
+    """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
+    dtype, n = tolerance.dtype, forms.example.n
+    is_linear = forms.example.P is None and forms.example.is_polyhedral
+    limits = Limits.of(dtype, forms.example.dtype)
+    scaled, guess = scaled_program(given_program(forms, dtype), limits, is_linear), None
+    program, is_variable = scaled.program, scaled.program.is_variable
+    unit, shift = program.unit, program.shift
+    if start is not None:
+        y, has_start = cast(start[0].y, dtype).T, start[1]
+        y = (y - shift) / unit
+        piece = jnp.where(has_start, of_point(program, y, y).piece, BELOW).astype(dtype)
+        guess = ActiveSet(jnp.where(has_start, y, 0), y, piece)
+    aim = jnp.minimum(jnp.minimum(tolerance, finest), max(10 * limits.rounding, limits.data))
+    end = solve_rounds(scaled, Goal(tolerance, aim, limit.astype(dtype)), limits, guess)
+
+    y = _landed(program, end, limits) if is_linear or program.kink is not None else end.point
+    corners = on_corners(program, of_point(program, y, end.gradient))
+    point = from_scaled(forms, y * unit + shift, end.gradient / unit, corners.piece)
+    ray = from_scaled(
+        forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
+    )
+    (J, held), lanes = end.vertex.basis, len(limit)
+    factor = jnp.concatenate([held, J.reshape(-1, lanes), jnp.broadcast_to(unit, end.point.shape)])
+    return Outcome(
+        point,
+        end.progress.error,
+        end.progress.status.astype(jnp.int32),
+        jnp.minimum(end.progress.steps.astype(jnp.int32), limit),
+        jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
+        WorkingSet(factor.T),
+    )

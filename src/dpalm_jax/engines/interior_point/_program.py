@@ -1,0 +1,263 @@
+"""A group of problems as one equilibrated cone program:
+
+    minimise  ½xᵀPx + Σ f(y)   subject to   Ax + offset = s,   with y = (x, s) and the last rows in cones
+
+Each f is ½ curvature y² + slope y + jump max(y − kink, 0) + smooth(y), between bounds, and
+`smooth` may couple variables, or bound them by inequalities g(y) ≤ 0. The unknowns of the linear algebra are
+z = (x, ν). Every vector has an item in each lane, and is scaled so that x and ν are of one size. The offset
+of a row that is in no cone moves into its bounds, so that s is never huge merely because a bound is far away.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._jax._loop import select
+from ..._jax._reduce import statistics, stored
+from ..._linear._balance import Hints, balance, exp2, log2, power_of_two, rough_units
+from ..._linear._kkt import KKTSolver, Lanes, PerLane
+from ..._model._lifting import Stack
+from ...prox.forms._piecewise import Piecewise
+from .cones._base import Cone, Flags, Pair
+from .cones._orthant import Orthant
+from .cones._stack import Curved
+from .cones._sublevel import Sublevel
+
+Mask = Bool[Array, "unknowns lanes"]
+Each = TypeVar("Each")
+
+_HAIR = 1e-5
+
+
+class Smooth(NamedTuple):
+    on: Bool[Array, "unknowns 1"]
+    derivatives: Callable[
+        [Lanes], tuple[Lanes, Lanes]
+    ]  # the first and the diagonal of the second; zero elsewhere
+    # From y and the inequalities' pairs: the program's matrix, with the rest of the Hessian added to P, and
+    # the diagonal of the inequalities' stiffness.
+    matrix: Callable[[Lanes, Array], tuple[KKTSolver, Lanes]] | None
+    sublevels: tuple[Sublevel, ...]
+
+
+class Program(NamedTuple):
+    kkt: KKTSolver
+    bounds: Float[Array, "2 unknowns lanes"]
+    curvature: Lanes
+    slope: Lanes
+    kink: Lanes | None
+    jump: Lanes | None  # zero unless the kink lies strictly between the bounds
+    barrier: Lanes | None
+    offset: Lanes | float  # of the cones' rows
+    smooth: Smooth | None
+    curved: tuple[Curved, ...]
+    unit: Lanes  # of y; the gradient's is the inverse
+    shift: Lanes  # y as it was given, less unit · y here
+
+    @classmethod
+    def of(
+        cls,
+        kkt: Any,
+        pieces: Piecewise,
+        offset: Lanes,
+        smooth: Smooth | None = None,
+        curved: tuple[Curved, ...] = (),
+    ) -> "Program":
+        """In the units in which it is given."""
+        lower, upper, curvature, slope, kink = map(jnp.asarray, pieces[:5])
+        jump, barrier = (None if field is None else jnp.asarray(field) for field in pieces[5:])
+        if jump is not None:
+            slope += jnp.where(kink <= lower, jump, 0)
+            jump = jnp.where((lower < kink) & (kink < upper), jump, 0)
+        bounds, kink = jnp.stack(jnp.broadcast_arrays(lower, upper)), None if jump is None else kink
+        return cls(kkt, bounds, curvature, slope, kink, jump, barrier, offset, smooth, curved, 1.0, 0.0)  # type: ignore
+
+    @property
+    def lower(self) -> Lanes:
+        return self.bounds[0]
+
+    @property
+    def upper(self) -> Lanes:
+        return self.bounds[1]
+
+    @property
+    def is_variable(self) -> Mask:
+        return self.kkt.is_variable
+
+    @property
+    def fixed(self) -> Mask:
+        return self.lower == self.upper
+
+    @property
+    def stacks(self) -> list[Stack]:
+        return [cone.rows for cone in self.curved]
+
+    @property
+    def _first_in_cone(self) -> int:
+        return self.curved[0].rows.start if self.curved else self.kkt.size
+
+    @property
+    def in_cone(self) -> Mask:
+        return jnp.asarray(np.arange(self.kkt.size)[:, None] >= self._first_in_cone)
+
+    @property
+    def orthant(self) -> Orthant:
+        fields = self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on
+        return Orthant(*jax.tree.map(lambda v: v[..., : self._first_in_cone, :], fields), size=self.kkt.size)
+
+    @property
+    def sublevels(self) -> tuple[Sublevel, ...]:
+        return self.smooth.sublevels if self.smooth else ()
+
+    @property
+    def cones(self) -> tuple[Cone, ...]:
+        return self.orthant, *self.curved, *self.sublevels
+
+    def of_curved(self, each: Sequence[Each]) -> Sequence[Each]:
+        """From something for each cone."""
+        return each[1 : 1 + len(self.curved)]
+
+    def of_sublevels(self, each: Sequence[Each]) -> Sequence[Each]:
+        return each[1 + len(self.curved) :]
+
+    def inequality_pairs(self, pairs: Sequence[Pair]) -> Float[Array, "2 inequalities lanes"]:
+        own = [jnp.concatenate(pair) for pair in self.of_sublevels(pairs)]
+        return jnp.concatenate([jnp.zeros((2, 0, self.slope.shape[1]), self.slope.dtype), *own], axis=1)
+
+    @property
+    def has_active_sets(self) -> bool:
+        """Whether one step on the right active set solves it."""
+        return not self.curved and self.barrier is None and self.smooth is None
+
+    @property
+    def has_barriers(self) -> bool:
+        return self.barrier is not None or any(cone.barrier is not None for cone in self.curved)
+
+    def without_cost(self, dropped: Flags) -> "Program":
+        program, smooth = self._replace(slope=jnp.where(dropped, 0, self.slope)), self.smooth
+        if smooth is None:
+            return program
+        kept = smooth._replace(derivatives=lambda y: select(dropped, (0.0, 0.0), smooth.derivatives(y)))  # type: ignore
+        return program._replace(smooth=kept)
+
+    def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
+        return jnp.where(self.is_variable, y, nu)
+
+    def outsize(self, y: Lanes, nu: Lanes, force: Lanes, per_usual: PerLane) -> Lanes:
+        """By what factor each coordinate's unit should shrink, for the terms of its force to be usual."""
+        if self.curved:  # there they cancel on a variable without a cost
+            force = jnp.where(self.is_variable, self.kkt.magnitudes(self.unknowns(y, nu)), force)
+        return jnp.maximum(jnp.abs(force) * per_usual, 1)
+
+    def derivatives(self, y: Lanes) -> tuple[Lanes, Lanes]:
+        """The gradient and the curvature of each coordinate's function, without its kink and its bounds."""
+        gradient, curvature = self.slope + self.curvature * y, self.curvature
+        if self.smooth is None:
+            return gradient, curvature
+        first, second = self.smooth.derivatives(y)
+        return gradient + jnp.where(self.fixed, 0, first), curvature + jnp.where(self.fixed, 0, second)
+
+    def subgradients(self, y: Lanes) -> tuple[Lanes, Lanes]:
+        """The least and the greatest at y, for a polyhedral program."""
+        least = most = self.slope + self.curvature * y
+        if self.kink is not None and self.jump is not None:
+            least += jnp.where(y > self.kink, self.jump, 0)
+            most += jnp.where(y >= self.kink, self.jump, 0)
+        return jnp.where(y <= self.lower, -jnp.inf, least), jnp.where(y >= self.upper, jnp.inf, most)
+
+    @property
+    def resting_slope(self) -> Lanes:
+        """The part of the cost that only presses the point nearest to zero against its bounds."""
+        is_pressed = jnp.where(self.slope > 0, self.lower >= 0, self.upper <= 0)
+        return jnp.where(is_pressed & ~self.fixed, self.slope, 0)
+
+    def slope_beyond(self, limit: PerLane) -> Lanes:
+        """The slopes that exceed `limit`, and that a bound can take up."""
+        is_stopped = jnp.isfinite(jnp.where(self.slope > 0, self.lower, self.upper)) & ~self.fixed
+        return jnp.where(is_stopped & (jnp.abs(self.slope) > limit) & self.is_variable, self.slope, 0)
+
+    @property
+    def steepness(self) -> Lanes:
+        return jnp.abs(self.slope) + (0 if self.jump is None else self.jump)
+
+    @property
+    def nearness(self) -> Lanes:
+        """The sum of 1 / |bound|, over the bounds that are not zero."""
+        return jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (self.lower, self.upper)))
+
+    @property
+    def demands(self) -> Lanes:
+        """How far the data keep each unknown from zero. A far bound does not count."""
+        return jnp.abs(jnp.clip(0, self.lower, self.upper)) + jnp.abs(self.offset)
+
+
+def equilibrated(
+    kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: Smooth | None, curved: tuple[Curved, ...]
+) -> Program:
+    given = Program.of(kkt, pieces, offset, smooth, curved)
+    curvature = given.curvature
+    shift, sign = jnp.where(given.in_cone, 0, offset), jnp.where(kkt.is_variable, 1, -1).astype(offset.dtype)
+    cost, nearness = given.steepness, given.nearness
+    A, logs = rough_units(kkt, Hints(curvature, cost, jnp.where(nearness > 0, 1 / nearness, 0)), given.stacks)
+    logs = sign * balance(A, jnp.where(kkt.is_variable, curvature, 0), given.stacks, logs)
+    unit = stored(power_of_two(logs + _log_gauge(in_units(given, exp2(logs), shift))))
+    scaled = in_units(given, unit, shift)._replace(kkt=kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit)))
+    return scaled._replace(
+        **stored({name: getattr(scaled, name) for name in ("bounds", "curvature", "slope")})
+    )
+
+
+def in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
+    smooth = given.smooth
+
+    def derivatives(y: Lanes) -> tuple[Lanes, Lanes]:
+        assert smooth is not None
+        first, second = smooth.derivatives(y * unit + shift)
+        return first * unit, second * unit**2
+
+    def matrix(y: Lanes, pairs: Array) -> tuple[KKTSolver, Lanes]:
+        assert smooth is not None and smooth.matrix is not None
+        kkt, diagonal = smooth.matrix(y * unit + shift, pairs)
+        return kkt.scaled(jnp.where(given.is_variable, unit, 1 / unit)), diagonal * unit**2
+
+    sublevels = tuple(cone.in_units(unit, shift) for cone in given.sublevels)
+    return given._replace(
+        bounds=(given.bounds - shift) / unit,
+        curvature=given.curvature * unit**2,
+        slope=(given.slope + given.curvature * shift) * unit,
+        kink=None if given.kink is None else (given.kink - shift) / unit,
+        jump=None if given.jump is None else given.jump * unit,
+        offset=(given.offset - shift) / unit if given.curved else 0.0,
+        smooth=smooth and Smooth(smooth.on, derivatives, smooth.matrix and matrix, sublevels),
+        unit=unit,
+        shift=shift,
+    )
+
+
+def _log_gauge(program: Program) -> PerLane:
+    """The logarithm of the unit that makes a guess of the solution's size equal one of its gradient's."""
+    nearness, slope, is_variable = program.nearness, program.steepness, program.is_variable
+    counts = [(v > 0).astype(slope.dtype) for v in (nearness, slope, program.curvature)]
+    farthest = jnp.maximum(*jnp.where(jnp.isfinite(program.bounds), jnp.abs(program.bounds), 0))
+    bounded, sloped, bent, near, log_slopes, log_bends, log_units, demanded, steepest, farthest = statistics(
+        [*counts, nearness, log2(slope), log2(program.curvature), log2(program.unit) * is_variable],
+        [program.demands, slope, farthest],
+    )
+    # What keeps y from zero tells its size. Failing that the bounds do, by a mean that ignores far ones.
+    size = jnp.where(demanded > 0, demanded, jnp.where(near > 0, bounded / near, jnp.inf))
+    pull = jnp.where(sloped > 0, exp2(log_slopes / sloped), 0)
+    bend = jnp.where(bent > 0, exp2(log_bends / bent), 0)
+    # Limits are zeros but for a hair if both the user's units and the other data suggest a far larger size.
+    roomy = jnp.minimum(
+        exp2(-log_units / max(program.kkt.n, 1)), jnp.maximum(farthest, jnp.where(bent > 0, pull / bend, 0))
+    )
+    size = jnp.where(size < _HAIR * roomy, roomy, size)
+    pull = steepest if program.curved else pull  # a start in a cone must not fall short of the solution
+    weights = [] if program.barrier is None else [program.barrier.max(axis=0)]
+    weights += [cone.barrier.max(axis=(0, 1)) for cone in program.curved if cone.barrier is not None]
+    pull += sum(weights) / size
+    return -log2(pull / size + bend) / 2
