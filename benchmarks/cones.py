@@ -2,7 +2,7 @@
 
     python -m benchmarks.cones FOLDER [NAME ...] [--no-peers] [--limit 60] [--derivatives]
 
-FOLDER holds .npz files as `problems/cone_files.py` reads them, each with the `expected` outcome and its `objective`.
+FOLDER holds .npz files for `problems/cone_files.py`, each with the `expected` outcome and its `objective`.
 An answer is right if it is marked solved with that objective to 1e-4, relative to the larger of its size and
 one, or is the expected certificate. Any other claim is wrong; making none is a failure. Each solve has a
 process of its own. Our time is one run, with tracing and compilation apart. A peer's is its own count.

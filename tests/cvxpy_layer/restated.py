@@ -43,7 +43,7 @@ def stated(f, z, rules):
             return weighted(cp.power(z, f.p, approx=False)) * (-1 if 0 < f.p < 1 else 1)
         case "AbsolutePower":
             return weighted(cp.power(cp.abs(z), f.p))
-        case "OnTriangles" if not f._is_set:
+        case "OnTriangles" if not f._traits.is_set:
             return -float(f.f.weight) * cp.log_det(unpacked(z, f.side))
         case "OnTriangles":
             rules.append(unpacked(z, f.side) >> 0)

@@ -185,14 +185,18 @@ def test_functions_without_a_form_say_so():
 def test_each_group_takes_a_step_of_its_own(f, size):
     rng = np.random.default_rng(0)
     v, levels = rng.normal(size=(2, 3, 3)), np.array([0.2, 3.0])
-    assert f._group_size(v.shape) == size
+    assert f._traits.group_size(v.shape) == size
     choice = np.repeat(np.arange(v.size // size) % 2, size).reshape(v.shape)
     with_slope = quick_jit(lambda step: jax.jvp(lambda step: f.prox(v, step), (step,), (step,)))
     assert_allclose(with_slope(levels[choice]), np.where(choice, *map(with_slope, levels[::-1])), atol=1e-12)
 
 
 def test_a_step_may_not_vary_within_a_group():
-    assert (prox.L2Norm() + prox.GroupL2())._group_size((2, 3)) == Cubic(1.0)._group_size((2, 3)) == 6
+    assert (
+        (prox.L2Norm() + prox.GroupL2())._traits.group_size((2, 3))
+        == Cubic(1.0)._traits.group_size((2, 3))
+        == 6
+    )
     with pytest.raises(ValueError, match="same within each group of 3"):
         prox.GroupL2().prox(np.ones((2, 3)), [1.0, 2.0, 3.0])
 

@@ -103,7 +103,7 @@ def test_float32_under_jit_and_vmap(name):
         np.testing.assert_allclose(x, wide, atol=2e-5 * (1 + np.abs(v).max() + np.abs(wide).max()))
 
 
-SEPARABLE = [name for name, case in CASES.items() if case.f._separable]
+SEPARABLE = [name for name, case in CASES.items() if case.f._traits.separable]
 
 
 @pytest.mark.parametrize("name", slow_but(*set(SEPARABLE) & set(USUAL), among=SEPARABLE))

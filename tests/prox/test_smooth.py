@@ -40,7 +40,7 @@ def through_a_ref(x):
     ],
 )
 def test_the_trace_tells_whether_a_function_is_separable(f, separable):
-    assert prox.Smooth(f)._traced((4,), jnp.float64)._separable == separable
+    assert prox.Smooth(f)._traced((4,), jnp.float64)._traits.separable == separable
 
 
 @pytest.mark.parametrize("f", [jnp.exp, jax.nn.logsumexp])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._jax._reduce import every, statistics, stored
-from .._model._lifting import Stack
+from .._model._lifting import ConeStack
 from ._kkt import KKTSolver, Lanes, PerLane, largest_in_cone, with_stacks
 
 _FAR = 3  # a row or column whose entries are 2^±3 on average has units of its own
@@ -85,7 +85,7 @@ def _significant(A: KKTSolver, logs: Lanes) -> KKTSolver:
     return jax.tree.map(lambda share: (jnp.abs(share) > _STRAY).astype(share.dtype), shares)
 
 
-def rough_units(kkt: KKTSolver, hints: Hints, stacks: Sequence[Stack]) -> tuple[KKTSolver, Lanes]:
+def rough_units(kkt: KKTSolver, hints: Hints, stacks: Sequence[ConeStack]) -> tuple[KKTSolver, Lanes]:
     """A without its stray entries, and the logarithm of a scale for each unknown, by geometric means.
 
     Norms alone cannot undo a bad choice of units in a sparse matrix: a huge column only shrinks the rows that
@@ -122,7 +122,7 @@ def rough_units(kkt: KKTSolver, hints: Hints, stacks: Sequence[Stack]) -> tuple[
     return jax.tree.map(jnp.multiply, A, counted), logs
 
 
-def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[Stack], logs: Lanes) -> Lanes:
+def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[ConeStack], logs: Lanes) -> Lanes:
     """`logs`, moved so that A's rows have norm 1, and its columns and the diagonal are alike."""
     squared = jax.tree.map(jnp.square, kkt.without_quadratic())
     sign, log_root = jnp.where(kkt.is_variable, 1, -1).astype(diagonal.dtype), log2(diagonal) / 2

@@ -21,7 +21,7 @@ from jax.scipy.linalg import cho_solve, lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from .._jax._staging import each
-from .._model._lifting import Stack
+from .._model._lifting import ConeStack
 from .dense._gram import Matrix, row_products, safe_cholesky
 
 Lanes = Float[Array, "unknowns lanes"]
@@ -31,7 +31,7 @@ Solve = Callable[[Lanes], Lanes]
 RowMap = Callable[[np.ndarray | slice, Array], Array]
 
 
-def with_stacks(vector: Lanes, stacks: Sequence[Stack], pieces: Sequence[Array | float]) -> Lanes:
+def with_stacks(vector: Lanes, stacks: Sequence[ConeStack], pieces: Sequence[Array | float]) -> Lanes:
     """`vector` with `pieces` on the rows of `stacks`, which are its last."""
     if not stacks:
         return vector
@@ -43,7 +43,7 @@ def with_stacks(vector: Lanes, stacks: Sequence[Stack], pieces: Sequence[Array |
     )
 
 
-def largest_in_cone(vector: Lanes, stacks: Sequence[Stack]) -> Lanes:
+def largest_in_cone(vector: Lanes, stacks: Sequence[ConeStack]) -> Lanes:
     """`vector` with the largest entry of each cone across that cone."""
     return with_stacks(vector, stacks, [stack.of(vector).max(axis=1, keepdims=True) for stack in stacks])
 
@@ -94,7 +94,7 @@ class KKTSolver(KKTMatrix):
         """Whether a factor chooses its order by the entries, and so squares no row."""
         return False
 
-    def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> Self:
+    def transformed(self, stacks: Sequence[ConeStack], maps: Sequence[RowMap]) -> Self:
         """With the rows of each cone mapped."""
         assert not stacks
         return self
@@ -102,7 +102,7 @@ class KKTSolver(KKTMatrix):
     def where(self, chosen: Bool[Array, " lanes"], other: "KKTSolver") -> Self:
         return jax.tree.map(lambda a, b: jnp.where(chosen, a, b), self, other)
 
-    def pivot_rounding(self, stacks: Sequence[Stack], added: Lanes) -> Lanes:
+    def pivot_rounding(self, stacks: Sequence[ConeStack], added: Lanes) -> Lanes:
         """What rounding may take from a pivot that has gained the cones' scaled rows, and `added`."""
         if stacks:
             in_cones = with_stacks(jnp.zeros_like(added), stacks, [1.0] * len(stacks))
@@ -168,7 +168,7 @@ class DenseKKT(KKTSolver):
         P = None if self.P is None else self.P * columns[:, None] * columns[..., None]
         return DenseKKT(P, self.A * columns[:, None] * rows[..., None], self.keeps)
 
-    def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> "DenseKKT":
+    def transformed(self, stacks: Sequence[ConeStack], maps: Sequence[RowMap]) -> "DenseKKT":
         pieces = [self.A[:, : stacks[0].start - self.n] if stacks else self.A]
         for (_, count, length, start), function in zip(stacks, maps, strict=True):
             rows = self.A[:, start - self.n :][:, : count * length]

@@ -35,7 +35,7 @@ class Rounding(NamedTuple):
     curvature: float  # in which the entries' errors average out
 
 
-class _State(NamedTuple):
+class _VerifiedState(NamedTuple):
     rhs: Lanes
     refinement: Array  # packed
     excess: PerLane  # the residual, over what is allowed
@@ -86,10 +86,10 @@ def verified_solve(
         null = late & is_flat & (miss <= limits.null_noise * size) & (moved < left / 10)
         return jnp.stack([jnp.where(late, a, 1), jnp.where(late, b, 0), null * larger])
 
-    def is_going(state: _State) -> Flags:
+    def is_going(state: _VerifiedState) -> Flags:
         return (state.excess > 1) | (state.polish > 0)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _VerifiedState) -> _VerifiedState:
         at, going = Refinement.of(state.refinement), is_going(state)
         direction, late = (
             jnp.where(present & going, solve(at.residual), 0),
@@ -127,7 +127,7 @@ def verified_solve(
         moved = Refinement(
             jnp.where(again, 0, z), jnp.where(again, cleaned, residual), jnp.where(late & ~again, step, 0)
         )
-        return _State(
+        return _VerifiedState(
             rhs=cleaned,
             refinement=moved.packed(),
             excess=jnp.where(again, jnp.inf, excess),
@@ -144,6 +144,6 @@ def verified_solve(
         jnp.zeros_like(aim),
         jnp.zeros_like(aim),
     )
-    start = _State(rhs, *start, jnp.zeros(aim.shape, bool), jnp.int32(0))
+    start = _VerifiedState(rhs, *start, jnp.zeros(aim.shape, bool), jnp.int32(0))
     end = while_loop(lambda state: is_going(state).any() & (state.passes < _PASSES), advance, start)
     return Refinement.of(end.refinement).z, end.excess

@@ -39,12 +39,12 @@ class Part(eqx.Module):
 
     @property
     def separable(self) -> bool:
-        return self.function is None or self.function._separable
+        return self.function is None or self.function._traits.separable
 
     @property
     def group_size(self) -> int:
         """The function is a sum over consecutive groups of this many entries, such as a stack's cones."""
-        return 1 if self.function is None or not self.size else self.function._group_size(self.shape)
+        return 1 if self.function is None or not self.size else self.function._traits.group_size(self.shape)
 
     def prox(self, v: Vector, step: Vector) -> Vector:
         if self.function is None or not self.size:
@@ -148,7 +148,7 @@ class StandardForm(eqx.Module):
         Px = self.curvature(y[: self.n]) if Px is None else Px
         total = self.constant + jnp.sum(y[: self.n] * (Px / 2 + self.q))
         for part, piece in zip(self.parts, self.pieces(y), strict=True):
-            if part.function is not None and part.size and not part.function._is_set:
+            if part.function is not None and part.size and not part.function._traits.is_set:
                 total += part.function._cost(piece).astype(self.dtype)
         return total
 

@@ -26,7 +26,7 @@ _LONGEST_CONE = 64  # of a second-order cone that Newton steps take whole
 _PIECES = {"zero": Piecewise(0.0, 0.0), "nonnegative": Piecewise(lower=0.0)}
 
 
-class Stack(NamedTuple):
+class ConeStack(NamedTuple):
     """`count` cones of one kind and `length`, on consecutive entries of (x, s) from `start` on."""
 
     kind: str
@@ -53,7 +53,7 @@ class Lifted(NamedTuple):
     A: Operator
     offset: Vector
     pieces: Piecewise  # flat over (x, s), and free on the cones
-    stacks: tuple[Stack, ...] = ()
+    stacks: tuple[ConeStack, ...] = ()
     barriers: tuple[Vector | None, ...] = ()  # the weight of each cone's barrier
     alphas: tuple[Vector | None, ...] = ()
     T: Sparse | None = None  # None where the rows are the standard form's
@@ -226,7 +226,7 @@ def lift(form: StandardForm, conics: Sequence[Conic]) -> Lifted:
     ]
     for (kind, length), run in itertools.groupby(curved, lambda each: (each[0].kind, each[0].length)):
         members, starts = zip(*run, strict=True)
-        stacks.append(Stack(kind, sum(rows.count for rows in members), length, n + int(starts[0])))
+        stacks.append(ConeStack(kind, sum(rows.count for rows in members), length, n + int(starts[0])))
         barriers.append(_per_cone(members, "barrier", dtype))
         alphas.append(_per_cone(members, "alpha", dtype))
     return Lifted(

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     """The iterates overflowed or became NaN."""
     NO_DERIVATIVE = 6
     """x is solved, but the barrier problem of `Smoothed` was not. It shows only while differentiating."""
+    LOCALLY_INFEASIBLE = 7
+    """From `minimize`: x violates the constraints least among nearby points. Another start may meet them."""
 
 
 class Certificate(eqx.Module):

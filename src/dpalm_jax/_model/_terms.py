@@ -81,7 +81,7 @@ class Term(Checked):
         return vector.reshape(shape) if is_column_or_row else vector
 
 
-class _Affine(Term):
+class _TermWithOffset(Term):
     A: Any
     b: Float[Array, "..."]
 
@@ -96,14 +96,14 @@ class _Affine(Term):
         return self._shape_with(self.b)
 
 
-class Equal(_Affine):
+class Equal(_TermWithOffset):
     """Ax = b."""
 
     def _function(self) -> None:
         return None
 
 
-class AtLeast(_Affine):
+class AtLeast(_TermWithOffset):
     """Ax ≥ b. An entry of b that is −1e20 or less, such as −inf, leaves its row free."""
 
     _rules: ClassVar[dict[str, Rule]] = {"b": LOWER_BOUND}
@@ -116,7 +116,7 @@ class AtLeast(_Affine):
         return prox.Box(_shaped(lower, self._row_shape()), jnp.inf)
 
 
-class AtMost(_Affine):
+class AtMost(_TermWithOffset):
     """Ax ≤ b. An entry of b that is 1e20 or more, such as inf, leaves its row free."""
 
     _rules: ClassVar[dict[str, Rule]] = {"b": UPPER_BOUND}
@@ -172,7 +172,7 @@ def require_prox(value: Any, label: str) -> prox.Prox:
     return value
 
 
-class InSet(_Affine):
+class InSet(_TermWithOffset):
     """Ax − b lies in `set`, one of the sets in `prox`. It has the shape of b, where A gives it none."""
 
     set: prox.Prox
@@ -185,7 +185,7 @@ class InSet(_Affine):
         return self.set
 
 
-class Penalty(_Affine):
+class Penalty(_TermWithOffset):
     """Adds `function(Ax − b)` to the objective."""
 
     function: prox.Prox

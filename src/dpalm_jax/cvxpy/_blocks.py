@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from .. import prox
 from ._affine import CONSTANT, NO_BOUND, Affine, AffineMatrix, Entries, constants
 from ._form import ConeForm, Indices
-from ._terms import Function, Term, Vectors
+from ._terms import AtomFunction, AtomTerm, Vectors
 
 Mask = Bool[np.ndarray, " _"]
 
@@ -27,7 +27,7 @@ class Block(NamedTuple):
     q: Affine
     square: tuple[Affine, Affine] | None  # the target and the weight
     box: tuple[Affine, Affine] | None
-    other: Function | None
+    other: AtomFunction | None
     shift: Affine | None  # of the other function
 
     def function(self, vectors: Vectors, dtype: Any, slope: Any) -> prox.Prox:
@@ -50,7 +50,7 @@ class Block(NamedTuple):
 
 class Folded(NamedTuple):
     blocks: list[Block]
-    terms: list[Term]  # what stays on rows
+    terms: list[AtomTerm]  # what stays on rows
     on_variables: Bool[np.ndarray, " m"]  # the rows that are gone
 
 
@@ -86,7 +86,7 @@ def fold(form: ConeForm, duals: Indices, compact: bool) -> Folded:
     on_variables, P = np.zeros(len(form.is_constraint), bool), form.P
     is_coupled = np.isin(np.arange(n), P.row[P.row != P.column])
     # For each variable, the place in `others` of its other function.
-    owner, others, left = np.zeros(n, int), list[Term | None]([None]), []
+    owner, others, left = np.zeros(n, int), list[AtomTerm | None]([None]), []
     squares = (nothing := P.where(np.zeros(0, int))), nothing
     for term in form.terms:
         if not term.kind.is_entrywise:
@@ -117,7 +117,9 @@ def fold(form: ConeForm, duals: Indices, compact: bool) -> Folded:
     return Folded(blocks, left, on_variables)
 
 
-def _squares(form: ConeForm, lone: _Singletons, term: Term) -> tuple[Mask, Entries, tuple[Entries, Entries]]:
+def _squares(
+    form: ConeForm, lone: _Singletons, term: AtomTerm
+) -> tuple[Mask, Entries, tuple[Entries, Entries]]:
     """w (a x + b)² = ½ (2 w a²) (x + b / a)². Returns the rows taken, P's share, and targets with weights."""
 
     def weights(chosen: Mask) -> Entries:
@@ -134,7 +136,7 @@ def _squares(form: ConeForm, lone: _Singletons, term: Term) -> tuple[Mask, Entri
     )
 
 
-def _takers(lone: _Singletons, term: Term, is_free: Mask, is_coupled: Mask) -> Mask:
+def _takers(lone: _Singletons, term: AtomTerm, is_free: Mask, is_coupled: Mask) -> Mask:
     """The entries of the term that become the other function of their variable."""
     a, columns = lone.a[term.rows], lone.column[term.rows]
     # A mirrored hinge would be a hinge minus a slope, whose sum rounds away the other costs on the flat side.
@@ -190,7 +192,7 @@ def _block(
     P: Entries,
     squares: tuple[Entries, Entries],
     bounds: tuple[Entries, Entries],
-    other: Term | None,
+    other: AtomTerm | None,
 ) -> Block:
     size, P = len(columns), P.in_rows(columns).in_columns(columns)
     matrix = P.vector(size) if np.all(P.row == P.column) else AffineMatrix((size, size), P)
@@ -198,7 +200,7 @@ def _block(
     lower, upper = (entries.in_rows(columns) for entries in bounds)
     function, shift = None, target.where(np.zeros(0, int))
     if other is not None:
-        function = Function.of(other, form.cost, form.b, np.abs(lone.a[other.rows]))
+        function = AtomFunction.of(other, form.cost, form.b, np.abs(lone.a[other.rows]))
         shift = lone.zeros(other.rows).in_rows(columns)
     return Block(
         columns,

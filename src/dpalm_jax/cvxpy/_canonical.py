@@ -23,11 +23,11 @@ from ._expressions import is_symmetric, kept_entries
 from ._form import ConeForm, Cones, with_roots, without_epigraphs
 from ._model import ABSENT, Inputs, Model, Output, Source
 from ._normal import Normal
-from ._program import Program
+from ._program import ProblemBuilder
 from ._rewrite import Rewritten, rewritten, unchanged
 from ._routes import describe
 from ._squares import with_scaled_squares
-from ._terms import Term, stacked
+from ._terms import AtomTerm, stacked
 
 _PROGRAM = "param_prob"
 
@@ -135,7 +135,7 @@ class _Canonical:
         primals = _joined([output.positions for output in outputs if not output.is_dual])
         form = with_scaled_squares(form, primals, duals)
         folded = fold(form, duals, compact)
-        program = Program(form, folded, duals, compact)
+        program = ProblemBuilder(form, folded, duals, compact)
         return Model(
             program,
             inputs,
@@ -176,13 +176,13 @@ class _Canonical:
             sources=sources,
         )
 
-    def _term(self, found: Found) -> Term:
+    def _term(self, found: Found) -> AtomTerm:
         rows, weights = self._rows(found.argument.constraint), self._columns(found.placeholder)
         if found.kind.name == "GroupL2":
             rows = (rows if found.axis is None else np.moveaxis(rows, found.axis, -1)).reshape(
                 weights.size, -1
             )
-        return Term(found.kind, rows, weights, found.reference and self._rows(found.reference.constraint))
+        return AtomTerm(found.kind, rows, weights, found.reference and self._rows(found.reference.constraint))
 
     def _rows(self, constraint: Any) -> Int[np.ndarray, "..."]:
         """Those of an equality or inequality, in its shape. None are left of one that has no entries."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..prox.numerics._arrays import safe_sqrt
 from ._affine import NO_BOUND, Affine, Entries, as_index, constants
-from ._terms import Term, Vectors
+from ._terms import AtomTerm, Vectors
 
 Indices = Int[np.ndarray, " _"]
 
@@ -43,7 +43,7 @@ class ConeForm(NamedTuple):
     A: Entries
     b: Entries
     cones: Cones
-    terms: list[Term]
+    terms: list[AtomTerm]
     is_variable: Bool[np.ndarray, " n"]
     is_constraint: Bool[np.ndarray, " m"]
     sources: int

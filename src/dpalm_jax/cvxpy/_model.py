@@ -15,7 +15,7 @@ from .._jax._errors import raise_if
 from ._affine import as_index
 from ._attributes import Demand
 from ._formulas import Formula, evaluate
-from ._program import Program
+from ._program import ProblemBuilder
 
 ABSENT = -1
 
@@ -65,7 +65,7 @@ class Output(NamedTuple):
     positions: Int[np.ndarray, "..."]
     is_dual: bool
 
-    def renumbered(self, program: Program) -> "Output":
+    def renumbered(self, program: ProblemBuilder) -> "Output":
         """From the rows and columns of CVXPY's form to those of the program."""
         place = program.place_of_row if self.is_dual else program.place_of_column
         return self._replace(
@@ -76,7 +76,7 @@ class Output(NamedTuple):
 # Compared by identity, so that it can be a static argument of `jit`.
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    program: Program
+    program: ProblemBuilder
     inputs: Inputs
     sources: tuple[Source, ...]
     outputs: tuple[Output, ...]

@@ -22,7 +22,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from ._atoms import is_square
 from ._expressions import Expression, is_linear_atom, with_arguments
 from ._parameters import Derived, no_formula
-from ._products import Products
+from ._products import ProductRewriter
 
 _BASIC_CONES = (cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D)
 
@@ -39,7 +39,7 @@ class Normal:
     def __init__(self, problem: Any, outputs: set[int], gp: bool, atoms: bool) -> None:
         self.parameters = {parameter.id: parameter for parameter in problem.parameters()}
         self.derived = Derived(gp)
-        self._products = Products(self.derived, self._stand_in, atoms)
+        self._products = ProductRewriter(self.derived, self._stand_in, atoms)
         self._outputs, self._gp = outputs, gp
         self._constraints: list[Any] = []
         self._ids: set[int] = set()

@@ -20,7 +20,7 @@ from ._parameters import Derived
 from ._quadratic_forms import as_squares
 
 
-class Products:
+class ProductRewriter:
     """Restates atoms whose arguments follow the rules already.
 
     Args:

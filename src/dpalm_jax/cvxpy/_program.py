@@ -16,7 +16,7 @@ from ..prox.numerics._arrays import nonzero
 from ._affine import Affine, AffineMatrix, Entries, as_index, places
 from ._blocks import Folded
 from ._form import ConeForm, Cones
-from ._terms import Function, Term, Vectors
+from ._terms import AtomFunction, AtomTerm, Vectors
 
 _PADDING = -1
 
@@ -58,7 +58,7 @@ def _padded(cones: list[Int[np.ndarray, " _"]]) -> list[Int[np.ndarray, "cones l
     return [np.stack(stack) for stack in stacks]
 
 
-class _Rows:
+class _AffineRows:
     """Ax + b on some of the form's rows, with a matrix for each block that they meet."""
 
     def __init__(
@@ -98,7 +98,7 @@ def _symmetric_part(entries: Entries, shape: tuple[int, ...], packed: bool) -> E
     return entries._replace(row=row, weight=entries.weight * np.where(i == j, 1, math.sqrt(0.5)))
 
 
-class Program:
+class ProblemBuilder:
     """The blocks' functions, the cones on rows, and the functions of rows.
 
     Args:
@@ -115,7 +115,7 @@ class Program:
         self._exponents = np.array(form.cones.power, float)
         self._groups = _groups(form.cones, form.is_constraint & ~folded.on_variables)
         self._cones = [
-            _Rows(form, folded, rows, kind == "semidefinite", packed) for kind, rows in self._groups
+            _AffineRows(form, folded, rows, kind == "semidefinite", packed) for kind, rows in self._groups
         ]
         self._penalties = [_penalty(form, folded, term) for term in folded.terms]
 
@@ -188,7 +188,7 @@ class Program:
         return flat
 
 
-def _penalty(form: ConeForm, folded: Folded, term: Term) -> tuple[_Rows, Function]:
+def _penalty(form: ConeForm, folded: Folded, term: AtomTerm) -> tuple[_AffineRows, AtomFunction]:
     is_matrix = term.kind.name == "NegLogDet"
-    rows = _Rows(form, folded, term.rows[None] if is_matrix else term.rows, is_matrix, is_matrix)
-    return rows, Function.of(term, form.cost, form.b)
+    rows = _AffineRows(form, folded, term.rows[None] if is_matrix else term.rows, is_matrix, is_matrix)
+    return rows, AtomFunction.of(term, form.cost, form.b)

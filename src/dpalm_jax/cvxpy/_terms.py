@@ -32,7 +32,7 @@ class Kind(NamedTuple):
         return self.name in ("NegativeEntropy", "RelativeEntropy", "LogBarrier", "Power")
 
 
-class Term(NamedTuple):
+class AtomTerm(NamedTuple):
     """A weighted function of some rows of Ax + b."""
 
     kind: Kind
@@ -40,14 +40,14 @@ class Term(NamedTuple):
     weights: Int[np.ndarray, "..."]  # the columns whose cost they are
     reference: Int[np.ndarray, "..."] | None = None  # the rows whose b is y, in x log(x / y)
 
-    def where(self, chosen: np.ndarray) -> "Term":
+    def where(self, chosen: np.ndarray) -> "AtomTerm":
         reference = None if self.reference is None else self.reference[chosen]
-        return Term(self.kind, self.rows[chosen], self.weights[chosen], reference)
+        return AtomTerm(self.kind, self.rows[chosen], self.weights[chosen], reference)
 
 
-def stacked(terms: list[Term]) -> list[Term]:
+def stacked(terms: list[AtomTerm]) -> list[AtomTerm]:
     """The same sum in few terms: one for each entrywise function, and one for the norms of each length."""
-    groups: dict[Any, list[Term]] = {}
+    groups: dict[Any, list[AtomTerm]] = {}
     for i, term in enumerate(terms):
         if term.kind.name == "GroupL2" and term.rows.shape[-1] == 1:
             term = term._replace(kind=Kind("L1"))
@@ -56,18 +56,18 @@ def stacked(terms: list[Term]) -> list[Term]:
             continue
         tail = () if term.kind.is_entrywise else term.rows.shape[-1:]
         reference = None if term.reference is None else term.reference.ravel()
-        flat = Term(term.kind, term.rows.reshape(-1, *tail), term.weights.ravel(), reference)
+        flat = AtomTerm(term.kind, term.rows.reshape(-1, *tail), term.weights.ravel(), reference)
         groups.setdefault((term.kind, tail), []).append(flat)
     return [group[0] if len(group) == 1 else _joined(group) for group in groups.values()]
 
 
-def _joined(terms: list[Term]) -> Term:
+def _joined(terms: list[AtomTerm]) -> AtomTerm:
     kinds, rows, weights, references = zip(*terms, strict=True)
     reference = None if references[0] is None else np.concatenate(references)
-    return Term(kinds[0], np.concatenate(rows), np.concatenate(weights), reference)
+    return AtomTerm(kinds[0], np.concatenate(rows), np.concatenate(weights), reference)
 
 
-class Function(NamedTuple):
+class AtomFunction(NamedTuple):
     """A term's function, for any values of the parameters."""
 
     kind: Kind
@@ -76,7 +76,7 @@ class Function(NamedTuple):
     side: int  # of a matrix
 
     @classmethod
-    def of(cls, term: Term, cost: Entries, b: Entries, factors: Any = 1.0) -> "Function":
+    def of(cls, term: AtomTerm, cost: Entries, b: Entries, factors: Any = 1.0) -> "AtomFunction":
         weight = cost.in_rows(term.weights).scaled(factors).vector(*term.weights.shape)
         reference = None if term.reference is None else b.in_rows(term.reference).vector(len(term.reference))
         return cls(term.kind, weight, reference, len(np.atleast_1d(term.rows)))

@@ -23,10 +23,10 @@ from .._plan import Strategy, schedule
 from .._precision import precision
 from ..engines._base import Linearisation, Task, WorkingSet, call_of
 from ..engines.active_set._derivative import solve_on_working_sets
-from ..engines.balanced_alm._derivative import Refinement, refined
-from ..engines.balanced_alm._jacobian import Linearised, is_polyhedral_qp
+from ..engines.balanced_alm._derivative import KrylovRefinement, refined
+from ..engines.balanced_alm._jacobian import FixedPointJacobian, is_polyhedral_qp
 from ..engines.balanced_alm._progress import normalised_residual, prox_steps
-from ..engines.interior_point._derivative import System, direct_solve
+from ..engines.interior_point._derivative import TangentSystem, direct_solve
 from ._options import Implicit
 
 _ITERATIONS, _ITERATIONS_BEFORE_FACTORING = 5000, 300
@@ -101,11 +101,13 @@ def _factored(strategy: Strategy, reuses: bool, batch: Batch) -> Answer:
     """By a factor, which `reuses` what the solve has left of its scaling and weights."""
     dtype, spare = batch.example[1].dtype, _spare(strategy, batch.example[0].options)
 
-    def system(arguments: tuple[Optimum, Vector]) -> System:
+    def system(arguments: tuple[Optimum, Vector]) -> TangentSystem:
         optimum, rhs = arguments
         known = optimum.linearisation if reuses else None
         assert not isinstance(known, WorkingSet)
-        given = System(optimum.task.form, optimum.point, optimum.steps, known, rhs, optimum.aim / spare)
+        given = TangentSystem(
+            optimum.task.form, optimum.point, optimum.steps, known, rhs, optimum.aim / spare
+        )
         return cast(given, strategy.newton_dtype)
 
     assert strategy._back_end is not None
@@ -145,10 +147,12 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
         # Where z is not unique, an iteration would let it follow entries that no solution needs to.
         return normalised_residual(optimum.task, jnp.where(optimum.absorbs, 0, rhs))
 
-    def refine(symmetric: bool, arguments: tuple[Optimum, Vector], state: tuple[Vector, Refinement]) -> Any:
+    def refine(
+        symmetric: bool, arguments: tuple[Optimum, Vector], state: tuple[Vector, KrylovRefinement]
+    ) -> Any:
         optimum, (rhs, refinement) = arguments[0], state
         return rhs, refined(
-            Linearised(optimum.task, optimum.beta, optimum.point),
+            FixedPointJacobian(optimum.task, optimum.beta, optimum.point),
             rhs,
             refinement,
             optimum.aim,
@@ -156,9 +160,9 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
             symmetric,
         )
 
-    def answer(arguments: tuple[Optimum, Vector], state: Refinement) -> Answer:
+    def answer(arguments: tuple[Optimum, Vector], state: KrylovRefinement) -> Answer:
         optimum, sqrt_step = arguments[0], arguments[0].task.factor.sqrt_step
-        dy, dg = Linearised(optimum.task, optimum.beta, optimum.point).change(state.dp)
+        dy, dg = FixedPointJacobian(optimum.task, optimum.beta, optimum.point).change(state.dp)
         x = jnp.where(jnp.arange(len(dy)) < task.form.n, dy * sqrt_step, dg / sqrt_step)
         if direct:
             # Norms do not undo units that are far apart, and then a small residual says little.
@@ -176,12 +180,12 @@ def _iterated(strategy: Strategy, batch: Batch) -> Answer:
         )
 
     def least_squares(arguments: tuple[Optimum, Vector]) -> Answer:
-        start = (rhs := normalised(arguments)), Refinement.start(rhs)
+        start = (rhs := normalised(arguments)), KrylovRefinement.start(rhs)
         return answer(
             arguments, repeat(lambda s: s[1].refining, functools.partial(refine, False, arguments), start)[1]
         )
 
-    start = batch.map(lambda arguments: ((rhs := normalised(arguments)), Refinement.start(rhs)))
+    start = batch.map(lambda arguments: ((rhs := normalised(arguments)), KrylovRefinement.start(rhs)))
     iterate = Stage(
         lambda s: s[1].refining,
         lambda group, s: group.map(functools.partial(refine, symmetric), s),

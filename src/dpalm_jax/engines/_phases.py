@@ -26,7 +26,7 @@ from .balanced_alm._certificates import accept
 from .balanced_alm._jacobian import linearising_beta
 from .balanced_alm._progress import (
     NEVER,
-    Progress,
+    StepState,
     is_at_aim,
     measure,
     moving_pair,
@@ -69,7 +69,7 @@ def blank_linearisation(task: Task) -> Linearisation | WorkingSet | None:
     return Linearisation(jnp.ones(size, dtype), jnp.ones(size, dtype), jnp.ones((2, 2, in_cones), dtype))
 
 
-def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Strategy | None) -> Progress:
+def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Strategy | None) -> StepState:
     """The state of the paper's steps. Without a strategy, nothing follows them."""
     form, (beta, anchored), result = task.form, first_guess(without_gradient(task)), unstarted(task, status)
     # Zero is not a point with a subgradient, but the linear step needs only its residual.
@@ -87,7 +87,7 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], strategy: Str
         result = result._replace(linearisation=blank._replace(stiffness=jnp.nan * blank.stiffness))
     direct, never = strategy is not None and strategy._back_end is not None, result.steps + NEVER
     latest = jnp.maximum(task.max_steps - _NEWTON_RESERVE, task.max_steps // 2) if direct else never
-    progress = Progress(
+    progress = StepState(
         result._replace(beta=beta),
         residual,
         begin_epoch(*moving_pair(task, point), beta, anchored, jnp.asarray(jnp.inf, form.dtype)),
@@ -133,7 +133,7 @@ def _on_graph(task: Task, point: Point) -> Point:
     for part, y, gradient, step in zip(form.parts, *vectors, strict=True):
         is_cone = part.is_slack and not any(map(eqx.is_inexact_array, jax.tree.leaves(part)))
         stays = coupled_form(part, form.dtype) is not None
-        if not (stays or part.piecewise() or (is_cone and part.function and part.function._is_set)):
+        if not (stays or part.piecewise() or (is_cone and part.function and part.function._traits.is_set)):
             moved = part.prox(y + step * gradient, step)
             y, gradient = moved, gradient + (y - moved) / step
         pairs.append((y, gradient))
@@ -207,11 +207,11 @@ def _finish(
     )
 
 
-def _newton_stage(strategy: Strategy, batch: Batch, states: Progress) -> Progress:
+def _newton_stage(strategy: Strategy, batch: Batch, states: StepState) -> StepState:
     """If Newton steps fall short, the paper's go on from the better of the two points."""
     finished = _finish(strategy, True, batch, states.result, _paused(states))
 
-    def adopt(arguments: tuple[Task, ...], progress: Progress, result: Result) -> Progress:
+    def adopt(arguments: tuple[Task, ...], progress: StepState, result: Result) -> StepState:
         task, old = arguments[0], progress.result
         assert progress.best is not None
         best = select(
@@ -238,7 +238,7 @@ def _newton_stage(strategy: Strategy, batch: Batch, states: Progress) -> Progres
     return batch.map(adopt, states, finished)
 
 
-def _semismooth_stage(first_finish: int, task: Task, progress: Progress) -> Progress:
+def _semismooth_stage(first_finish: int, task: Task, progress: StepState) -> StepState:
     """Look for a certificate, try Newton steps without matrices, and set the next pause."""
     result = progress.result
     best, steps, proof = semismooth_steps(task, progress)
@@ -254,11 +254,11 @@ def _semismooth_stage(first_finish: int, task: Task, progress: Progress) -> Prog
     return moved._replace(pause=jnp.where(running(moved), pause, NEVER))
 
 
-def _stepping(progress: Progress) -> Bool[Array, "..."]:
+def _stepping(progress: StepState) -> Bool[Array, "..."]:
     return running(progress) & (progress.result.steps < progress.pause)
 
 
-def _paused(progress: Progress) -> Bool[Array, "..."]:
+def _paused(progress: StepState) -> Bool[Array, "..."]:
     """Newton steps may mend steps that broke down. At the step limit, the drift is examined once more."""
     result, failure = progress.result, Status.NUMERICAL_ERROR if progress.drift is None else Status.MAX_STEPS
     return (running(progress) & (result.steps >= progress.pause)) | (
@@ -267,7 +267,7 @@ def _paused(progress: Progress) -> Bool[Array, "..."]:
 
 
 def _with_steps(batch: Batch, strategy: Strategy) -> Result:
-    def for_each(advance: Callable[[Task, Progress], Progress]) -> Callable[[Batch, Progress], Progress]:
+    def for_each(advance: Callable[[Task, StepState], StepState]) -> Callable[[Batch, StepState], StepState]:
         return lambda group, states: group.map(lambda arguments, state: advance(arguments[0], state), states)
 
     if strategy._back_end is None:

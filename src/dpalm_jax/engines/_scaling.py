@@ -66,7 +66,7 @@ def equilibrate(form: StandardForm, squared: Operator, uniform_blocks: bool, uni
 def _is_open(part: Part) -> bool:
     """Whether it is a block with neither bounds nor kinks, or rows that have no cost and may be slack."""
     if part.is_slack:
-        return part.function is not None and part.function._is_set
+        return part.function is not None and part.function._traits.is_set
     piece = part.piecewise()
     if piece is None or piece.jump is not None:
         return False

@@ -30,7 +30,7 @@ from ._factor import Factor, scaled_factor, unscaled_factor
 from ._phases import begin, blank_linearisation, solve_batch, unstarted
 from .balanced_alm._certificates import accept, prove
 from .balanced_alm._jacobian import linearising_beta
-from .balanced_alm._progress import Progress
+from .balanced_alm._progress import StepState
 from .balanced_alm._steps import check_every, take_steps
 
 
@@ -99,10 +99,10 @@ class AdaptiveALM(Solver):
     def _stride(self, factor: Factor) -> int:
         return math.prod(check_every(factor))
 
-    def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> Progress:
+    def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> StepState:
         return begin(task, start, status, None)
 
-    def _advance(self, task: Task, state: Progress) -> Progress:
+    def _advance(self, task: Task, state: StepState) -> StepState:
         state = take_steps(task, state)
         assert state.drift is not None
         return accept(task, state, prove(*without_gradient((task, state.result.point, state.drift))))

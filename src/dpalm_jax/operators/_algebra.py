@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from ._base import Basis, Indices, Operator, Scaled, Shape, add, compose
+from ._base import Indices, Multiple, Operator, Shape, Transform, add, compose
 from ._matrices import as_operand, as_operator, split
 from ._structured import Diagonal, Identity
 
@@ -34,7 +34,7 @@ def _shaped(diagonal: ArrayLike, shape: Shape) -> ArrayLike:
     return jnp.reshape(diagonal, shape) if jnp.ndim(diagonal) else diagonal
 
 
-def common_basis(operators: Sequence[Operator]) -> Basis | None:
+def common_basis(operators: Sequence[Operator]) -> Transform | None:
     """The basis in which every AᵀA is diagonal, if there is one and any of them needs it."""
     normals = [A._normal() for A in operators]
     bases = {A._basis for A, normal in zip(operators, normals, strict=True) if not _is_scalar(normal)}
@@ -42,7 +42,7 @@ def common_basis(operators: Sequence[Operator]) -> Basis | None:
 
 
 def _is_diagonal(A: Operator) -> bool:
-    return _is_diagonal(A.operator) if isinstance(A, Scaled) else isinstance(A, (Diagonal, Identity))
+    return _is_diagonal(A.operator) if isinstance(A, Multiple) else isinstance(A, (Diagonal, Identity))
 
 
 class Product(Operator):
@@ -81,7 +81,7 @@ class Product(Operator):
         return jnp.multiply(_shaped(outer, self.in_shape), inner)
 
     @property
-    def _basis(self) -> Basis | None:
+    def _basis(self) -> Transform | None:
         if _is_scalar(self.outer._normal()):
             return self.inner._basis
         if self.outer._normal() is not None:
@@ -148,7 +148,7 @@ class _Several(Operator):
         return eqx.tree_at(lambda A: A.parts, self, tuple(A._squared(dtype) for A in self.parts))
 
 
-class Sum(_Several):
+class OperatorSum(_Several):
     """x ↦ Σ part(x)."""
 
     parts: tuple[Operator, ...]
@@ -176,7 +176,9 @@ def _add(A: Operator, B: Any) -> Operator:
             f"A + B: A maps shape {A.in_shape} to {A.out_shape}, but B maps {B.in_shape} to {B.out_shape}. "
             "Their sizes must agree."
         )
-    return Sum(tuple(part for each in (A, B) for part in (each.parts if isinstance(each, Sum) else (each,))))
+    return OperatorSum(
+        tuple(part for each in (A, B) for part in (each.parts if isinstance(each, OperatorSum) else (each,)))
+    )
 
 
 class Stack(_Several):
@@ -214,7 +216,7 @@ class Stack(_Several):
         return functools.reduce(jnp.add, normals) if len(normals) == len(self.parts) else None
 
     @property
-    def _basis(self) -> Basis | None:
+    def _basis(self) -> Transform | None:
         return common_basis(self.parts)
 
     def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:

@@ -50,7 +50,7 @@ def as_complex(x: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
     return jnp.asarray(x, jnp.promote_types(jnp.result_type(x), jnp.complex64))
 
 
-class Basis(NamedTuple):
+class Transform(NamedTuple):
     """The orthonormal transform along `axes` of an array of `shape`."""
 
     kind: Literal["fourier", "cosine"]
@@ -99,16 +99,16 @@ class Operator(Checked):
         return transpose(y)[0]
 
     def __mul__(self, factor: Any) -> "Operator":
-        return Scaled(self, factor)
+        return Multiple(self, factor)
 
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that `numpy_scalar * A` reaches __rmul__
 
     def __neg__(self) -> "Operator":
-        return Scaled(self, -1.0)
+        return Multiple(self, -1.0)
 
     def __truediv__(self, divisor: Any) -> "Operator":
-        return Scaled(self, 1 / divisor)
+        return Multiple(self, 1 / divisor)
 
     def __add__(self, other: Any) -> "Operator":
         return add(self, other)
@@ -213,7 +213,7 @@ class Operator(Checked):
         return None
 
     @property
-    def _basis(self) -> Basis | None:
+    def _basis(self) -> Transform | None:
         """Otherwise, a basis in which AᵀA is known to be diagonal. For a complex A, read Aᴴ in all three."""
         return None
 
@@ -222,12 +222,12 @@ class Operator(Checked):
         raise NotImplementedError
 
     @property
-    def _transform(self) -> Basis | None:
+    def _transform(self) -> Transform | None:
         """The basis to which A itself, up to a factor, is the transform."""
         return None
 
     @property
-    def _eigenbasis(self) -> Basis | None:
+    def _eigenbasis(self) -> Transform | None:
         """A basis in which A itself is diagonal."""
         return None
 
@@ -249,7 +249,7 @@ class _EvenRows(Operator):
         return _EvenRows(totals=self.totals**2 / self._sizes[1], in_shape=self.in_shape)
 
 
-class Scaled(Operator):
+class Multiple(Operator):
     """factor · A."""
 
     operator: Operator
@@ -288,7 +288,7 @@ class Scaled(Operator):
         return self.factor.astype(dtype) * self.operator._values(dtype)
 
     def _squared(self, dtype: Any) -> Operator:
-        return Scaled(self.operator._squared(dtype), squared_moduli(self.factor))
+        return Multiple(self.operator._squared(dtype), squared_moduli(self.factor))
 
     def _gram(self) -> ArrayLike | None:
         gram = self.operator._gram()
@@ -299,16 +299,16 @@ class Scaled(Operator):
         return None if normal is None else squared_moduli(self.factor) * normal
 
     @property
-    def _basis(self) -> Basis | None:
+    def _basis(self) -> Transform | None:
         return self.operator._basis
 
     def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:
         return squared_moduli(self.factor, dtype) * self.operator._eigenvalues(dtype)
 
     @property
-    def _transform(self) -> Basis | None:
+    def _transform(self) -> Transform | None:
         return self.operator._transform
 
     @property
-    def _eigenbasis(self) -> Basis | None:
+    def _eigenbasis(self) -> Transform | None:
         return self.operator._eigenbasis

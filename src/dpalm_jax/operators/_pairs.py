@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
 from .._jax._meshes import with_automatic_axes
 from .._patterns import Pattern
-from ._base import Basis, Indices, Operator, Shape, as_complex
+from ._base import Indices, Operator, Shape, Transform, as_complex
 from ._function import Function
 from ._sparse import Coordinates, Sparse, TracedSparse, from_bcoo
 
@@ -193,7 +193,7 @@ class OnPairs(Operator):
         return _for_both_parts(normal) if self.complex_input else normal
 
     @property
-    def _basis(self) -> Basis | None:
+    def _basis(self) -> Transform | None:
         basis = self.operator._basis
         return basis and basis._replace(on_pairs=self.complex_input)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._inputs import Check, known, narrowed
 from .._jax._eager import eagerly
 from .._patterns import Pattern
-from ._base import Basis, Indices, Operator, Shape, as_shape, squared_moduli
+from ._base import Indices, Operator, Shape, Transform, as_shape, squared_moduli
 
 
 class _Square(Operator):
@@ -200,8 +200,8 @@ class FiniteDifference(Operator):
         return functools.reduce(jnp.add, [jnp.roll(d, 1, axis) - d for axis, d in enumerate(differences)])
 
     @property
-    def _basis(self) -> Basis:
-        return Basis(
+    def _basis(self) -> Transform:
+        return Transform(
             "fourier" if self.periodic else "cosine", self.in_shape, tuple(range(len(self.in_shape)))
         )
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._inputs import FINITE_COMPLEX, as_array
 from ._algebra import Product
-from ._base import Basis, Operator, Shape, as_complex, as_shape, squared_moduli
+from ._base import Operator, Shape, Transform, as_complex, as_shape, squared_moduli
 from ._structured import Diagonal
 
 Values = Inexact[Array, "..."]
@@ -62,8 +62,8 @@ class FFT(_Orthonormal):
         return True
 
     @property
-    def _transform(self) -> Basis:
-        return Basis("fourier", self.in_shape, self.axes)
+    def _transform(self) -> Transform:
+        return Transform("fourier", self.in_shape, self.axes)
 
 
 class MaskedFFT(Product):
@@ -115,11 +115,11 @@ class Convolution(Operator):
         return jnp.fft.irfftn(jnp.fft.rfftn(kernel) * jnp.fft.rfftn(x), self.in_shape, range(kernel.ndim))
 
     @property
-    def _basis(self) -> Basis:
-        return Basis("fourier", self.in_shape, tuple(range(len(self.in_shape))))
+    def _basis(self) -> Transform:
+        return Transform("fourier", self.in_shape, tuple(range(len(self.in_shape))))
 
     @property
-    def _eigenbasis(self) -> Basis:
+    def _eigenbasis(self) -> Transform:
         return self._basis
 
     def _eigenvalues(self, dtype: Any) -> Float[Array, "..."]:

@@ -3,7 +3,7 @@
 import abc
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -23,6 +23,26 @@ def add(f: Any, g: Any) -> "Prox":
 @functools.singledispatch
 def multiply(f: Any, factor: Any) -> "Prox":
     raise NotImplementedError
+
+
+class Traits(NamedTuple):
+    """What a function's type and shapes tell of it. The defaults are safe for any convex function."""
+
+    # How many last axes hold one of the independent groups that f sums over, or None if it has no groups.
+    # With groups, `prox` accepts a step shaped like v that is constant within each.
+    group_axes: int | None = None
+    is_set: bool = False  # f is 0 on a set, and `inf` elsewhere
+    restricted: bool = True  # the domain may be less than the whole space
+    homogeneous: bool = False  # f(cx) = c f(x) for c > 0, so the conjugate is a set
+
+    @property
+    def separable(self) -> bool:
+        """Whether f is a sum over entries."""
+        return self.group_axes == 0
+
+    def group_size(self, shape: tuple[int, ...]) -> int:
+        """The flattened x falls into consecutive independent groups of this many entries."""
+        return math.prod(shape if self.group_axes is None else shape[len(shape) - self.group_axes :])
 
 
 class Prox(Checked):
@@ -51,37 +71,18 @@ class Prox(Checked):
     __rmul__ = __mul__
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches __rmul__
 
-    # What follows lets the solvers do better. Each default is safe for any convex function.
-
-    @property
-    def _separable(self) -> bool:
-        """Whether f is a sum over entries, so that `prox` accepts a step shaped like v."""
-        return False
-
-    @property
-    def _group_axes(self) -> int | None:
-        """How many last axes hold one of the independent groups that f sums over. None: it has no groups.
-
-        With groups, `prox` accepts a step shaped like v that is constant within each.
-        """
-        return 0 if self._separable else None
-
-    def _group_size(self, shape: tuple[int, ...]) -> int:
-        """The flattened x falls into consecutive independent groups of this many entries."""
-        axes = self._group_axes
-        return math.prod(shape if axes is None else shape[len(shape) - axes :])
-
-    @property
-    def _is_set(self) -> bool:
-        """Whether f is 0 on a set and `inf` elsewhere."""
-        return False
-
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of x that the parameters suggest, if any."""
         return None
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         """Raise a ValueError, naming the argument and the remedy, unless f applies to x of this shape."""
+
+    # All that the engines ask of a function, beside its prox. Each default is safe for any convex function.
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
 
     def _cost(self, x: Float[Array, "*shape"]) -> Float[Array, ""]:
         """f(x) for an x that `prox` returned: rounding must not put it outside the domain."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._inputs import FINITE, Rule, known
 from ..operators._pairs import from_pairs, to_pairs
-from ._base import Prox
+from ._base import Prox, Traits
 from .numerics._arrays import (
     Argument,
     Flag,
@@ -87,11 +87,11 @@ class Builtin(Prox):
         return self._prox(v, fit(array, v))
 
     def _check_step(self, own: Shape, values: np.ndarray | None, shape: Shape) -> None:
-        grouped = self._group_axes is not None
+        grouped = self._traits.group_axes is not None
         if not (grouped and broadcasts(own, shape)):
             wanted = f"broadcast to v's shape {shape}" if grouped else "be a scalar"
             raise ValueError(f"{self._label('step')} has shape {own}, but must {wanted}. {BATCH_HINT}")
-        if values is not None and (size := self._group_size(shape)) > 1:
+        if values is not None and (size := self._traits.group_size(shape)) > 1:
             groups = np.broadcast_to(values, shape).reshape(-1, size)
             if np.any(groups != groups[:, :1]):
                 raise ValueError(
@@ -110,18 +110,12 @@ class Builtin(Prox):
         return jnp.asarray(True)
 
     @property
-    def _restricted(self) -> bool:
-        """Whether the domain may be less than the whole space."""
-        return False
-
-    @property
-    def _homogeneous(self) -> bool:
-        """Whether f(cx) = c f(x) for c > 0, so that the conjugate is a set."""
-        return False
+    def _traits(self) -> Traits:
+        return Traits(restricted=False)
 
     def _interval(self) -> Interval | None:
         """The least and greatest value of each entry, if the domain is known to be a box."""
-        return None if self._restricted else (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf))
+        return None if self._traits.restricted else (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf))
 
     @classmethod
     def _of(cls, **fields: Any) -> Self:
@@ -169,20 +163,16 @@ class Separable(Builtin):
     """A sum of functions of one entry each."""
 
     @property
-    def _separable(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=0)
 
 
 class Set(Builtin):
     """The function that is 0 on a closed convex set and `inf` elsewhere."""
 
     @property
-    def _is_set(self) -> bool:
-        return True
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(is_set=True, restricted=True)
 
     def _cost(self, x: Argument) -> Scalar:
         return zero(x)
@@ -195,8 +185,8 @@ class Cone(Set):
     """A closed convex cone."""
 
     @property
-    def _homogeneous(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(homogeneous=True)
 
     def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         return d - self._prox(d, zero(d)), zero(d)
@@ -209,8 +199,8 @@ class Sublinear(Builtin):
     """A finite, positively homogeneous function, such as a norm."""
 
     @property
-    def _homogeneous(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(homogeneous=True)
 
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return d, self._cost(d)
@@ -253,14 +243,6 @@ def contains(f: Prox, x: Argument) -> Flag:
 
 def interval(f: Prox) -> Interval | None:
     return f._interval() if isinstance(f, Builtin) else None
-
-
-def restricted(f: Prox) -> bool:
-    return not isinstance(f, Builtin) or f._restricted
-
-
-def homogeneous(f: Prox) -> bool:
-    return isinstance(f, Builtin) and f._homogeneous
 
 
 def check_function(label: str, f: Any) -> Prox:

@@ -31,7 +31,7 @@ def wide_types(enabled: bool) -> Any:
     return switch(enabled)
 
 
-class Program:
+class Equations:
     """The equations of `function(*arguments)`. Its inputs are closed-over arrays, then those of both.
 
     Attributes:
@@ -65,7 +65,7 @@ class Program:
         self._origin = None if not code else jax.tree.flatten(source) if is_kept else object()
 
     @classmethod
-    def of(cls, source: Any, held: Any, types: Any) -> tuple["Program", list[Array]]:
+    def of(cls, source: Any, held: Any, types: Any) -> tuple["Equations", list[Array]]:
         """The program of the function whose arrays are `held`, and the arrays that it closes over."""
 
         def call(held: Any, arguments: Any) -> Any:
@@ -77,10 +77,10 @@ class Program:
             constants = [each if isinstance(each, jax.Array) else jnp.array(each) for each in closed_over]
         return cls(jaxpr, closed_over, results, source, types), constants
 
-    def without_checks(self) -> "Program":
+    def without_checks(self) -> "Equations":
         if not self.checks:
             return self
-        program = object.__new__(Program)
+        program = object.__new__(Equations)
         vars(program).update(vars(self))
         program.checks, program.effects = frozenset(), self.effects - self.checks
         program._discards_checks, program._key = True, (self._key, "without checks")
@@ -107,16 +107,16 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (
-            isinstance(other, Program) and (self._key, self._origin) == (other._key, other._origin)
+            isinstance(other, Equations) and (self._key, self._origin) == (other._key, other._origin)
         )
 
     def __repr__(self) -> str:
         return f"<{len(self.jaxpr.eqns)} equations>"
 
-    def __deepcopy__(self, memo: Any) -> "Program":
+    def __deepcopy__(self, memo: Any) -> "Equations":
         return self
 
-    def __reduce__(self) -> tuple[Callable[..., "Program"], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Callable[..., "Equations"], tuple[Any, ...]]:
         if self.source is None:
             raise TypeError("A function that closed over a traced value cannot be pickled. Make it a field.")
         held = [
@@ -125,12 +125,12 @@ class Program:
         return _traced_again, (self.source, held, self.types, self.wide)
 
 
-def _traced_again(source: Any, inputs: list[Any], types: Any, wide: bool) -> Program:
+def _traced_again(source: Any, inputs: list[Any], types: Any, wide: bool) -> Equations:
     """A jaxpr cannot be pickled, but the function that gave it can."""
     supply = (jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in inputs)
     held = jax.tree.map(lambda leaf: next(supply) if leaf is ARRAY else None, source)
     with wide_types(wide):
-        return Program.of(source, held, types)[0]
+        return Equations.of(source, held, types)[0]
 
 
 class _Place(enum.Enum):

@@ -12,7 +12,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array, ArrayLike
 
 from ..._inputs import ANYTHING, Checked, Rule
-from ._program import ARRAY, Program, wide_types
+from ._program import ARRAY, Equations, wide_types
 from ._transposable import transposable
 
 Jacobian = Literal["constant", "symmetric", "general"]
@@ -34,7 +34,7 @@ class Traced(eqx.Module):
     # The custom rules in the first argument, which is all that a solver differentiates:
     # (*arguments, tangent) ↦ (result, tangent), or for a `custom_vjp` (*arguments, cotangent) ↦ cotangent.
     rule: "Traced | None"
-    program: Program = eqx.field(static=True)
+    program: Equations = eqx.field(static=True)
     jacobian: Jacobian = eqx.field(static=True)
 
     @property
@@ -94,7 +94,7 @@ def _without_rule(function: Any, arguments: Sequence[Any], jacobian: Jacobian = 
     held = eqx.filter([function], eqx.is_array)
     source = jax.tree.map(lambda leaf: ARRAY if eqx.is_array(leaf) else leaf, [function])
     types = jax.tree.map(lambda like: jax.ShapeDtypeStruct(like.shape, like.dtype), tuple(arguments))
-    program, constants = Program.of(source, held, types)
+    program, constants = Equations.of(source, held, types)
     captured, known = eqx.partition(constants, lambda constant: isinstance(constant, Tracer))
     return Traced(held, captured, _Known(known), None, program, jacobian)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ...operators import Marginals, Operator
 from ...operators._algebra import common_basis
-from ...operators._base import Basis, Scaled, Shape
+from ...operators._base import Multiple, Shape, Transform
 from ...operators._matrices import Grid, join, split
 from ...operators._pairs import from_pairs, to_pairs
 from .._step import Map, Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
@@ -21,7 +21,7 @@ Line = list[tuple[int, Operator]]  # the operators of a block row or block colum
 
 def _core(operator: Operator) -> tuple[Operator, ArrayLike]:
     """The operator without its scalar factors, and the square of their product."""
-    if not isinstance(operator, Scaled):
+    if not isinstance(operator, Multiple):
         return operator, 1.0
     core, weight = _core(operator.operator)
     return core, weight * operator.factor**2
@@ -64,11 +64,11 @@ def is_lone_marginals(A: Grid) -> bool:
     return len(cells) == 1 and isinstance(cells[0], Marginals)
 
 
-class _Diagonal(eqx.Module):
+class _Diagonalised(eqx.Module):
     """A matrix that is diagonal in `basis`, or else as it stands."""
 
     diagonal: Float[Array, "..."]
-    basis: Basis | None = eqx.field(static=True)
+    basis: Transform | None = eqx.field(static=True)
 
     def solve(self, v: Vector) -> Vector:
         if self.basis is None:
@@ -107,7 +107,7 @@ class _WithMarginals(eqx.Module):
         )
 
 
-def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal | _WithMarginals:
+def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonalised | _WithMarginals:
     """diag(diagonal) + Σ weights[k] AₖAₖᵀ."""
     marginals = None
     for k, cell in line:
@@ -116,10 +116,10 @@ def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal
             marginals = weights[k] * factor, core.in_shape
         else:
             diagonal += jnp.ravel(gram) * weights[k]
-    return _Diagonal(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)
+    return _Diagonalised(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)
 
 
-def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal:
+def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonalised:
     """diag(diagonal) + Σ weights[k] AₖᵀAₖ. In a basis, `diagonal` must be constant."""
     basis = common_basis([cell for _, cell in line])
     total = diagonal if basis is None else diagonal[0]
@@ -129,10 +129,12 @@ def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diago
             total += weights[k] * cell._eigenvalues(diagonal.dtype)
         else:
             total += weights[k] * (jnp.ravel(normal) if basis is None else normal)
-    return _Diagonal(total, basis)
+    return _Diagonalised(total, basis)
 
 
-def _solve_blocks(blocks: Sequence[_Diagonal | _WithMarginals], sizes: tuple[int, ...], v: Vector) -> Vector:
+def _solve_blocks(
+    blocks: Sequence[_Diagonalised | _WithMarginals], sizes: tuple[int, ...], v: Vector
+) -> Vector:
     return join([block.solve(piece) for block, piece in zip(blocks, split(v, sizes), strict=True)], v.dtype)
 
 
@@ -144,7 +146,7 @@ def column_inverse(A: Grid, diagonal: Vector, weights: list[Scalar], floors: Seq
     blocks = []
     for line, own, floor in zip(_lines(A, by_rows=False), split(diagonal, A.widths), floors, strict=True):
         block = _column_block(line, own, weights)
-        blocks.append(_Diagonal(jnp.maximum(block.diagonal, floor), block.basis))
+        blocks.append(_Diagonalised(jnp.maximum(block.diagonal, floor), block.basis))
     return functools.partial(_solve_blocks, blocks, A.widths)
 
 
@@ -152,7 +154,7 @@ class ClosedForm(StepSolver):
     """Needs one scale a part on the side that is summed over, and on a block that has a basis."""
 
     A: Normalised
-    blocks: tuple[_Diagonal | _WithMarginals, ...]
+    blocks: tuple[_Diagonalised | _WithMarginals, ...]
     by_rows: bool = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
 

@@ -9,13 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from .._step import Map, Scalar, Vector
 
 
-class LeastSquares(NamedTuple):
+class IterativeAnswer(NamedTuple):
     x: Vector
     stationary: Bool[Array, ""]  # a residual is left that no x can remove
     iterations: Int[Array, ""]
 
 
-class _State(NamedTuple):
+class _NormalEquationsState(NamedTuple):
     x: Vector
     residual: Vector
     direction: Vector
@@ -26,19 +26,19 @@ class _State(NamedTuple):
 
 def least_squares(
     apply: Map, transpose: Map, b: Vector, target: ArrayLike, cutoff: float, max_iterations: ArrayLike
-) -> LeastSquares:
+) -> IterativeAnswer:
     """Conjugate gradients on the normal equations, for a map of norm about 1.
 
     Stops when the residual is `target` or less, or lies on singular values below `cutoff`.
     """
 
-    def stationary(state: _State) -> Bool[Array, ""]:
+    def stationary(state: _NormalEquationsState) -> Bool[Array, ""]:
         return state.gradient_square <= cutoff**2 * state.residual_square
 
-    def unfinished(state: _State) -> Bool[Array, ""]:
+    def unfinished(state: _NormalEquationsState) -> Bool[Array, ""]:
         return (state.residual_square > target**2) & ~stationary(state) & (state.iterations < max_iterations)
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _NormalEquationsState) -> _NormalEquationsState:
         # The search comes last, so that the first pass can be the start and `transpose` compiles once.
         gradient = transpose(state.residual)
         gradient_square = jnp.sum(gradient**2)
@@ -48,9 +48,13 @@ def least_squares(
         length = jnp.where(usable, gradient_square / jnp.sum(image**2), 0)
         residual = state.residual - length * image
         x = state.x + length * direction
-        return _State(x, residual, direction, jnp.sum(residual**2), gradient_square, state.iterations + 1)
+        return _NormalEquationsState(
+            x, residual, direction, jnp.sum(residual**2), gradient_square, state.iterations + 1
+        )
 
     zeros = jnp.zeros_like(b)
-    start = _State(zeros, b, zeros, jnp.sum(b**2), jnp.asarray(jnp.inf, b.dtype), jnp.zeros((), jnp.int32))
+    start = _NormalEquationsState(
+        zeros, b, zeros, jnp.sum(b**2), jnp.asarray(jnp.inf, b.dtype), jnp.zeros((), jnp.int32)
+    )
     end = jax.lax.while_loop(unfinished, iterate, start)
-    return LeastSquares(end.x, stationary(end) & (end.residual_square > target**2), end.iterations)
+    return IterativeAnswer(end.x, stationary(end) & (end.residual_square > target**2), end.iterations)

@@ -8,10 +8,10 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from ..._jax._reduce import statistics
 from .._step import Map, Scalar, Vector
-from ._least_squares import LeastSquares
+from ._least_squares import IterativeAnswer
 
 
-class _State(NamedTuple):
+class _MinresState(NamedTuple):
     x: Vector
     residual: Vector
     direction: Vector
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     going: Bool[Array, ""]
 
 
-def minres(S: Map, b: Vector, target: ArrayLike, max_iterations: ArrayLike) -> LeastSquares:
+def minres(S: Map, b: Vector, target: ArrayLike, max_iterations: ArrayLike) -> IterativeAnswer:
     """Solve Sx = b, for S of norm about 1. Two products count as one iteration, as in `least_squares`.
 
     It needs at most that method's iterations, and their square root where the small eigenvalues have one
@@ -31,7 +31,7 @@ def minres(S: Map, b: Vector, target: ArrayLike, max_iterations: ArrayLike) -> L
     """
     stall = 10 * jnp.finfo(b.dtype).eps
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _MinresState) -> _MinresState:
         x, residual, direction, image, last_direction, last_image, last_length, products, _ = state
         following = S(image)
         square, along, own, left = statistics([image**2, residual * image, following * image, residual**2])
@@ -42,7 +42,7 @@ def minres(S: Map, b: Vector, target: ArrayLike, max_iterations: ArrayLike) -> L
         # An indefinite map may leave the residual as it is for one step, but not for two.
         stalled = (length**2 + last_length**2 <= stall * left) | (size == 0)
         going = (left - length**2 > target**2 - stall * left) & ~stalled & (products + 2 < 2 * max_iterations)
-        return _State(
+        return _MinresState(
             x + length * direction,
             residual - length * image,
             image - own * direction - last * last_direction,
@@ -55,6 +55,6 @@ def minres(S: Map, b: Vector, target: ArrayLike, max_iterations: ArrayLike) -> L
         )
 
     zeros, far = jnp.zeros_like(b), jnp.asarray(jnp.inf, b.dtype)
-    start = _State(zeros, b, b, S(b), zeros, zeros, far, jnp.zeros((), jnp.int32), jnp.array(True))
+    start = _MinresState(zeros, b, b, S(b), zeros, zeros, far, jnp.zeros((), jnp.int32), jnp.array(True))
     end = jax.lax.while_loop(lambda state: state.going, iterate, start)
-    return LeastSquares(end.x, jnp.array(False), end.products // 2 + 1)
+    return IterativeAnswer(end.x, jnp.array(False), end.products // 2 + 1)

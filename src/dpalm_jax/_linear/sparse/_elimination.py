@@ -56,7 +56,7 @@ def list_of(
     return np.pad(passes, ((0, 0), (0, 0), (0, 1)), constant_values=GAP)
 
 
-class Plan(NamedTuple):
+class EliminationPlan(NamedTuple):
     cost: float  # of a factor and three solves
     waiting: float  # the part of it that is due to the depth of the head
     tree: Tree
@@ -64,7 +64,7 @@ class Plan(NamedTuple):
     tiling: Tiling | None = None
 
 
-def _plan(tree: Tree, costs: Costs) -> Plan:
+def _plan(tree: Tree, costs: Costs) -> EliminationPlan:
     """The cheapest division of a tree into head and tail."""
     size, counts = len(tree.counts), np.r_[0.0, tree.counts]
     updates = np.cumsum(counts * (counts + 1) / 2)
@@ -72,13 +72,13 @@ def _plan(tree: Tree, costs: Costs) -> Plan:
     heads = np.where(updates > _MOST_UPDATES, np.inf, costs.update * (updates + 4 * np.cumsum(counts)))
     totals = heads + waiting + tail_cost(np.arange(size, -1, -1))
     head = int(np.argmin(totals))
-    best = Plan(float(totals[head]), waiting[head], tree, head)
+    best = EliminationPlan(float(totals[head]), waiting[head], tree, head)
     for side in _TILE_SIDES if best.cost > _WORTH_TILING else ():
         head = int(np.sum((np.maximum.accumulate(counts) <= side) & (updates <= _MOST_UPDATES))) - 1
         if head < size:
             tiling = Tiling(tree, head, side, costs)
             if (cost := float(heads[head] + waiting[head] + tiling.cost)) < best.cost:
-                best = Plan(cost, waiting[head], tree, head, tiling)
+                best = EliminationPlan(cost, waiting[head], tree, head, tiling)
     return best
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._jax._reduce import stored
-from ..._model._lifting import Stack
+from ..._model._lifting import ConeStack
 from ..._patterns import Pattern
 from ...operators import Operator
 from .._kkt import KKTSolver, Lanes, RowMap
@@ -77,7 +77,7 @@ def _run(
 class Layout:
     """Where the entries of P and A lie below the diagonal. A cone is a full block on its columns."""
 
-    def __init__(self, P: Operator | None, A: Operator, stacks: Sequence[Stack] = ()) -> None:
+    def __init__(self, P: Operator | None, A: Operator, stacks: Sequence[ConeStack] = ()) -> None:
         (m, n), nothing = A._sizes, (np.zeros(0, np.int64),) * 2
         (P_rows, P_columns), (A_rows, A_columns) = (M._pattern() if M else nothing for M in (P, A))  # type: ignore
         rows, columns, self.size = np.r_[P_rows, A_rows + n], np.r_[P_columns, A_columns], m + n
@@ -177,7 +177,7 @@ class SparseKKT(KKTSolver):
         of_A = self.elimination.pattern.rows >= self.n
         return self if of_A.all() else self._with(jnp.where(of_A[:, None], self.values, 0))
 
-    def transformed(self, stacks: Sequence[Stack], maps: Sequence[RowMap]) -> "SparseKKT":
+    def transformed(self, stacks: Sequence[ConeStack], maps: Sequence[RowMap]) -> "SparseKKT":
         rest, blocks = self.values, []
         for stack, function, cones in reversed(list(zip(stacks, maps, self.cones, strict=True))):
             rest, block = jnp.split(rest, [len(rest) - len(cones) * stack.length])

@@ -21,7 +21,7 @@ from ._set_up import given_program
 _PASSES = 6
 
 
-class _Refinement(NamedTuple):
+class _WorkingSetRefinement(NamedTuple):
     x: Vectors
     u: Vectors
     gradient: Vectors  # of each coordinate's function, with its multiplier
@@ -50,7 +50,7 @@ def solve_on_working_sets(
     kkt = stored(kkt.scaled(scale))
     data = kkt, kkt.hessian(curvature), basis, curvature, slope, corners
 
-    def refined(state: _Refinement) -> _Refinement:
+    def refined(state: _WorkingSetRefinement) -> _WorkingSetRefinement:
         kkt, H, basis, curvature, slope, corners = tied(data, state.x)
         dx, du = basis.solve(H, state.dual, state.primal)
         going = state.error > aim
@@ -68,10 +68,10 @@ def solve_on_working_sets(
             jnp.maximum(on_dual / of_gradient, on_primal / of_x), jnp.maximum(in_x / of_x, in_u / of_gradient)
         )
         error = jnp.where(going, error + broken, state.error)
-        return _Refinement(x, u, gradient, dual, primal, error, state.passes + 1)
+        return _WorkingSetRefinement(x, u, gradient, dual, primal, error, state.passes + 1)
 
     dual, zeros = kkt.on_variables(slope) if kkt.has_curved_rows else slope[: kkt.n], jnp.zeros_like(held)
-    start = _Refinement(zeros, zeros, 0 * slope, dual, corners, aim + jnp.inf, 0 * aim)
+    start = _WorkingSetRefinement(zeros, zeros, 0 * slope, dual, corners, aim + jnp.inf, 0 * aim)
     end = while_loop(lambda state: anywhere((state.error > aim) & (state.passes < _PASSES)), refined, start)
     z = (jnp.concatenate([end.x, end.gradient[kkt.n :]]) * scale).T
     return forms.map(lambda form, z: conic_lift(form, dtype).lowered(z, form.n, form.m), z), end.error

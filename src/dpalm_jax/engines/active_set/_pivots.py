@@ -87,7 +87,7 @@ class Setting(NamedTuple):
     demand: Numbers  # how far the bounds keep y from zero
 
 
-class _State(NamedTuple):
+class _PivotState(NamedTuple):
     vertex: Vertex
     entering: Numbers  # 2 (1 + its coordinate), and 1 more if its λ rises; or zero for none
     carried: Numbers  # how far its λ has moved
@@ -97,7 +97,7 @@ class _State(NamedTuple):
     moves_left: Numbers
     running: Flags = None  # type: ignore
 
-    def judged(self) -> "_State":
+    def judged(self) -> "_PivotState":
         unfinished = ((self.entering != 0) | self.unchecked) & ~self.blocked
         return self._replace(running=unfinished & (self.steps_left > 0) & (self.moves_left > 0))
 
@@ -181,7 +181,7 @@ class _Move(NamedTuple):
 
 
 def _ratio_test(
-    setting: Setting, state: _State, entering: _Entering, normal: Vectors, w: Vectors, noise: Vectors
+    setting: Setting, state: _PivotState, entering: _Entering, normal: Vectors, w: Vectors, noise: Vectors
 ) -> _Move:
     limits, x, u, at = setting.limits, state.vertex.x, state.vertex.multiplier, state.vertex.columns
     free = at.held < 0
@@ -241,7 +241,7 @@ def _ratio_test(
     )
 
 
-def _pivot(setting: Setting, state: _State) -> _State:
+def _pivot(setting: Setting, state: _PivotState) -> _PivotState:
     program, H, limits = setting.program, setting.H, setting.limits
     (x, J, table, u, pieces), at, kkt = state.vertex, state.vertex.columns, program.kkt
     assert isinstance(kkt, SmallKKT)
@@ -295,7 +295,7 @@ def _pivot(setting: Setting, state: _State) -> _State:
     arrives = coordinates == jnp.where(done & ~releases, entering.coordinate, -1)
     pieces = jnp.where(arrives, jnp.where(adds, entering.piece, piece), pieces)
     pieces = stored(jnp.where((coordinates == leaving) & drops, jnp.where(end > 0, ABOVE, BELOW), pieces))
-    return _State(
+    return _PivotState(
         Vertex(x, J, table, u, pieces),
         entering=jnp.where(done, _most_violated(program, kkt.values(x), pieces), state.entering),
         carried=jnp.where(done, 0, carried),
@@ -318,7 +318,7 @@ def pivoted(setting: Setting, vertex: Vertex, y: Vectors, unchecked: Flags, allo
     """After at most the `allowed` steps. Moves that leave x and the multipliers as they are do not count."""
     zero = jnp.zeros_like(allowed)
     entering = _most_violated(setting.program, y, vertex.piece)
-    start = _State(vertex, entering, zero, unchecked, zero > 0, allowed, zero + _MOVES * (len(y) + 1))
+    start = _PivotState(vertex, entering, zero, unchecked, zero > 0, allowed, zero + _MOVES * (len(y) + 1))
     end = while_loop(
         lambda state: anywhere(state.running),
         lambda state: _pivot(tied(setting, state.carried), state).judged(),

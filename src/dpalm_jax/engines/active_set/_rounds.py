@@ -17,7 +17,7 @@ from ..._linear._balance import exp2, log2
 from ..._model._solution import Status
 from .._base import RUNNING
 from ..interior_point._certificates import find_certificate
-from ..interior_point._crossover import ABOVE, BELOW, ActiveSet, on_corners
+from ..interior_point._crossover import ABOVE, BELOW, Guess, on_corners
 from ..interior_point._judge import data_floors, judge
 from ..interior_point._program import Program
 from ._basis import FREE, Basis, conjugated, identity
@@ -25,20 +25,20 @@ from ._lanes import Flags, Numbers, Vectors, anywhere, largest, together, total
 from ._limits import Limits
 from ._matrices import Hessian
 from ._pivots import EQUALITY, EXCUSED, GUESSED, Columns, Setting, Vertex, pivoted, plain
-from ._set_up import Scaled
+from ._set_up import FactoredProgram
 
 _ROUNDS = 30
 _SHRINKING = 1e-2  # of the ridge, in each round
 _ILL_CONDITIONED = 1e4  # an entry of H⁻¹ from which the first round is refined, whatever its residuals
 
 
-class Goal(NamedTuple):
+class RoundsGoal(NamedTuple):
     tolerance: Numbers
     aim: Numbers
     limit: Numbers  # of the steps
 
 
-class Progress(NamedTuple):
+class RoundsProgress(NamedTuple):
     level: Numbers  # of the next ridge. Zero once J is that of H alone
     noise: Numbers  # of J's entries
     error: Numbers
@@ -47,7 +47,7 @@ class Progress(NamedTuple):
     rounds: Numbers
 
 
-class State(NamedTuple):
+class RoundState(NamedTuple):
     vertex: Vertex
     ridge: Vectors
     y: Vectors
@@ -55,10 +55,10 @@ class State(NamedTuple):
     point: Vectors  # y, exactly on its corners
     gradient: Vectors  # the subgradient there that fits best
     ray: Vectors  # (x, ν) of a certificate
-    progress: Progress
+    progress: RoundsProgress
 
 
-class _Sizes(NamedTuple):
+class _Magnitudes(NamedTuple):
     gradient: Numbers  # a typical entry
     length: Numbers  # of x. One that is too short costs a round, and one that is too long costs digits
     demand: Numbers  # the least that y must have
@@ -68,8 +68,8 @@ class _Sizes(NamedTuple):
     spread: Numbers  # the largest entry of H⁻¹, or zero with a ridge
 
 
-def _sizes(scaled: Scaled, limits: Limits) -> tuple[Vectors, Array]:
-    """The size of each variable's gradient, and the fields of `_Sizes`."""
+def _sizes(scaled: FactoredProgram, limits: Limits) -> tuple[Vectors, Array]:
+    """The size of each variable's gradient, and the fields of `_Magnitudes`."""
     program, kkt = scaled.program, scaled.kkt
     slopes = program.steepness
     sloped_rows = kkt.has_curved_rows or program.jump is not None
@@ -87,7 +87,7 @@ def _sizes(scaled: Scaled, limits: Limits) -> tuple[Vectors, Array]:
     length = jnp.where(length > 0, length, jnp.where(typical > 0, typical, 1))
     # An unconstrained minimiser that is very far off would round the solution away.
     proximal = scaled.is_irregular | ~(steepest * spread <= limits.farthest * length)
-    sizes = _Sizes(
+    sizes = _Magnitudes(
         jnp.where(typical > 0, typical, length),
         length,
         demand,
@@ -111,7 +111,9 @@ def _on_segments(program: Program, y: Vectors, piece: Vectors) -> Vectors:
     return jnp.where(strays, program.kink, y)
 
 
-def _newton_step(scaled: Scaled, H: Hessian, state: State, basis: Basis, going: Flags) -> Vertex:
+def _newton_step(
+    scaled: FactoredProgram, H: Hessian, state: RoundState, basis: Basis, going: Flags
+) -> Vertex:
     """To the minimiser on the working set, with the proximal term centred on x."""
     vertex, kkt = state.vertex, scaled.kkt
     dual = kkt.coupled(vertex.x) + kkt.on_variables(state.subgradient)
@@ -120,7 +122,9 @@ def _newton_step(scaled: Scaled, H: Hessian, state: State, basis: Basis, going: 
     return Vertex(x, basis.J, vertex.table, u, vertex.piece - EXCUSED * (vertex.piece < 0))
 
 
-def _start(scaled: Scaled, goal: Goal, limits: Limits, level: Numbers, guess: ActiveSet | None) -> State:
+def _start(
+    scaled: FactoredProgram, goal: RoundsGoal, limits: Limits, level: Numbers, guess: Guess | None
+) -> RoundState:
     """With no coordinate held. Without a ridge, x does not matter."""
     program, n, zero = scaled.program, scaled.kkt.n, jnp.zeros_like(goal.limit)
     y = blank = jnp.zeros((scaled.kkt.size, len(zero)), zero.dtype)
@@ -132,7 +136,7 @@ def _start(scaled: Scaled, goal: Goal, limits: Limits, level: Numbers, guess: Ac
     J = jnp.where(proximal, identity(n, zero), scaled.J)
     table = jnp.full((len(Columns._fields), *x.shape), FREE, x.dtype)
     status = jnp.where(scaled.is_convex, RUNNING, Status.INVALID_DATA)
-    progress = Progress(
+    progress = RoundsProgress(
         level=zero + level,
         noise=zero + limits.factor_noise,
         error=zero + jnp.inf,
@@ -141,19 +145,23 @@ def _start(scaled: Scaled, goal: Goal, limits: Limits, level: Numbers, guess: Ac
         rounds=zero,
     )
     vertex = Vertex(x, J, table, blank[:n], piece)
-    return State(vertex, blank[:n], y, _subgradient(program, y, piece, 0.0), blank, blank, blank, progress)
+    return RoundState(
+        vertex, blank[:n], y, _subgradient(program, y, piece, 0.0), blank, blank, blank, progress
+    )
 
 
-def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | None) -> State:
+def solve_rounds(
+    scaled: FactoredProgram, goal: RoundsGoal, limits: Limits, guess: Guess | None
+) -> RoundState:
     """From the working set and the x of `guess`, if there is one.
 
     It ends with the factor of H alone. Where x is not unique, the columns along which it can move are zero.
     """
     data = scaled, *_sizes(scaled, limits)
 
-    def advance(state: State) -> State:
+    def advance(state: RoundState) -> RoundState:
         scaled, gradient, table = tied(data, state.y)
-        sizes = _Sizes(*table)
+        sizes = _Magnitudes(*table)
         program, kkt, before, basis = scaled.program, scaled.kkt, state.progress, state.vertex.basis
         going, later, proximal = before.status == RUNNING, before.rounds > 0, before.level > 0
 
@@ -175,7 +183,7 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         vertex, y = end.vertex, stored(kkt.values(end.vertex.x))
         piece, multipliers = plain(vertex.piece), vertex.basis.spread(vertex.multiplier, kkt.size)
         subgradient = stored(_subgradient(program, y, piece, multipliers))
-        found = stored(on_corners(program, ActiveSet(_on_segments(program, y, piece), subgradient, piece)))
+        found = stored(on_corners(program, Guess(_on_segments(program, y, piece), subgradient, piece)))
         floors = sizes.primal_floor, sizes.dual_floor
         candidate, errors = judge(program, None, found, 0 * allowed, floors, limits.data_dtype)  # type: ignore
         error = jnp.maximum(errors.residual, errors.gap)
@@ -213,7 +221,7 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
         status = jnp.where(
             proof.infeasible, Status.INFEASIBLE, jnp.where(proof.descends, Status.UNBOUNDED, status)
         )
-        after = Progress(
+        after = RoundsProgress(
             level=jnp.where(proximal, jnp.maximum(before.level * _SHRINKING, limits.last_level), 0),
             # What looked dependent beside the norm of J's columns was not, entry by entry.
             noise=jnp.where(end.blocked, before.noise * limits.first_level, before.noise),
@@ -223,9 +231,11 @@ def solve_rounds(scaled: Scaled, goal: Goal, limits: Limits, guess: ActiveSet | 
             rounds=before.rounds + 1,
         )
         progress = select(going, after, before._replace(level=0 * before.level))
-        return State(vertex, ridge, y, subgradient, candidate.y, candidate.gradient, proof.ray, progress)
+        return RoundState(vertex, ridge, y, subgradient, candidate.y, candidate.gradient, proof.ray, progress)
 
-    def pending(state: State) -> Array:
+    def pending(state: RoundState) -> Array:
         return anywhere((state.progress.status == RUNNING) | (state.progress.level > 0))
 
-    return while_loop(pending, advance, _start(scaled, goal, limits, _Sizes(*data[2]).first_level, guess))
+    return while_loop(
+        pending, advance, _start(scaled, goal, limits, _Magnitudes(*data[2]).first_level, guess)
+    )

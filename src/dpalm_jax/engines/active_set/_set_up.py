@@ -24,7 +24,7 @@ from ._scaling import log_units
 _UNEVEN = 1e12  # a ratio of two curvatures beyond which the smaller may be a rounded zero, and tells no unit
 
 
-class Scaled(NamedTuple):
+class FactoredProgram(NamedTuple):
     program: Program
     kkt: SmallKKT
     H: Hessian
@@ -85,7 +85,7 @@ def _factor(H: Hessian, rounding: Vectors, most: Vectors) -> tuple[Matrices, Vec
     return J, ridge, failures == 0
 
 
-def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
+def scaled_program(given: Program, limits: Limits, is_linear: bool) -> FactoredProgram:
     """Variables have a curvature of about 1, or else the units that A suggests. Rows have a norm of 1."""
     kkt, given = given.kkt, given._replace(**stored({"bounds": given.bounds, "slope": given.slope}))
     assert isinstance(kkt, SmallKKT)
@@ -122,7 +122,7 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
     flat = rounding_of_H + jnp.where(least > 0, 0, noise)
     if H.coupling is None:
         J = identity(n, flat) * jax.lax.rsqrt(bends.diagonal)[None]
-        return Scaled(program, kkt, bends, J, 1.0, True, uneven, flat, 0.0)
+        return FactoredProgram(program, kkt, bends, J, 1.0, True, uneven, flat, 0.0)
     slack = (
         traced_slack(limits.data_dtype) * H.diagonal
         + limits.data * n * most
@@ -131,4 +131,6 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> Scaled:
     J, ridge, is_convex = _factor(H, rounding, slack + 10 * rounding)
     J, ridged = J / columns[:, None], largest(ridge)
     spread, flat = largest(total(J * J, 1)), jnp.where(ridged > 0, rounding_of_H + noise, flat)
-    return Scaled(program, kkt, bends, J, spread, is_convex, uneven | (ridged > 0), flat, ridge * columns**2)
+    return FactoredProgram(
+        program, kkt, bends, J, spread, is_convex, uneven | (ridged > 0), flat, ridge * columns**2
+    )

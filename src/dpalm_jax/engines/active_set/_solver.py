@@ -7,16 +7,16 @@ from ..._jax._staging import Batch
 from ..._model._prepare import cast
 from ..._model._residuals import Point
 from .._base import WorkingSet
-from ..interior_point._crossover import BELOW, ActiveSet, of_point, on_corners
+from ..interior_point._crossover import BELOW, Guess, of_point, on_corners
 from ..interior_point._program import Program
 from ..interior_point._solver import Outcome, from_scaled
 from ._lanes import Flags, Numbers, Vectors, largest, times
 from ._limits import Limits
-from ._rounds import Goal, State, solve_rounds
+from ._rounds import RoundsGoal, RoundState, solve_rounds
 from ._set_up import given_program, scaled_program
 
 
-def _landed(program: Program, end: State, limits: Limits) -> Vectors:
+def _landed(program: Program, end: RoundState, limits: Limits) -> Vectors:
     """y, with a variable on its corner if the held corners put it there but for the data's rounding.
 
     At a degenerate vertex more touch than can be held, as the zeros of a sparse recovery do.
@@ -45,9 +45,9 @@ def active_set_solve(
         y, has_start = cast(start[0].y, dtype).T, start[1]
         y = (y - shift) / unit
         piece = jnp.where(has_start, of_point(program, y, y).piece, BELOW).astype(dtype)
-        guess = ActiveSet(jnp.where(has_start, y, 0), y, piece)
+        guess = Guess(jnp.where(has_start, y, 0), y, piece)
     aim = jnp.minimum(jnp.minimum(tolerance, finest), max(10 * limits.rounding, limits.data))
-    end = solve_rounds(scaled, Goal(tolerance, aim, limit.astype(dtype)), limits, guess)
+    end = solve_rounds(scaled, RoundsGoal(tolerance, aim, limit.astype(dtype)), limits, guess)
 
     y = _landed(program, end, limits) if is_linear or program.kink is not None else end.point
     corners = on_corners(program, of_point(program, y, end.gradient))

@@ -20,10 +20,10 @@ from ..._model._solution import Status
 from ..._precision import precision
 from ...operators._matrices import after_zeros, join, split
 from .._base import RUNNING, Task
-from ._progress import Progress, restarted
+from ._progress import StepState, restarted
 
 
-class Proof(NamedTuple):
+class DriftProof(NamedTuple):
     infeasible: Bool[Array, ""]
     descends: Bool[Array, ""]
     ray: Vector  # (x, ν), with the half that proves nothing set to zero
@@ -103,7 +103,7 @@ def _descends(form: StandardForm, sizes: Sizes, dx: Vector, size: Scalar) -> tup
     return proved, dx
 
 
-def prove(task: Task, point: Point, drift: Vector) -> Proof:
+def prove(task: Task, point: Point, drift: Vector) -> DriftProof:
     form, scale, n = task.form, task.factor.scale, task.form.n
     primal = jnp.maximum(jnp.abs(point.y), after_zeros(n, jnp.abs(form.b))) / scale
     dual = jnp.maximum(jnp.abs(point.gradient), jnp.pad(jnp.abs(form.q), (0, form.m))) * scale
@@ -111,12 +111,12 @@ def prove(task: Task, point: Point, drift: Vector) -> Proof:
     infeasible, nu = _infeasible(form, task.factor.sizes, drift[n:], primal_size)
     descends, dx = _descends(form, task.factor.sizes, drift[:n], dual_size)
     descends &= ~infeasible
-    return Proof(
+    return DriftProof(
         infeasible, descends, jnp.concatenate([jnp.where(descends, dx, 0), jnp.where(infeasible, nu, 0)])
     )
 
 
-def accept(task: Task, progress: Progress, proof: Proof) -> Progress:
+def accept(task: Task, progress: StepState, proof: DriftProof) -> StepState:
     """End an infeasible solve. After a ray, start afresh: unbounded needs a feasible point as well."""
     result = progress.result
     open_ended = (result.status == RUNNING) | (result.status == Status.MAX_STEPS)

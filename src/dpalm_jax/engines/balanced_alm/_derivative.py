@@ -12,12 +12,12 @@ from ..._linear.closed_form._condensed import Condensed
 from ..._model._form import Vector
 from ..._model._residuals import Point
 from .._base import Task
-from ._jacobian import Linearised, is_polyhedral_qp
+from ._jacobian import FixedPointJacobian, is_polyhedral_qp
 
 _ROUNDS = 5
 
 
-class Refinement(NamedTuple):
+class KrylovRefinement(NamedTuple):
     dp: Vector  # normalised, like `residual`
     residual: Vector
     error: Scalar  # relative
@@ -28,7 +28,7 @@ class Refinement(NamedTuple):
     refining: Bool[Array, ""]
 
     @classmethod
-    def start(cls, rhs: Vector) -> "Refinement":
+    def start(cls, rhs: Vector) -> "KrylovRefinement":
         zero, wanted = jnp.zeros((), jnp.int32), jnp.any(rhs != 0)
         error = wanted.astype(rhs.dtype)
         return cls(jnp.zeros_like(rhs), rhs, error, error, jnp.array(False), zero, zero, wanted)
@@ -53,7 +53,7 @@ def _weights(task: Task, point: Point, beta: Scalar) -> tuple[Vector, Vector]:
     return weights, jnp.where(is_variable, weights, stress * weights)
 
 
-def _errors(system: Linearised, residual: Vector, rhs: Vector) -> tuple[Scalar, Scalar]:
+def _errors(system: FixedPointJacobian, residual: Vector, rhs: Vector) -> tuple[Scalar, Scalar]:
     """The relative residual, and a strict one that is at least as large."""
     if isinstance(system.step_solver, Condensed):
         # Differences amplify the residual's roughest part, which hardly moves x. The linear step undoes it.
@@ -68,8 +68,8 @@ def _errors(system: Linearised, residual: Vector, rhs: Vector) -> tuple[Scalar, 
 
 
 def refined(
-    system: Linearised, rhs: Vector, state: Refinement, aim: Scalar, limit: int, symmetric: bool
-) -> Refinement:
+    system: FixedPointJacobian, rhs: Vector, state: KrylovRefinement, aim: Scalar, limit: int, symmetric: bool
+) -> KrylovRefinement:
     """One round of iterative refinement."""
     # A digit to spare saves a round where the iteration and `_errors` use different norms.
     spare = 1 if isinstance(system.step_solver, Condensed) else 10
@@ -86,4 +86,4 @@ def refined(
         (dp, residual, error, strict, stationary),
         state[:5],
     )
-    return Refinement(*kept, rounds, iterations, hopeful & (strict > aim))
+    return KrylovRefinement(*kept, rounds, iterations, hopeful & (strict > aim))

@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from ..._linear._step import Scalar
 from ..._linear.closed_form._condensed import Condensed
 from ..._linear.dense._spectral import Spectral
-from ..._linear.iterative._least_squares import LeastSquares, least_squares
+from ..._linear.iterative._least_squares import IterativeAnswer, least_squares
 from ..._linear.iterative._minres import minres
 from ..._linear.iterative._qmr import symmetric_qmr
 from ..._model._corners import prox_jacobian
@@ -50,7 +50,7 @@ def linearising_beta(task: Task, point: Point, beta: Scalar) -> Scalar:
     return jnp.where(beta > 0, jnp.sqrt(beta * natural), natural)
 
 
-class Linearised:
+class FixedPointJacobian:
     """G′ at one point, on normalised p and normalised residuals."""
 
     def __init__(self, task: Task, beta: Scalar, point: Point) -> None:
@@ -90,7 +90,7 @@ class Linearised:
 
     def solve(
         self, r: Vector, rtol: ArrayLike, max_iterations: ArrayLike, symmetric: bool = False
-    ) -> LeastSquares:
+    ) -> IterativeAnswer:
         """Nearly T⁺L r. Refine it where accuracy matters.
 
         With W the linear step's response to a shift, T = D − W(2D − I). If W or D is a projection, T is a

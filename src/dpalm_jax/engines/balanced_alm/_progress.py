@@ -24,7 +24,7 @@ NEVER = 2**31 - 1
 _OFFSET = 10  # times the distance that the rows move x
 
 
-class Progress(NamedTuple):
+class StepState(NamedTuple):
     result: Result
     residual: Vector  # of `result.point`
     epoch: Epoch
@@ -113,8 +113,8 @@ def _hides_behind_offset(task: Task, point: Point, residual: Vector) -> Bool[Arr
 
 
 def record_check(
-    task: Task, progress: Progress, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
-) -> Progress:
+    task: Task, progress: StepState, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
+) -> StepState:
     """Move to a measured point, and decide whether the solve has ended."""
     result = progress.result._replace(point=point, quality=quality, steps=steps)
     report(task.report_every, progress.result.steps, steps, quality)
@@ -136,7 +136,7 @@ def record_check(
     )
 
 
-def restarted(task: Task, progress: Progress) -> Progress:
+def restarted(task: Task, progress: StepState) -> StepState:
     """Let the steps go on from `result.point`, after something else has moved it."""
     result, unknown = progress.result, jnp.asarray(jnp.inf, task.form.dtype)
     epoch = begin_epoch(*moving_pair(task, result.point), result.beta, progress.epoch.anchored, unknown)

@@ -11,24 +11,24 @@ from ..._linear._step import Scalar
 from ..._model._form import Vector
 from ..._model._residuals import Point, Quality, point_at
 from .._base import Task
-from ._certificates import Proof, prove
-from ._jacobian import Linearised, linearising_beta
-from ._progress import AIM, Progress, measure, normalised_residual, prox_steps, working_form
+from ._certificates import DriftProof, prove
+from ._jacobian import FixedPointJacobian, linearising_beta
+from ._progress import AIM, StepState, measure, normalised_residual, prox_steps, working_form
 
 _MAX_STEPS = 20
 _FORCING = 1e-3
 _SHORTEST = 1 / 100
 
 
-class Candidate(NamedTuple):
+class Trial(NamedTuple):
     point: Point
     residual: Vector
     quality: Quality
     beta: Scalar  # to go on with
 
 
-class _State(NamedTuple):
-    best: Candidate
+class _SemismoothState(NamedTuple):
+    best: Trial
     p: Vector
     merit: Scalar  # the fixed-point residual
     steps: Int[Array, ""]
@@ -36,7 +36,7 @@ class _State(NamedTuple):
     improving: Bool[Array, ""]
 
 
-def semismooth_steps(task: Task, progress: Progress) -> tuple[Candidate, Int[Array, ""], Proof]:
+def semismooth_steps(task: Task, progress: StepState) -> tuple[Trial, Int[Array, ""], DriftProof]:
     """The best point that Newton steps find, their number, and what the drift before them proves."""
     result, form = progress.result, working_form(task, progress.has_ray)
     beta = linearising_beta(task, result.point, result.beta)
@@ -48,20 +48,22 @@ def semismooth_steps(task: Task, progress: Progress) -> tuple[Candidate, Int[Arr
     def merit(residual: Vector) -> Scalar:
         return jnp.linalg.norm(respond(normalised_residual(task, residual), jnp.zeros_like(residual)))
 
-    def pending(state: _State) -> Bool[Array, ""]:
+    def pending(state: _SemismoothState) -> Bool[Array, ""]:
         return (
             state.improving & (state.best.quality.error > AIM) & (state.steps < allowed) & (state.budget > 0)
         )
 
-    def newton_step(state: _State) -> _State:
+    def newton_step(state: _SemismoothState) -> _SemismoothState:
         rhs = -normalised_residual(task, state.best.residual)
-        direction = Linearised(task, beta, state.best.point).solve(rhs, _FORCING, state.budget // 2 + 1)
+        direction = FixedPointJacobian(task, beta, state.best.point).solve(
+            rhs, _FORCING, state.budget // 2 + 1
+        )
 
-        def shorten(search: tuple[Scalar, _State]) -> tuple[Scalar, _State]:
+        def shorten(search: tuple[Scalar, _SemismoothState]) -> tuple[Scalar, _SemismoothState]:
             length = search[0] / 4
             p = state.p + length * task.factor.sqrt_step * direction.x
             point = point_at(form, p, steps)
-            candidate = Candidate(point, *measure(task, form, point), result.beta)
+            candidate = Trial(point, *measure(task, form, point), result.beta)
             value = merit(candidate.residual)
             better = value < (1 - length / 10) * state.merit
             return length, state._replace(best=candidate, p=p, merit=value, improving=better)
@@ -73,8 +75,8 @@ def semismooth_steps(task: Task, progress: Progress) -> tuple[Candidate, Int[Arr
         state = select(trial.improving, trial, state._replace(improving=trial.improving))
         return state._replace(steps=state.steps + 1, budget=state.budget - direction.iterations - 1)
 
-    start = _State(
-        Candidate(result.point, progress.residual, result.quality, result.beta),
+    start = _SemismoothState(
+        Trial(result.point, progress.residual, result.quality, result.beta),
         result.point.y + steps * result.point.gradient,
         merit(progress.residual),
         jnp.zeros_like(result.steps),

@@ -23,7 +23,7 @@ from .._base import Task
 from .._factor import Factor
 from ._progress import (
     AIM,
-    Progress,
+    StepState,
     measure,
     moving_pair,
     moving_point,
@@ -55,7 +55,7 @@ def _smooth_gradient(task: Task, y: Vector) -> Vector:
     return task.form.piecewise_field("slope") + task.form.piecewise_field("curvature") * y
 
 
-def take_steps(task: Task, progress: Progress) -> Progress:
+def take_steps(task: Task, progress: StepState) -> StepState:
     """The steps up to the next check, and the check."""
     result, (length, reviews), metric = progress.result, check_every(task.factor), task.step_solver
     # The start, zero, is no point of the functions' graphs. Later ones miss them only by rounding.
@@ -93,7 +93,7 @@ def _whole_point(task: Task, base: Point, linear: Responses, run: _Run) -> Point
 
 
 def _steps_then_review(
-    task: Task, checked: Progress, linear: Responses, run: _Run, taken: Int[Array, ""]
+    task: Task, checked: StepState, linear: Responses, run: _Run, taken: Int[Array, ""]
 ) -> _Run:
     epoch, beta, metric, (length, _) = run.epoch, run.beta, task.step_solver, check_every(task.factor)
     base_y, base_gradient = moving_pair(task, checked.result.point)

@@ -16,7 +16,7 @@ AT_LOWER, BELOW, AT_KINK, ABOVE, AT_UPPER = range(5)
 _CLEAR = 1e6  # a ratio of slack and multiplier
 
 
-class ActiveSet(NamedTuple):
+class Guess(NamedTuple):
     """A guess, and a point, which `on_corners` moves exactly onto its corners."""
 
     y: Lanes
@@ -28,12 +28,12 @@ class ActiveSet(NamedTuple):
         return (self.piece != BELOW) & (self.piece != ABOVE)
 
 
-def on_corners(program: Program, guess: ActiveSet) -> ActiveSet:
+def on_corners(program: Program, guess: Guess) -> Guess:
     y, nu, piece = guess
     piece = stored(jnp.where(program.fixed, AT_LOWER, piece).astype(y.dtype))
     y = y if program.kink is None else jnp.where(piece == AT_KINK, program.kink, y)
     y = jnp.clip(y, program.lower, program.upper)
-    return ActiveSet(
+    return Guess(
         jnp.where(piece == AT_LOWER, program.lower, jnp.where(piece == AT_UPPER, program.upper, y)), nu, piece
     )
 
@@ -45,11 +45,11 @@ def _piece_at(program: Program, y: Lanes) -> Array:
     return jnp.where(y <= program.lower, AT_LOWER, jnp.where(y >= program.upper, AT_UPPER, inside))
 
 
-def of_point(program: Program, y: Lanes, nu: Lanes) -> ActiveSet:
-    return ActiveSet(y, nu, _piece_at(program, y))
+def of_point(program: Program, y: Lanes, nu: Lanes) -> Guess:
+    return Guess(y, nu, _piece_at(program, y))
 
 
-def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> ActiveSet:
+def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> Guess:
     """Tapia's indicator: a side is active if its slack shrinks faster than its multiplier, in any units."""
     s, z = pair
     active = s < z
@@ -67,12 +67,12 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
     piece = padded(piece, len(y), BELOW)
     if program.barrier is not None:
         piece = jnp.where(program.barrier > 0, BELOW, piece)
-    return ActiveSet(y, nu, piece)
+    return Guess(y, nu, piece)
 
 
 def revised(
-    program: Program, guess: ActiveSet, y: Lanes, nu: Lanes, gradient: Lanes, interior: Lanes, data_dtype: Any
-) -> tuple[ActiveSet, Mask]:
+    program: Program, guess: Guess, y: Lanes, nu: Lanes, gradient: Lanes, interior: Lanes, data_dtype: Any
+) -> tuple[Guess, Mask]:
     """After a step on `guess`: hold what has crossed a corner, and release what is pulled away from one.
 
     What has gone all but the whole way from the `interior` point to a corner is there but for the data's
@@ -88,4 +88,4 @@ def revised(
     kinked = False if program.jump is None else program.jump > 0
     reached = jnp.where(kinked, jnp.clip(reached, guess.piece - 1, guess.piece + 1), reached)
     released = jnp.where(kinked | (released != ABOVE), released, BELOW)
-    return ActiveSet(y, nu, jnp.where(guess.held, released, reached)), guess.held | ~landed
+    return Guess(y, nu, jnp.where(guess.held, released, reached)), guess.held | ~landed

@@ -34,7 +34,7 @@ _CENTRAL_ROUNDING = (
 )
 
 
-class System(NamedTuple):
+class TangentSystem(NamedTuple):
     """One item's linearised conditions: P dx + dg + Aᵀdν and A dx − ds are `rhs`."""
 
     form: StandardForm
@@ -45,7 +45,7 @@ class System(NamedTuple):
     aim: Array
 
 
-class _Scaled(NamedTuple):
+class _EquilibratedSystem(NamedTuple):
     """The lifted system in units in which it is equilibrated, and with each group's rows transformed."""
 
     kkt: KKTSolver
@@ -59,10 +59,12 @@ def _lanes(tree: Any) -> Any:
     return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), tree)
 
 
-def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[System], Lifted]) -> _Scaled:
+def _on_central_path(
+    systems: Batch, back_end: BackEnd, lifted_of: Callable[[TangentSystem], Lifted]
+) -> _EquilibratedSystem:
     example, dtype = lifted_of(systems.example), systems.example.rhs.dtype
 
-    def arrays(system: System) -> tuple[Any, ...]:
+    def arrays(system: TangentSystem) -> tuple[Any, ...]:
         lifted, known = lifted_of(system), system.linearisation
         assert known is not None
         (pair, inequalities), added = jnp.split(known.pair, [lifted.curved_size], axis=1), 0 * known.unit
@@ -91,7 +93,7 @@ def _on_central_path(systems: Batch, back_end: BackEnd, lifted_of: Callable[[Sys
     plain = jnp.arange(kkt.size)[:, None] < (stacks[0].start if stacks else kkt.size)
     kkt = kkt.scaled(scale).transformed(stacks, [scaling.on_rows for scaling in scalings])
     ridge = jnp.where(plain, precision(dtype).derivative_ridge + kkt.pivot_rounding(stacks, added), 0)
-    return _Scaled(
+    return _EquilibratedSystem(
         kkt,
         stiffness + added + ~plain,
         ridge,
@@ -128,12 +130,12 @@ def _log_gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
 
 
 def _by_modes(
-    systems: Batch, back_end: BackEnd, lifted_of: Callable[[System], Lifted], rounding: float
-) -> _Scaled:
+    systems: Batch, back_end: BackEnd, lifted_of: Callable[[TangentSystem], Lifted], rounding: float
+) -> _EquilibratedSystem:
     example, dtype, n = lifted_of(systems.example), systems.example.rhs.dtype, systems.example.form.n
     stacks = example.stacks
 
-    def arrays(system: System) -> tuple[Any, ...]:
+    def arrays(system: TangentSystem) -> tuple[Any, ...]:
         form, sizes = system.form, tuple(part.size for part in system.form.parts)
         if form.has_active_sets:
             stiffness, rotations = curvatures(form.parts, system.point), []
@@ -178,7 +180,7 @@ def _by_modes(
     # A Gram matrix has entries of 1 / ridge, and a null vector is found only if the ridge outweighs the
     # margin that its factor adds for their rounding. Float32 has no room for that.
     least_ridge = math.sqrt(20 * kkt.gram_side * jnp.finfo(jnp.float64).eps)
-    return _Scaled(
+    return _EquilibratedSystem(
         kkt.transformed(stacks, maps).scaled(scale),
         stiffness * unit**2,
         max(precision(dtype).derivative_ridge, least_ridge),
@@ -194,13 +196,13 @@ def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Ar
     entries = max(30 * eps, _CENTRAL_ROUNDING if central else 1e-12)
     rounding = Rounding(entries, 4 * eps if systems.example.form.has_active_sets else entries)
 
-    def lifted_of(system: System) -> Lifted:
+    def lifted_of(system: TangentSystem) -> Lifted:
         return conic_lift(system.form, dtype) if central else lift(system.form, grouped_forms(system.form))
 
-    def lifted_rhs(system: System) -> tuple[Vector, Array]:
+    def lifted_rhs(system: TangentSystem) -> tuple[Vector, Array]:
         return lifted_of(system).lifted_rhs(system.rhs, n), system.aim
 
-    def lowered(system: System, z: Vector) -> Vector:
+    def lowered(system: TangentSystem, z: Vector) -> Vector:
         return lifted_of(system).lowered(z, n, system.form.m)
 
     if central:

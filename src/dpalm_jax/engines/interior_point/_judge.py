@@ -8,7 +8,7 @@ from jaxtyping import Array
 from ..._jax._reduce import statistics, stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._model._residuals import Conditions, Errors, relative_errors, smallest_data
-from ._crossover import ActiveSet
+from ._crossover import Guess
 from ._program import Program
 from ._system import Iterate
 
@@ -35,7 +35,7 @@ def data_floors(program: Program) -> tuple[PerLane, PerLane]:
     return primal, dual
 
 
-def _credible_force(program: Program, guess: ActiveSet, bend: Lanes, floor: PerLane) -> PerLane:
+def _credible_force(program: Program, guess: Guess, bend: Lanes, floor: PerLane) -> PerLane:
     """The largest term that may widen the test of a gradient. A bound takes up the slope on it."""
     on_bound = (guess.y <= program.lower) | (guess.y >= program.upper)
     costs = statistics(maxima=[jnp.where(on_bound, 0, program.steepness), bend])
@@ -55,7 +55,7 @@ def _gross_miss(program: Program, at: Conditions, floor: PerLane) -> PerLane:
 def judge(
     program: Program,
     at: Iterate,
-    guess: ActiveSet,
+    guess: Guess,
     gap: PerLane,
     floors: tuple[PerLane, PerLane],
     data_dtype: Any,

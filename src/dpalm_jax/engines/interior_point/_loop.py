@@ -13,14 +13,14 @@ from ..._model._residuals import Errors
 from . import _crossover as active_set
 from . import _policy as policy
 from ._certificates import find_certificate, supporting_tangent
-from ._crossover import ActiveSet
+from ._crossover import Guess
 from ._judge import Candidate, data_floors, judge
 from ._local_scales import LocalScales, LocalTerms, unsettled
 from ._policy import Findings, Goal, Mode, Path, Progress, Revision
 from ._program import Program
 from ._safeguard import Damping
 from ._step import Step, newton_step
-from ._system import Iterate, Request
+from ._system import Iterate, StepKind
 from .cones._base import Flags, Pair
 
 _CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
@@ -31,9 +31,9 @@ _LAST_RESORT = 80  # steps
 _SHRINK, _SHRINKS = 8, 10  # of the start's margin to the bounds of a user's function
 
 
-class State(NamedTuple):
+class NewtonState(NamedTuple):
     iterate: Iterate
-    guess: ActiveSet
+    guess: Guess
     best: Candidate
     ray: Lanes  # (x, ν) of a certificate
     mode: Mode
@@ -105,7 +105,7 @@ def _centred(
     )
 
 
-def _take(program: Program, state: State, request: Request, step: Step) -> tuple[Iterate, Path]:
+def _take(program: Program, state: NewtonState, request: StepKind, step: Step) -> tuple[Iterate, Path]:
     """The next interior point. A step on an active set, or one that broke down, leaves it where it is."""
     moved, path = step.moved, state.path
     square, primal, dual = statistics(
@@ -132,12 +132,12 @@ def _take(program: Program, state: State, request: Request, step: Step) -> tuple
 def _next_guess(
     program: Program,
     goal: Goal,
-    state: State,
+    state: NewtonState,
     iterate: Iterate,
     step: Step,
     exact: Flags,
     stiffness: Lanes | None,
-) -> tuple[ActiveSet, Revision]:
+) -> tuple[Guess, Revision]:
     pair = iterate.pairs[0]
     if stiffness is not None:
         pair = Pair(pair.slack * program.orthant.own(stiffness), pair.multiplier)
@@ -160,7 +160,7 @@ def _next_guess(
     return guess, Revision(changes, held_rows, grazing, undone * jnp.where(undone < move, undone / move, 1))
 
 
-def _cautious(request: Request, program: Program, goal: Goal, state: State) -> Request:
+def _cautious(request: StepKind, program: Program, goal: Goal, state: NewtonState) -> StepKind:
     """The request, for a program with a user's function."""
     damping, floors = state.damping, request.floors
     assert damping is not None and floors is not None and state.scales is not None
@@ -179,8 +179,12 @@ def _cautious(request: Request, program: Program, goal: Goal, state: State) -> R
 
 
 def _advance(
-    given: Program, goal: Goal, of_data: Float[Array, "2 lanes"], local_terms: LocalTerms | None, state: State
-) -> State:
+    given: Program,
+    goal: Goal,
+    of_data: Float[Array, "2 lanes"],
+    local_terms: LocalTerms | None,
+    state: NewtonState,
+) -> NewtonState:
     mode, progress, program = state.mode, state.progress, given.without_cost(state.mode.has_ray)
     floors, scales, stiffness = (of_data[0], of_data[1]), state.scales, None
     if scales is not None:
@@ -242,7 +246,7 @@ def _advance(
         # A far start takes many damped steps, and no residual shows that they get nearer.
         travels = step.damping.has_grown & (progress.best.error > goal.tolerance)
         progress = progress._replace(stalled=jnp.where(travels, progress.stalled // 2, progress.stalled))
-    return State(iterate, guess, best, proof.ray, mode, path, progress, scales, step.damping)
+    return NewtonState(iterate, guess, best, proof.ray, mode, path, progress, scales, step.damping)
 
 
 def newton_loop(
@@ -250,11 +254,11 @@ def newton_loop(
     goal: Goal,
     warm: tuple[Lanes, Lanes, Flags] | None,
     local_terms: LocalTerms | None = None,
-) -> State:
+) -> NewtonState:
     """Where `warm` has a flag, the active set of its point and gradient is tried first."""
     zeros, one = jnp.zeros_like(program.slope), jnp.ones_like(goal.aim)
     y, gradient, has_start = warm or (zeros, zeros, jnp.zeros(one.shape, bool))
-    guess = ActiveSet(zeros, zeros, zeros)
+    guess = Guess(zeros, zeros, zeros)
     if warm:
         guess = active_set.of_point(program, y, jnp.where(program.is_variable, 0, gradient))
         guess = active_set.on_corners(program, guess)
@@ -263,7 +267,7 @@ def newton_loop(
     best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)
     users = (LocalScales.unknown(zeros), Damping(0 * one, one < 0, one < 0)) if local_terms else (None, None)
     iterate = Iterate(zeros, zeros, pairs, 0 * one)
-    start = State(iterate, guess, best, zeros, *policy.initial(goal, has_start), *users)
+    start = NewtonState(iterate, guess, best, zeros, *policy.initial(goal, has_start), *users)
     floors = stored(jnp.stack(data_floors(program)))
     return while_loop(
         lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, local_terms, s), start

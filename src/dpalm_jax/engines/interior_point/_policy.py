@@ -18,7 +18,7 @@ from ..._model._solution import Status
 from ..._precision import precision
 from .._base import RUNNING
 from ._program import Program
-from ._system import Request
+from ._system import StepKind
 from .cones._base import Flags, Floors, Gap, OffCentre
 
 Counts = Int[Array, " lanes"]
@@ -205,7 +205,7 @@ def _drifts(goal: Goal, mode: Mode, progress: Progress) -> Flags:
 
 def request(
     goal: Goal, least_sizes: tuple[PerLane, PerLane], mode: Mode, path: Path, progress: Progress
-) -> Request:
+) -> StepKind:
     limits, going = precision(goal.aim.dtype), progress.going
     # Once the tolerance is met there is a solution, and the embedding has nothing more to find.
     embedded = going & mode.embedded & ~mode.starting & ~mode.exact & (progress.best.error > goal.tolerance)
@@ -236,7 +236,7 @@ def request(
     # An offset in x makes the ratio small, but ν must still grow by the curvature times each move of x.
     stiffness = jnp.where(mode.exact, jnp.maximum(ratio, goal.least_curvature), ratio)
     ridges = ridge * ratio / 10, 10 * jnp.maximum(ridge, conflict) / stiffness
-    return Request(
+    return StepKind(
         mode.first,
         mode.exact,
         mode.afresh,

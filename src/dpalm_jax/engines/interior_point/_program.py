@@ -20,12 +20,12 @@ from ..._jax._loop import select
 from ..._jax._reduce import statistics, stored
 from ..._linear._balance import Hints, balance, exp2, log2, power_of_two, rough_units
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
-from ..._model._lifting import Stack
+from ..._model._lifting import ConeStack
 from ...prox.forms._piecewise import Piecewise
-from .cones._base import Cone, Flags, Pair
+from .cones._base import Flags, NewtonCone, Pair
 from .cones._orthant import Orthant
 from .cones._stack import Curved
-from .cones._sublevel import Sublevel
+from .cones._sublevel import SmoothInequalities
 
 Mask = Bool[Array, "unknowns lanes"]
 Each = TypeVar("Each")
@@ -33,7 +33,7 @@ Each = TypeVar("Each")
 _HAIR = 1e-5
 
 
-class Smooth(NamedTuple):
+class SmoothTerms(NamedTuple):
     on: Bool[Array, "unknowns 1"]
     derivatives: Callable[
         [Lanes], tuple[Lanes, Lanes]
@@ -41,7 +41,7 @@ class Smooth(NamedTuple):
     # From y and the inequalities' pairs: the program's matrix, with the rest of the Hessian added to P, and
     # the diagonal of the inequalities' stiffness.
     matrix: Callable[[Lanes, Array], tuple[KKTSolver, Lanes]] | None
-    sublevels: tuple[Sublevel, ...]
+    sublevels: tuple[SmoothInequalities, ...]
 
 
 class Program(NamedTuple):
@@ -53,7 +53,7 @@ class Program(NamedTuple):
     jump: Lanes | None  # zero unless the kink lies strictly between the bounds
     barrier: Lanes | None
     offset: Lanes | float  # of the cones' rows
-    smooth: Smooth | None
+    smooth: SmoothTerms | None
     curved: tuple[Curved, ...]
     unit: Lanes  # of y; the gradient's is the inverse
     shift: Lanes  # y as it was given, less unit · y here
@@ -64,7 +64,7 @@ class Program(NamedTuple):
         kkt: Any,
         pieces: Piecewise,
         offset: Lanes,
-        smooth: Smooth | None = None,
+        smooth: SmoothTerms | None = None,
         curved: tuple[Curved, ...] = (),
     ) -> "Program":
         """In the units in which it is given."""
@@ -93,7 +93,7 @@ class Program(NamedTuple):
         return self.lower == self.upper
 
     @property
-    def stacks(self) -> list[Stack]:
+    def stacks(self) -> list[ConeStack]:
         return [cone.rows for cone in self.curved]
 
     @property
@@ -110,11 +110,11 @@ class Program(NamedTuple):
         return Orthant(*jax.tree.map(lambda v: v[..., : self._first_in_cone, :], fields), size=self.kkt.size)
 
     @property
-    def sublevels(self) -> tuple[Sublevel, ...]:
+    def sublevels(self) -> tuple[SmoothInequalities, ...]:
         return self.smooth.sublevels if self.smooth else ()
 
     @property
-    def cones(self) -> tuple[Cone, ...]:
+    def cones(self) -> tuple[NewtonCone, ...]:
         return self.orthant, *self.curved, *self.sublevels
 
     def of_curved(self, each: Sequence[Each]) -> Sequence[Each]:
@@ -196,7 +196,7 @@ class Program(NamedTuple):
 
 
 def equilibrated(
-    kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: Smooth | None, curved: tuple[Curved, ...]
+    kkt: KKTSolver, pieces: Piecewise, offset: Lanes, smooth: SmoothTerms | None, curved: tuple[Curved, ...]
 ) -> Program:
     given = Program.of(kkt, pieces, offset, smooth, curved)
     curvature = given.curvature
@@ -232,7 +232,7 @@ def in_units(given: Program, unit: Lanes, shift: Lanes) -> Program:
         kink=None if given.kink is None else (given.kink - shift) / unit,
         jump=None if given.jump is None else given.jump * unit,
         offset=(given.offset - shift) / unit if given.curved else 0.0,
-        smooth=smooth and Smooth(smooth.on, derivatives, smooth.matrix and matrix, sublevels),
+        smooth=smooth and SmoothTerms(smooth.on, derivatives, smooth.matrix and matrix, sublevels),
         unit=unit,
         shift=shift,
     )

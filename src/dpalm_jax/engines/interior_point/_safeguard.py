@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from ..._jax._reduce import statistics, while_loop
 from ..._linear._kkt import Lanes, PerLane
-from ._system import System
+from ._system import NewtonSystem
 from .cones._base import Flags, Pair
 from .cones._sublevel import Tangents
 
@@ -24,7 +24,7 @@ class Damping(NamedTuple):
 
 
 def backtracked(
-    system: System, dy: Lanes, length: PerLane, wanted: Flags, rounding: float, is_users: bool
+    system: NewtonSystem, dy: Lanes, length: PerLane, wanted: Flags, rounding: float, is_users: bool
 ) -> tuple[PerLane, PerLane]:
     """Halve the step until the Lagrangian's slope along it is near what its Hessian H foresaw:
 
@@ -83,7 +83,7 @@ def next_damping(weight: PerLane, kept: PerLane, curvature: PerLane) -> Damping:
 
 
 def with_bends(
-    system: System, pairs: tuple[Pair, ...], move: Lanes, reserve: PerLane | None
+    system: NewtonSystem, pairs: tuple[Pair, ...], move: Lanes, reserve: PerLane | None
 ) -> tuple[Pair, ...]:
     """An inequality's slack takes up its rise above the tangent. Beyond half the slack, its residual does.
 

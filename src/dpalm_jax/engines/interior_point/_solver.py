@@ -21,21 +21,21 @@ from ...operators._matrices import join
 from .._base import Linearisation, WorkingSet
 from ._crossover import AT_KINK, AT_LOWER, AT_UPPER, of_point, on_corners
 from ._local_scales import LocalTerms
-from ._loop import State, newton_loop
+from ._loop import NewtonState, newton_loop
 from ._policy import Counts, Goal
-from ._program import Program, Smooth, equilibrated
+from ._program import Program, SmoothTerms, equilibrated
 from .cones._base import Flags
-from .cones._nonsymmetric import Exponential, Power
+from .cones._nonsymmetric import ExponentialScaling, PowerScaling
 from .cones._stack import Curved, Scaling
-from .cones._sublevel import Sublevel
-from .cones._symmetric import Rotated, SecondOrder, Semidefinite
+from .cones._sublevel import SmoothInequalities
+from .cones._symmetric import RotatedScaling, SecondOrderScaling, SemidefiniteScaling
 
 SCALINGS: dict[str, type[Scaling]] = {
-    "second_order": SecondOrder,
-    "rotated": Rotated,
-    "semidefinite": Semidefinite,
-    "exponential": Exponential,
-    "power": Power,
+    "second_order": SecondOrderScaling,
+    "rotated": RotatedScaling,
+    "semidefinite": SemidefiniteScaling,
+    "exponential": ExponentialScaling,
+    "power": PowerScaling,
 }
 _TRUSTED = 0.05  # how far off centre a point may be, for its weights to give the derivative
 
@@ -60,7 +60,7 @@ def per_cone(values: Float[Array, "lanes cones"] | None) -> Float[Array, "cones 
     return None if values is None else values.T[:, None]
 
 
-def _sublevel(forms: Batch, index: int, place: slice) -> Sublevel:
+def _sublevel(forms: Batch, index: int, place: slice) -> SmoothInequalities:
     def of_item(form: StandardForm, y: Vector) -> tuple[Vector, Array]:
         return conic_lift(form, y.dtype).sublevels[index][1].linearised(y)
 
@@ -68,10 +68,10 @@ def _sublevel(forms: Batch, index: int, place: slice) -> Sublevel:
         g, J = forms.map(of_item, y[place].T)
         return g.T, jnp.moveaxis(J, 0, -1)
 
-    return Sublevel(place, evaluate, 2 * float(jnp.finfo(forms.example.dtype).eps))
+    return SmoothInequalities(place, evaluate, 2 * float(jnp.finfo(forms.example.dtype).eps))
 
 
-def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
+def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> SmoothTerms | None:
     if not example.smooth:
         return None
     on = np.zeros((sum(example.A._sizes), 1), bool)
@@ -97,7 +97,7 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> Smooth | None:
         entries, diagonal = forms.map(entries_of, y.T, jnp.moveaxis(pairs, -1, 0))
         return back_end.assemble(entries, example.A._sizes[1]), diagonal.T
 
-    return Smooth(
+    return SmoothTerms(
         jnp.asarray(on),
         lambda y: jax.tree.map(jnp.transpose, forms.map(of_item, y.T)),
         matrix if example.is_coupled else None,
@@ -175,7 +175,7 @@ def from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) ->
     return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient, piece)))
 
 
-def _linearisation(program: Program, end: State, held: Array, form: StandardForm) -> Linearisation:
+def _linearisation(program: Program, end: NewtonState, held: Array, form: StandardForm) -> Linearisation:
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
     (y, gradient, stiffness, inequalities), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])

@@ -20,12 +20,12 @@ from ..._jax._loop import select
 from ..._jax._reduce import stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses
-from ._crossover import ActiveSet
+from ._crossover import Guess
 from ._program import Program
 from ._safeguard import Damping, backtracked, next_damping, with_bends
-from ._system import Direction, Iterate, Request, System
+from ._system import Direction, Iterate, NewtonSystem, StepKind
 from .cones._base import Change, Flags, OffCentre, Reach
-from .cones._stack import Scaled
+from .cones._stack import ScaledStack
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
 # needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ.
@@ -84,7 +84,7 @@ def _centring(predictor: _Turn, is_curved: bool) -> tuple[PerLane, PerLane]:
     return jnp.where(given.inside & (given.gap > 0), left**3, 0), trust
 
 
-def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
+def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], last: _Turn) -> _Turn:
     index, given, corrects = last.number, last.given, last.number == _CORRECTOR
     kappa, gap, (centring, trust) = given.kappa, given.gap, _centring(last, bool(system.program.curved))
     mu = centring * gap / given.degree
@@ -127,7 +127,7 @@ def _take_turn(system: System, affine: tuple[Array, ...], last: _Turn) -> _Turn:
     return _Turn(index + 1, direction, near, rhs, reach, given, growth, slope, share, kappa_rhs, misses)
 
 
-def _turns(system: System, at: Iterate, request: Request) -> _Turn:
+def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
     (_, excess, degree), zero, nothing = request.gap, jnp.zeros_like(at.kappa), jnp.zeros_like(at.y)
     kappa = jnp.where(request.embedded, jnp.where(at.kappa > 0, at.kappa, excess / jnp.maximum(degree, 1)), 0)
     given = _Given(
@@ -142,7 +142,7 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     affine = tuple(cone.complementarity_rhs(zero, None, zero, zero) for cone in system.cones)
     pairs = zip(system.cones, jax.tree.map(jnp.zeros_like, at.pairs), strict=True)
     still = Direction(
-        nothing, nothing, tuple(Change(p, p if isinstance(c, Scaled) else None) for c, p in pairs)
+        nothing, nothing, tuple(Change(p, p if isinstance(c, ScaledStack) else None) for c, p in pairs)
     )
     embeds = request.embedded.any()
     start = _Turn(
@@ -165,8 +165,8 @@ def _turns(system: System, at: Iterate, request: Request) -> _Turn:
     )
 
 
-def newton_step(program: Program, at: Iterate, guess: ActiveSet, request: Request, data_dtype: Any) -> Step:
-    system = System(program, at, guess, request, data_dtype)
+def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, data_dtype: Any) -> Step:
+    system = NewtonSystem(program, at, guess, request, data_dtype)
     end = _turns(system, at, request)
     direction, given, inverse_length = end.direction, end.given, end.reach.inverse_length
 

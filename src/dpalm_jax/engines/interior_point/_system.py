@@ -28,10 +28,10 @@ from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses, refined_solve
 from ..._precision import precision
-from ._crossover import ABOVE, ActiveSet
+from ._crossover import ABOVE, Guess
 from ._program import Program
 from .cones._base import Change, Flags, Floors, Gap, Pair
-from .cones._stack import Scaled
+from .cones._stack import ScaledStack
 from .cones._sublevel import Tangents
 
 
@@ -42,7 +42,7 @@ class Iterate(NamedTuple):
     kappa: PerLane  # zero outside the embedding
 
 
-class Request(NamedTuple):
+class StepKind(NamedTuple):
     """What each lane is to do."""
 
     first: Flags  # the paper's step from zero
@@ -73,11 +73,11 @@ class Direction(NamedTuple):
         return jnp.concatenate([plain[: len(plain) - sum(map(len, on_cones))], *on_cones])
 
 
-class System:
+class NewtonSystem:
     """The system at one iterate, factored."""
 
     def __init__(
-        self, program: Program, at: Iterate, guess: ActiveSet, request: Request, data_dtype: Any
+        self, program: Program, at: Iterate, guess: Guess, request: StepKind, data_dtype: Any
     ) -> None:
         self.program, is_variable, first, exact = program, program.is_variable, request.first, request.exact
         origin = jnp.clip(0, program.lower, program.upper), 0
@@ -118,7 +118,7 @@ class System:
         self.huge = precision(y.dtype).huge
         limited = jnp.clip(jnp.where(held, jnp.inf, self.stiffness), 1 / self.huge, self.huge)
         self.weights = stored(jnp.where(is_variable, limited, jnp.where(held, 0, -1 / limited)))
-        scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, Scaled)]
+        scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, ScaledStack)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
         outsize = program.outsize(y, nu, self.force, request.per_usual_force) ** 2

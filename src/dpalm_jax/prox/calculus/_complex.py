@@ -8,7 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ...operators._pairs import real_matrix, to_pairs
-from .._base import Prox
+from .._base import Prox, Traits
 from .._builtin import Builtin, holds_complex, on_pairs, per_group
 from ..forms._conic import Conic
 from ..functions._kinked import L1, ElasticNet, Huber
@@ -28,12 +28,8 @@ class _Wrapper(Builtin):
     f: Builtin
 
     @property
-    def _is_set(self) -> bool:
-        return self.f._is_set
-
-    @property
-    def _restricted(self) -> bool:
-        return self.f._restricted
+    def _traits(self) -> Traits:
+        return self.f._traits._replace(group_axes=None, homogeneous=False)
 
     @abc.abstractmethod
     def _argument(self, x: Argument) -> Argument: ...
@@ -46,18 +42,18 @@ class _Wrapper(Builtin):
 
     def _support(self, d: Argument) -> tuple[Argument, Scalar]:
         # The only sets here are balls, which are bounded in every direction.
-        return (d, self.f._support(self._argument(d))[1]) if self._is_set else super()._support(d)
+        return (d, self.f._support(self._argument(d))[1]) if self._traits.is_set else super()._support(d)
 
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
-        return (d, self._cost(d)) if self.f._homogeneous else super()._recession(d)
+        return (d, self._cost(d)) if self.f._traits.homogeneous else super()._recession(d)
 
 
 class _OfGroups(_Wrapper):
     """`GroupL2`, with both parts of a group's entries in that group."""
 
     @property
-    def _group_axes(self) -> int:
-        return 2
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=2)
 
     def _argument(self, x: Argument) -> Argument:
         return x.reshape(*x.shape[:-2], 2 * x.shape[-2])
@@ -75,8 +71,8 @@ class _OfModuli(_Wrapper):
     """z ↦ f(|z|), for an f that ignores signs. Its prox keeps each entry's phase."""
 
     @property
-    def _group_axes(self) -> int | None:
-        return 1 if self.f._separable else None
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=1 if self.f._traits.separable else None)
 
     def _argument(self, x: Argument) -> Argument:
         return row_norms(x)[..., 0]

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import Prox
-from .._builtin import Builtin, Interval, check_function, contains, homogeneous, interval, positive, prox_of
+from .._base import Prox, Traits
+from .._builtin import Builtin, Interval, check_function, contains, interval, positive, prox_of
 from ..forms._conic import Conic
 from ..forms._piecewise import Piecewise
 from ..functions._kinked import L1, Hinge, Huber, Pinball
@@ -54,24 +54,9 @@ class Conjugate(Builtin):
         return f.f if type(f) is Conjugate else None
 
     @property
-    def _separable(self) -> bool:
-        return self.f._separable
-
-    @property
-    def _group_axes(self) -> int | None:
-        return self.f._group_axes
-
-    @property
-    def _is_set(self) -> bool:
-        return homogeneous(self.f)
-
-    @property
-    def _homogeneous(self) -> bool:
-        return self.f._is_set
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        f = self.f._traits
+        return Traits(f.group_axes, is_set=f.homogeneous, homogeneous=f.is_set)
 
     def _interval(self) -> Interval | None:
         named = self._named()
@@ -91,9 +76,9 @@ class Conjugate(Builtin):
     def _contains(self, x: Argument) -> Flag:
         if (named := self._named()) is not None:
             return contains(named, x)
-        if self._is_set:
+        if self._traits.is_set:
             gap = prox_of(self.f, x, jnp.ones((), x.dtype))
-        elif self.f._is_set:
+        elif self.f._traits.is_set:
             gap = x - self.f._support(x)[0]
         else:
             gap = self._ascend(x)[1]
@@ -102,9 +87,9 @@ class Conjugate(Builtin):
     def _cost(self, x: Argument) -> Scalar:
         if (named := self._named()) is not None:
             return named._cost(x)
-        if self._is_set:
+        if self._traits.is_set:
             return zero(x)
-        return self.f._support(x)[1] if self.f._is_set else self._ascend(x)[0]
+        return self.f._support(x)[1] if self.f._traits.is_set else self._ascend(x)[0]
 
     def _ascend(self, y: Argument) -> tuple[Scalar, Argument]:
         """The supremum, by ever longer proximal steps, and the slope left: zero if it is finite."""
@@ -123,7 +108,7 @@ class Conjugate(Builtin):
     def _prox(self, v: Argument, step: Array) -> Argument:
         if (named := self._named()) is not None:
             return prox_of(named, v, step)
-        if self._is_set:  # a projection does not depend on the step
+        if self._traits.is_set:  # a projection does not depend on the step
             return v - prox_of(self.f, v, jnp.ones((), v.dtype))
         step = positive(step)
         return v - step * prox_of(self.f, v / step, 1 / step)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from ...operators._sparse import Thinned, diagonal_matrix, total
 from .._base import Prox
-from .._builtin import Builtin, Interval, interval, restricted
+from .._builtin import Builtin, Interval, interval
 from ..functions._kinked import L1, ElasticNet
 from ..functions._linear import Linear, SquaredDistance, Zero
 from ..functions._plain import OnBox
@@ -47,7 +47,7 @@ class Decomposition(NamedTuple):
 def decompose(f: Prox, shape: Shape, *, extract: bool) -> Decomposition:
     """Merge what has an exact prox. With `extract`, linear and matrix terms are kept out of every prox."""
     f._check_shape(shape)
-    parts = _Parts(shape)
+    parts = _SortedTerms(shape)
     for term in summands(f):
         parts.add(term)
     parts.fold_diagonals_into_dense_matrix()
@@ -68,7 +68,7 @@ def decompose(f: Prox, shape: Shape, *, extract: bool) -> Decomposition:
 
 
 @dataclasses.dataclass
-class _Parts:
+class _SortedTerms:
     """The terms of a sum, sorted by the rule that merges them."""
 
     shape: Shape
@@ -87,7 +87,7 @@ class _Parts:
         elif type(f) is SquaredDistance:
             self._add_diagonal(term, f.weight, f.target)
         elif type(f) is Quadratic:
-            if f._separable:
+            if f._traits.separable:
                 self._add_diagonal(term, unflatten(dense(f.P), self.shape), jnp.asarray(0.0))
             else:
                 self._add_matrix(term, f)
@@ -160,8 +160,8 @@ class _Parts:
 
     def confine_plain_functions(self) -> None:
         """`Smooth` and `Sublevel` are called only inside the others' bounds. `Smooth` absorbs the box."""
-        bounds = [each for f in self.others if self.plain and restricted(f) and (each := _hull(f))]
-        if any(not term.f._is_set for term in self.plain):
+        bounds = [each for f in self.others if self.plain and f._traits.restricted and (each := _hull(f))]
+        if any(not term.f._traits.is_set for term in self.plain):
             self.others = [f for f in self.others if type(f) is not Box and type(f) is not NonNegative]
         for term in self.plain:
             if bounds and isinstance(term.f, OnBox):
@@ -176,7 +176,7 @@ class _Parts:
         groups = sorted(self.others, key=_urgency)
         box = next((f for f in groups if type(f) is Box or type(f) is NonNegative), None)
         # Only a known domain can be checked to meet the box.
-        partner = next((f for f in groups if f is not box and f._separable and interval(f)), None)
+        partner = next((f for f in groups if f is not box and f._traits.separable and interval(f)), None)
         if box is None or partner is None:
             return groups
         del groups[next(index for index, f in enumerate(groups) if f is partner)]  # it may occur twice
@@ -192,12 +192,12 @@ def _hull(f: Prox) -> Interval | None:
 
 def _urgency(f: Prox) -> int:
     """Sets, then restricted domains, then users' functions, which may hide a set."""
-    if f._is_set:
+    if f._traits.is_set:
         return 0
     inner = summands(f)[0].f
     if not isinstance(inner, Builtin):
         return 2
-    return 1 if inner._restricted else 3
+    return 1 if inner._traits.restricted else 3
 
 
 def _attach(groups: list[Prox], smooth: list[Linear | SquaredDistance]) -> list[Prox]:
@@ -206,7 +206,7 @@ def _attach(groups: list[Prox], smooth: list[Linear | SquaredDistance]) -> list[
     rest: list[Linear | SquaredDistance] = []
     for f in smooth:
         uniform = isinstance(f, Linear) or f.weight.ndim == 0
-        hosts = (extra for g, extra in zip(groups, attached, strict=True) if uniform or g._separable)
+        hosts = (extra for g, extra in zip(groups, attached, strict=True) if uniform or g._traits.separable)
         next(hosts, rest).append(f)
     if rest:
         groups, attached = [*groups, rest[0]], [*attached, rest[1:]]

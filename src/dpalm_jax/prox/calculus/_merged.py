@@ -8,8 +8,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import Prox
-from .._builtin import Builtin, agree, contains, interval, prox_of, restricted
+from .._base import Prox, Traits
+from .._builtin import Builtin, agree, contains, interval, prox_of
 from ..forms._conic import Conic, cones
 from ..forms._piecewise import Piecewise, flat
 from ..functions._linear import Linear, SquaredDistance
@@ -25,16 +25,8 @@ class Tilted(Builtin):
     smooth: tuple[Linear | SquaredDistance, ...]
 
     @property
-    def _separable(self) -> bool:
-        return self.f._separable
-
-    @property
-    def _group_axes(self) -> int | None:
-        return self.f._group_axes
-
-    @property
-    def _restricted(self) -> bool:
-        return restricted(self.f)
+    def _traits(self) -> Traits:
+        return self.f._traits._replace(is_set=False, homogeneous=False)
 
     def _shape(self) -> Shape | None:
         return agree(self, [part._shape() for part in (self.f, *self.smooth)])
@@ -86,12 +78,8 @@ class Clipped(Builtin):
     box: Box | NonNegative
 
     @property
-    def _separable(self) -> bool:
-        return True
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(group_axes=0)
 
     def _shape(self) -> Shape | None:
         return agree(self, [self.f._shape(), self.box._shape()])

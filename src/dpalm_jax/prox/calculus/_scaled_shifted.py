@@ -9,17 +9,15 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule, as_array
-from .._base import Prox, multiply
+from .._base import Prox, Traits, multiply
 from .._builtin import (
     Builtin,
     Interval,
     agree,
     check_function,
     contains,
-    homogeneous,
     interval,
     prox_of,
-    restricted,
 )
 from ..forms._conic import Conic, scaled, scaled_epigraph, shifted
 from ..forms._piecewise import Piecewise, flat
@@ -51,24 +49,8 @@ class Scaled(Builtin):
         return f"c * f: {'the factor c' if name == 'c' else name}"
 
     @property
-    def _separable(self) -> bool:
-        return self.f._separable
-
-    @property
-    def _group_axes(self) -> int | None:
-        return self.f._group_axes
-
-    @property
-    def _is_set(self) -> bool:
-        return self.f._is_set
-
-    @property
-    def _restricted(self) -> bool:
-        return restricted(self.f)
-
-    @property
-    def _homogeneous(self) -> bool:
-        return homogeneous(self.f)
+    def _traits(self) -> Traits:
+        return self.f._traits
 
     def _interval(self) -> Interval | None:
         return interval(self.f)
@@ -95,7 +77,7 @@ class Scaled(Builtin):
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         e, slope = self.f._recession(d)
         c = scalar(self.c, d)
-        return (e if self._restricted else jnp.where(c == 0, d, e)), c * slope
+        return (e if self._traits.restricted else jnp.where(c == 0, d, e)), c * slope
 
     def _piecewise(self) -> Piecewise | None:
         form = self.f._piecewise()
@@ -104,16 +86,18 @@ class Scaled(Builtin):
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
         f, c = self.f, flat(self.c, (), dtype)
         form = f._conic(shape, dtype)
-        if form is None or f._is_set:
+        if form is None or f._traits.is_set:
             return form
         return (
-            scaled(form, c) if restricted(f) or not form.extra else scaled_epigraph(form, c, math.prod(shape))
+            scaled(form, c)
+            if f._traits.restricted or not form.extra
+            else scaled_epigraph(form, c, math.prod(shape))
         )
 
     def _with_barrier(self, mu: Scalar) -> Prox:
         # A barrier's weight is mu whatever factor its set had, so the factor moves inward.
         f, c = self.f, self.c.reshape(())
-        if f._is_set:
+        if f._traits.is_set:
             return f._with_barrier(mu)
         if isinstance(f, Scaled):
             return Scaled._of(c=c * f.c.reshape(()), f=f.f)._with_barrier(mu)
@@ -143,20 +127,8 @@ class Shifted(Builtin):
         self.offset = self._array("offset", offset)
 
     @property
-    def _separable(self) -> bool:
-        return self.f._separable
-
-    @property
-    def _group_axes(self) -> int | None:
-        return self.f._group_axes
-
-    @property
-    def _is_set(self) -> bool:
-        return self.f._is_set
-
-    @property
-    def _restricted(self) -> bool:
-        return restricted(self.f)
+    def _traits(self) -> Traits:
+        return self.f._traits._replace(homogeneous=False)
 
     def _interval(self) -> Interval | None:
         bounds = interval(self.f)

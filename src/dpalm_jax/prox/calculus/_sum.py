@@ -8,8 +8,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from ..._inputs import Check, known
-from .._base import Prox, add
-from .._builtin import Interval, agree, check_function, contains, homogeneous, interval, prox_of, restricted
+from .._base import Prox, Traits, add
+from .._builtin import Interval, agree, check_function, contains, interval, prox_of
 from ..forms._conic import Conic
 from ..forms._piecewise import Piecewise
 from ..functions._linear import Zero
@@ -32,32 +32,16 @@ class Sum(AbstractSum):
         return f"f + g: {name}"
 
     @property
-    def _separable(self) -> bool:
-        return all(part._separable for part in self.parts)
-
-    @property
-    def _group_axes(self) -> int | None:
-        axes = [count for part in self.parts if (count := part._group_axes) is not None]
-        return max(axes) if len(axes) == len(self.parts) else None
-
-    @property
-    def _is_set(self) -> bool:
-        return all(part._is_set for part in self.parts)
-
-    @property
-    def _restricted(self) -> bool:
-        return any(map(restricted, self.parts))
-
-    @property
-    def _homogeneous(self) -> bool:
-        return all(map(homogeneous, self.parts))
+    def _traits(self) -> Traits:
+        axes, is_set, restricted, homogeneous = zip(*(part._traits for part in self.parts), strict=True)
+        return Traits(None if None in axes else max(axes), all(is_set), any(restricted), all(homogeneous))
 
     def _interval(self) -> Interval | None:
         intervals = [bounds for part in self.parts if (bounds := interval(part))]
         return intersect(intervals) if len(intervals) == len(self.parts) else None
 
     def _relations(self) -> list[Check]:
-        bounded = [term for term in summands(self) if restricted(term.f)]
+        bounded = [term for term in summands(self) if term.f._traits.restricted]
         intervals = [bounds for term in bounded if (bounds := interval(term.function()))]
         if len(intervals) < 2:
             return []
@@ -107,7 +91,7 @@ class Sum(AbstractSum):
         return super()._recession(d) if merged is None else merged._recession(d)
 
     def _piecewise(self) -> Piecewise | None:
-        merged = self._merged(self._shape() or ()) if self._separable else None
+        merged = self._merged(self._shape() or ()) if self._traits.separable else None
         return None if merged is None else merged._piecewise()
 
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:

@@ -26,7 +26,7 @@ class Summand(NamedTuple):
         return value if self.offset is None else plus(value, self.offset)
 
     def function(self) -> Prox:
-        f = self.f if self.factor is None or self.f._is_set else Scaled._of(c=self.factor, f=self.f)
+        f = self.f if self.factor is None or self.f._traits.is_set else Scaled._of(c=self.factor, f=self.f)
         return f if self.offset is None else Shifted._of(f=f, offset=self.offset)
 
 

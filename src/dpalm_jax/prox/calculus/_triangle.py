@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
+from .._base import Traits
 from .._builtin import Builtin, per_group
 from ..forms._conic import Conic, constraints, stack, with_barrier
 from ..forms._piecewise import flat
@@ -30,16 +31,8 @@ class OnTriangles(Builtin):
     side: int = eqx.field(static=True)
 
     @property
-    def _group_axes(self) -> int:
-        return 1
-
-    @property
-    def _is_set(self) -> bool:
-        return self.f._is_set
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(group_axes=1, is_set=self.f._traits.is_set)
 
     def _packed(self, matrices: Float[Array, "count side side"], shape: Shape) -> Argument:
         i, j = (index.astype(np.int32) for index in np.triu_indices(self.side))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._inputs import NON_NEGATIVE, Rule
 from ..._jax._products import matmul
-from .._base import Prox
+from .._base import Prox, Traits
 from .._builtin import Builtin, Cone, per_group
 from ..forms._conic import Conic, Rows, cones, constraints, with_barrier
 from ..forms._piecewise import flat
@@ -38,8 +38,8 @@ class PSDCone(Cone):
     """The set of symmetric positive semidefinite matrices, on the last two axes."""
 
     @property
-    def _group_axes(self) -> int:
-        return 2
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=2)
 
     def _check_shape(self, shape: Shape) -> None:
         _check_square(self, shape)
@@ -66,12 +66,8 @@ class NegLogDet(Builtin):
         self.weight = self._array("weight", weight)
 
     @property
-    def _group_axes(self) -> int:
-        return 2
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(group_axes=2)
 
     def _check_shape(self, shape: Shape) -> None:
         super()._check_shape(shape)

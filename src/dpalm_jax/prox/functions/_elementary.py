@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import NON_NEGATIVE, Rule
+from .._base import Traits
 from .._builtin import Interval, Separable
 from ..numerics._arrays import Argument, Scalar, fit, zero
 from ..numerics._separable_newton import Differentiable, separable_prox, weighted
@@ -70,8 +71,8 @@ class Power(_Elementary):
     p: float = eqx.field(static=True)
 
     @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(restricted=True)
 
     def _interval(self) -> Interval:
         return jnp.asarray(0.0), jnp.asarray(jnp.inf)

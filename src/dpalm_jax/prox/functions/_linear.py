@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._inputs import FINITE_COMPLEX, NON_NEGATIVE, Rule
+from .._base import Traits
 from .._builtin import Separable, Sublinear
 from ..forms._piecewise import Piecewise
 from ..numerics._arrays import Argument, Scalar, fit, times, unflatten, zero
@@ -15,8 +16,8 @@ class Zero(Separable, Sublinear):
     """f(x) = 0."""
 
     @property
-    def _is_set(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(is_set=True)
 
     def _cost(self, x: Argument) -> Scalar:
         return zero(x)

@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._inputs import NON_NEGATIVE, Rule
+from .._base import Traits
 from .._builtin import Interval, Separable
 from ..forms._conic import Conic, smooth
 from ..forms._piecewise import Piecewise
@@ -72,8 +73,8 @@ class _OnOrthant(Separable):
     _entrywise: ClassVar[tuple[str, ...]] = ("weight",)
 
     @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(restricted=True)
 
     def _interval(self) -> Interval:
         return jnp.asarray(0.0), jnp.asarray(jnp.inf)

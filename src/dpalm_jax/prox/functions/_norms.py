@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._inputs import NON_NEGATIVE, Rule
+from .._base import Traits
 from .._builtin import Sublinear, per_group
 from ..forms._conic import Conic, cones
 from ..forms._piecewise import Piecewise, flat
@@ -60,8 +61,8 @@ class GroupL2(Sublinear):
         self.weight = self._array("weight", weight)
 
     @property
-    def _group_axes(self) -> int:
-        return 1
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=1)
 
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, len(shape) > 0, "have an axis that holds the groups")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..._inputs import FINITE, FINITE_COMPLEX, NON_NEGATIVE, Check, Rule, as_array, as_matrix
 from ..._jax._products import matmul
 from ...operators import Operator, Sparse
+from .._base import Traits
 from .._builtin import BATCH_HINT, Builtin, agree
 from ..forms._piecewise import Piecewise
 from ..numerics._arrays import Argument, Matrix, Scalar, Shape, dense, fit, largest, matvec, unflatten, zero
@@ -43,17 +44,17 @@ class Quadratic(Builtin):
     def __init__(self, P: Any, q: Any = None) -> None:
         self.P = _as_matrix(P, self._label("P"))
         self.q = None if q is None else self._array("q", q)
-        if self._separable:
+        if self._traits.separable:
             as_array(P, self._label("P"), NON_NEGATIVE)
         elif self.P.shape == self.P.shape[:1] * 2 and is_indefinite(self.P, self.P.dtype):
             raise ValueError(f"{INDEFINITE} Its symmetric part has a negative eigenvalue.")
 
     @property
-    def _separable(self) -> bool:
-        return self.P.ndim < 2
+    def _traits(self) -> Traits:
+        return Traits(group_axes=0 if self.P.ndim < 2 else None, restricted=False)
 
     def _rule(self, name: str) -> Rule:
-        return NON_NEGATIVE if name == "P" and self._separable else FINITE
+        return NON_NEGATIVE if name == "P" and self._traits.separable else FINITE
 
     def _relations(self) -> list[Check]:
         return [diagonal_check(self.P)] if self.P.ndim == 2 else []
@@ -77,22 +78,22 @@ class Quadratic(Builtin):
         return fit(unflatten(dense(self.P), x.shape), x)
 
     def _cost(self, x: Argument) -> Scalar:
-        Px = self._diagonal(x) * x if self._separable else matvec(self.P, x.ravel()).reshape(x.shape)
+        Px = self._diagonal(x) * x if self._traits.separable else matvec(self.P, x.ravel()).reshape(x.shape)
         return jnp.sum(x * (Px / 2 + self._slope(x)))
 
     def _prox(self, v: Argument, step: Array) -> Argument:
-        if self._separable:
+        if self._traits.separable:
             return (v - step * self._slope(v)) / (1 + step * self._diagonal(v))
         return factored(self)._prox(v, step)
 
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
-        if not self._separable:
+        if not self._traits.separable:
             return factored(self)._recession(d)
         e = jnp.where(self._diagonal(d) > 0, 0, d)
         return e, jnp.sum(self._slope(d) * e)
 
     def _piecewise(self) -> Piecewise | None:
-        if not self._separable:
+        if not self._traits.separable:
             return None
         return Piecewise(curvature=dense(self.P), slope=0.0 if self.q is None else self.q)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._jax._tracing import Traced, trace
+from .._base import Traits
 from .._builtin import Interval
 from ..forms._conic import Conic, UsersTerm
 from ..numerics._arrays import Argument, Flag, Scalar, Shape, largest
@@ -77,12 +78,8 @@ class TracedSmooth(OnBox, Differentiable):
     has_a_term_per_entry: bool = eqx.field(static=True)
 
     @property
-    def _separable(self) -> bool:
-        return self.is_separable
-
-    @property
-    def _restricted(self) -> bool:
-        return self.box is not None
+    def _traits(self) -> Traits:
+        return Traits(group_axes=0 if self.is_separable else None, restricted=self.box is not None)
 
     def _interval(self) -> Interval:
         return self.box or (jnp.asarray(-jnp.inf), jnp.asarray(jnp.inf))
@@ -211,7 +208,7 @@ def _seems_convex(f: TracedSmooth, like: Argument) -> Flag:
     return ~(curves_down(direction) | curves_down(-direction))
 
 
-class _Scaled(eqx.Module):
+class _ProxObjective(eqx.Module):
     """step · f of a flat x."""
 
     f: TracedSmooth
@@ -228,7 +225,7 @@ class _Scaled(eqx.Module):
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _coupled_prox(f: TracedSmooth, v: Argument, step: Scalar) -> Argument:
-    psi = _Scaled(f, v, step)
+    psi = _ProxObjective(f, v, step)
     fixed = jax.lax.stop_gradient(psi)
     flat, bounds = fixed.v.ravel(), [bound.ravel() for bound in fixed.f._bounds(v)]
     start = starting_point(lambda x: fixed.value(x) + jnp.sum((x - flat) ** 2) / 2, flat, *bounds)
@@ -236,10 +233,10 @@ def _coupled_prox(f: TracedSmooth, v: Argument, step: Scalar) -> Argument:
     return f._held(stationary(_condition, _inverse, found.x, (psi, found.side)), found.side, v)
 
 
-def _condition(y: Vector, psi: _Scaled, side: Vector) -> Vector:
+def _condition(y: Vector, psi: _ProxObjective, side: Vector) -> Vector:
     gradient = psi.gradient(psi.f._held(y, side, psi.v).ravel())
     return y + jnp.where(side == 0, gradient - psi.v.ravel(), 0)
 
 
-def _inverse(y: Vector, psi: _Scaled, side: Vector) -> Callable[[Vector], Vector]:
+def _inverse(y: Vector, psi: _ProxObjective, side: Vector) -> Callable[[Vector], Vector]:
     return inverse_hessian(psi.gradient, y, side == 0)

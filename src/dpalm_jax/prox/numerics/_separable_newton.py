@@ -43,7 +43,7 @@ class Differentiable(Builtin):
     def _conic(self, shape: Shape, dtype: DTypeLike) -> Conic | None:
         domain = self._interval()
         return domain and smooth(
-            self._derivatives, Piecewise(*domain), shape, dtype, coupled=not self._separable
+            self._derivatives, Piecewise(*domain), shape, dtype, coupled=not self._traits.separable
         )
 
     def _bounds(self, x: Argument) -> Interval:

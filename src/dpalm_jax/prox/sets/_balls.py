@@ -14,7 +14,7 @@ from ..forms._conic import Conic, cones, constraints
 from ..forms._piecewise import Piecewise, flat
 from ..numerics._arrays import Argument, Scalar, Shape, largest, nonzero, norm, scalar, signs
 from ..numerics._roots import implicit
-from ._barrier import Inequalities, distance_to_bound
+from ._barrier import SetWithSlacks, distance_to_bound
 from ._simplex import project
 
 
@@ -47,7 +47,7 @@ class L1Ball(Set):
         )
 
 
-class L2Ball(Inequalities):
+class L2Ball(SetWithSlacks):
     """The set ‖x‖₂ ≤ radius."""
 
     radius: Scalar

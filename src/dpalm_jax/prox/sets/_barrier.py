@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .._base import Prox
+from .._base import Prox, Traits
 from .._builtin import Builtin, Interval, Set
 from ..forms._conic import Conic, with_barrier
 from ..forms._piecewise import Piecewise, flat
@@ -37,7 +37,7 @@ class Smoothable(Set):
         return Barrier(self, jnp.asarray(mu))
 
 
-class Inequalities(Smoothable):
+class SetWithSlacks(Smoothable):
     """A set whose barrier is −Σ log slack."""
 
     @abc.abstractmethod
@@ -58,16 +58,8 @@ class Barrier(Builtin):
     mu: Scalar
 
     @property
-    def _separable(self) -> bool:
-        return self.set._separable
-
-    @property
-    def _group_axes(self) -> int | None:
-        return self.set._group_axes
-
-    @property
-    def _restricted(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(self.set._traits.group_axes)
 
     def _interval(self) -> Interval | None:
         return self.set._interval()

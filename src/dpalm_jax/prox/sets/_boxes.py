@@ -12,13 +12,13 @@ from ..._jax._reduce import every
 from .._builtin import Cone, Interval, Separable
 from ..forms._piecewise import Piecewise
 from ..numerics._arrays import Argument, Flag, Scalar, clip, fit, margin, soft_positive, zero
-from ._barrier import Inequalities, distance_to_bound
+from ._barrier import SetWithSlacks, distance_to_bound
 
 _CROSSED = "Box: lower must not exceed upper."
 _NO_BOUND = 1e20  # how other solvers' users write infinity
 
 
-class Box(Separable, Inequalities):
+class Box(Separable, SetWithSlacks):
     """The set lower ≤ x ≤ upper. Bounds may be equal. At −1e20 and 1e20, and beyond, they are none."""
 
     lower: Float[Array, "..."]
@@ -103,7 +103,7 @@ def _or_none(bound: Array, side: int) -> Array:
     return jnp.where(bound >= _NO_BOUND if side > 0 else bound <= -_NO_BOUND, side * jnp.inf, bound)
 
 
-class NonNegative(Separable, Inequalities, Cone):
+class NonNegative(Separable, SetWithSlacks, Cone):
     """The set x ≥ 0."""
 
     def _interval(self) -> Interval:

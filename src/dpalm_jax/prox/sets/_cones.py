@@ -8,18 +8,19 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._base import Traits
 from .._builtin import Cone, per_group
 from ..forms._conic import Conic, cones, constraints, stack
 from ..numerics._arrays import Argument, Shape, nonzero, row_norms, safe_sqrt, soft_positive
-from ._barrier import Inequalities
+from ._barrier import SetWithSlacks
 
 
-class SecondOrderCone(Inequalities, Cone):
+class SecondOrderCone(SetWithSlacks, Cone):
     """The set ‖x[1:]‖₂ ≤ x[0], along the last axis."""
 
     @property
-    def _group_axes(self) -> int:
-        return 1
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=1)
 
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, len(shape) > 0 and shape[-1] > 0, "have a last axis that is not empty")

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
+from .._base import Traits
 from .._builtin import Cone
 from ..forms._conic import Conic, constraints, stack
 from ..numerics._arrays import Argument, Flag, Scalar, Shape, larger, log_safe, nonzero, soft_positive
@@ -20,8 +21,8 @@ class ExponentialCone(Smoothable, Cone):
     """The closure of the set y exp(x/y) ≤ z, y > 0, for (x, y, z) along the last axis."""
 
     @property
-    def _group_axes(self) -> int:
-        return 1
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=1)
 
     def _check_shape(self, shape: Shape) -> None:
         self._check_axes(shape, shape[-1:] == (3,), "have a last axis of length 3")

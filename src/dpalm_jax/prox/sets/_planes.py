@@ -26,7 +26,7 @@ from ..numerics._arrays import (
     unflatten,
     zero,
 )
-from ._barrier import Inequalities
+from ._barrier import SetWithSlacks
 
 
 class _Plane(Set):
@@ -100,7 +100,7 @@ class Hyperplane(_Plane):
         return self._row("zero", shape, dtype)
 
 
-class Halfspace(_Plane, Inequalities):
+class Halfspace(_Plane, SetWithSlacks):
     """The set ⟨a, x⟩ ≤ b."""
 
     a: Float[Array, "..."]

@@ -8,6 +8,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..._inputs import Rule
+from .._base import Traits
 from .._builtin import Cone
 from ..forms._conic import Conic, constraints, stack
 from ..numerics._arrays import Argument, Flag, Scalar, Shape, fit, log_safe, per_row, signs, soft_positive
@@ -33,8 +34,8 @@ class PowerCone(Smoothable, Cone):
         self.alpha = self._array("alpha", alpha)
 
     @property
-    def _group_axes(self) -> int:
-        return 1
+    def _traits(self) -> Traits:
+        return super()._traits._replace(group_axes=1)
 
     def _shape(self) -> Shape | None:
         return (*self.alpha.shape, 3) if self.alpha.ndim == 1 else None

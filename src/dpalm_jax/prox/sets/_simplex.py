@@ -14,12 +14,12 @@ from ..forms._conic import Conic, cones
 from ..forms._piecewise import Piecewise, flat
 from ..numerics._arrays import Argument, Scalar, Shape, nonzero, scalar, soft_positive
 from ..numerics._roots import implicit, value_and_slope
-from ._barrier import Inequalities
+from ._barrier import SetWithSlacks
 
 Mask = Bool[Array, "*shape"]
 
 
-class Simplex(Inequalities):
+class Simplex(SetWithSlacks):
     """The set x ≥ 0, Σ x = total."""
 
     total: Scalar

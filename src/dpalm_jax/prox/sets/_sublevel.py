@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._jax._products import matmul
 from ..._jax._tracing import Traced, trace
+from .._base import Traits
 from .._builtin import Interval, Set
 from ..forms._conic import Conic, Inequalities, UsersTerm, smooth
 from ..forms._piecewise import Piecewise
@@ -53,8 +54,8 @@ class Sublevel(Plain):
         self.g = self._checked("g", g)
 
     @property
-    def _is_set(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return super()._traits._replace(is_set=True)
 
     def _cost(self, x: Argument) -> Scalar:
         return jnp.zeros((), x.dtype)

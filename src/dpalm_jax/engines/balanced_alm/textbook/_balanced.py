@@ -9,7 +9,7 @@ from ...._linear._step import Scalar
 from ...._model._form import Vector
 from ..._factor import Factor
 from ._balanced_metric import BalancedSolver, balanced_dual
-from ._fixed import Iterate, Plain
+from ._fixed import PaperIterate, PaperProblem
 
 
 class BalancedALM(BalancedSolver):
@@ -27,9 +27,11 @@ class BalancedALM(BalancedSolver):
     def __init__(self, beta: ArrayLike = 10.0, delta: ArrayLike = 1e-3) -> None:
         self.beta, self.delta = self._scalar("beta", beta), self._scalar("delta", delta)
 
-    def _step(self, plain: Plain, factor: Factor, w: Iterate) -> tuple[Iterate, Iterate, Vector]:
+    def _step(
+        self, plain: PaperProblem, factor: Factor, w: PaperIterate
+    ) -> tuple[PaperIterate, PaperIterate, Vector]:
         y, gradient = plain.prox(w.y + w.Ct_dual / self.beta, 1 / self.beta)
         Cy = plain.apply(y)
         dual = balanced_dual(plain, factor, w.dual, 2 * Cy - w.Cy - plain.b)
-        following = Iterate(y, dual, Cy, plain.transpose_apply(dual))
+        following = PaperIterate(y, dual, Cy, plain.transpose_apply(dual))
         return following, following, gradient

@@ -12,7 +12,7 @@ from ...._linear.dense._gram import Matrix, safe_cholesky
 from ...._model._form import StandardForm, Vector
 from ...._plan import MEMORY_LIMIT, Options, linear_step
 from ..._factor import Factor, build_step_solver, unscaled_factor
-from ._fixed import FixedSolver, Plain, has_slack_block
+from ._fixed import FixedSolver, PaperProblem, has_slack_block
 
 
 class BalancedSolver(FixedSolver):
@@ -53,7 +53,7 @@ class BalancedSolver(FixedSolver):
         return [Check(jnp.allclose(factor.sqrt_step, self._sqrt_step(form), atol=0), message)]
 
 
-def balanced_dual(plain: Plain, factor: Factor, dual: Vector, violation: Vector) -> Vector:
+def balanced_dual(plain: PaperProblem, factor: Factor, dual: Vector, violation: Vector) -> Vector:
     """argmin over Λ of ½(λ′ − λ)ᵀM(λ′ − λ) + λ′ᵀ violation."""
     form, sqrt_step = plain.form, factor.sqrt_step
     if factor.step_solver is not None:

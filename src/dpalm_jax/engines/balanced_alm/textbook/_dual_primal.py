@@ -12,7 +12,7 @@ from ...._model._form import Vector
 from ...._model._problem import Problem
 from ..._factor import Factor
 from ._balanced_metric import BalancedSolver, balanced_dual
-from ._fixed import Iterate, Plain
+from ._fixed import PaperIterate, PaperProblem
 
 _RELAXATION = Rule(lambda a: (a > 0) & (a < 2), "lie strictly between 0 and 2")
 
@@ -51,12 +51,14 @@ class DualPrimalALM(BalancedSolver):
                 f"{len(problem._functions)} block(s). Pass one a block, or one number for all."
             )
 
-    def _step(self, plain: Plain, factor: Factor, w: Iterate) -> tuple[Iterate, Iterate, Vector]:
+    def _step(
+        self, plain: PaperProblem, factor: Factor, w: PaperIterate
+    ) -> tuple[PaperIterate, PaperIterate, Vector]:
         step = self._steps(plain.form)
         dual = balanced_dual(plain, factor, w.dual, w.Cy - plain.b)
         Ct_dual = plain.transpose_apply(dual)
         y, gradient = plain.prox(w.y + step * (2 * Ct_dual - w.Ct_dual), step)
-        predicted = Iterate(y, dual, plain.apply(y), Ct_dual)
+        predicted = PaperIterate(y, dual, plain.apply(y), Ct_dual)
         return (
             jax.tree.map(lambda old, new: old + self.alpha * (new - old), w, predicted),
             predicted,

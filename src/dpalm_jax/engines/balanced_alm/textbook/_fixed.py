@@ -24,7 +24,7 @@ def has_slack_block(part: Part) -> bool:
     return part.is_slack and part.function is not None and not part.sign
 
 
-class Plain:
+class PaperProblem:
     """The standard form in the paper's terms."""
 
     def __init__(self, form: StandardForm) -> None:
@@ -57,7 +57,7 @@ class Plain:
         return jnp.where((self.sign * dual < 0) | self.absent, 0, dual) if self.has_signs else dual
 
 
-class Iterate(NamedTuple):
+class PaperIterate(NamedTuple):
     """(y, λ), with the two products, so that neither a step nor a check repeats them."""
 
     y: Vector
@@ -68,7 +68,7 @@ class Iterate(NamedTuple):
 
 class FixedState(NamedTuple):
     result: Result
-    iterate: Iterate
+    iterate: PaperIterate
 
 
 class FixedSolver(Solver):
@@ -77,7 +77,9 @@ class FixedSolver(Solver):
     _extracts: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _step(self, plain: Plain, factor: Factor, w: Iterate) -> tuple[Iterate, Iterate, Vector]:
+    def _step(
+        self, plain: PaperProblem, factor: Factor, w: PaperIterate
+    ) -> tuple[PaperIterate, PaperIterate, Vector]:
         """The next iterate, the one to report, and the subgradient at the latter's y."""
 
     def _factorize(self, form: StandardForm) -> Factor:
@@ -88,17 +90,17 @@ class FixedSolver(Solver):
         return not factor.scaled
 
     def _begin(self, task: Task, start: Start | None, status: Int[Array, ""]) -> FixedState:
-        form, plain = task.form, Plain(task.form)
+        form, plain = task.form, PaperProblem(task.form)
         zeros = jnp.zeros(form.n + form.m, form.dtype)
         point = Point(zeros, zeros) if start is None else start.point
         y, dual = jnp.where(plain.is_block, point.y, 0), -point.gradient[form.n :]
         result = Result(
             point, Quality.unknown(form.dtype), status, jnp.zeros((), jnp.int32), zeros.sum(), zeros
         )
-        return FixedState(result, Iterate(y, dual, plain.apply(y), plain.transpose_apply(dual)))
+        return FixedState(result, PaperIterate(y, dual, plain.apply(y), plain.transpose_apply(dual)))
 
     def _advance(self, task: Task, state: Any) -> FixedState:
-        form, plain, n = task.form, Plain(task.form), task.form.n
+        form, plain, n = task.form, PaperProblem(task.form), task.form.n
         following, w, gradient = self._step(plain, task.factor, state.iterate)
         Ax = w.Cy + w.y[n:]
         surplus = Ax - form.b

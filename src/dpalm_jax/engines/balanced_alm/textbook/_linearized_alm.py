@@ -8,7 +8,7 @@ from ...._inputs import POSITIVE, Rule
 from ...._linear._step import Scalar
 from ...._model._form import Vector
 from ..._factor import Factor
-from ._fixed import FixedSolver, Iterate, Plain
+from ._fixed import FixedSolver, PaperIterate, PaperProblem
 
 
 class LinearizedALM(FixedSolver):
@@ -26,10 +26,12 @@ class LinearizedALM(FixedSolver):
     def __init__(self, beta: ArrayLike, r: ArrayLike) -> None:
         self.beta, self.r = self._scalar("beta", beta), self._scalar("r", r)
 
-    def _step(self, plain: Plain, factor: Factor, w: Iterate) -> tuple[Iterate, Iterate, Vector]:
+    def _step(
+        self, plain: PaperProblem, factor: Factor, w: PaperIterate
+    ) -> tuple[PaperIterate, PaperIterate, Vector]:
         pull = plain.transpose_apply(plain.project(w.dual - self.beta * (w.Cy - plain.b)))
         y, gradient = plain.prox(w.y + pull / self.r, 1 / self.r)
         Cy = plain.apply(y)
         dual = plain.project(w.dual - self.beta * (Cy - plain.b))
-        following = Iterate(y, dual, Cy, plain.transpose_apply(dual))
+        following = PaperIterate(y, dual, Cy, plain.transpose_apply(dual))
         return following, following, gradient

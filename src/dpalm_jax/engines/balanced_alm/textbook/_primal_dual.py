@@ -8,7 +8,7 @@ from ...._inputs import POSITIVE, Rule
 from ...._linear._step import Scalar
 from ...._model._form import Vector
 from ..._factor import Factor
-from ._fixed import FixedSolver, Iterate, Plain
+from ._fixed import FixedSolver, PaperIterate, PaperProblem
 
 
 class PrimalDual(FixedSolver):
@@ -26,9 +26,11 @@ class PrimalDual(FixedSolver):
     def __init__(self, r: ArrayLike, s: ArrayLike) -> None:
         self.r, self.s = self._scalar("r", r), self._scalar("s", s)
 
-    def _step(self, plain: Plain, factor: Factor, w: Iterate) -> tuple[Iterate, Iterate, Vector]:
+    def _step(
+        self, plain: PaperProblem, factor: Factor, w: PaperIterate
+    ) -> tuple[PaperIterate, PaperIterate, Vector]:
         y, gradient = plain.prox(w.y + w.Ct_dual / self.r, 1 / self.r)
         Cy = plain.apply(y)
         dual = plain.project(w.dual - (2 * Cy - w.Cy - plain.b) / self.s)
-        following = Iterate(y, dual, Cy, plain.transpose_apply(dual))
+        following = PaperIterate(y, dual, Cy, plain.transpose_apply(dual))
         return following, following, gradient

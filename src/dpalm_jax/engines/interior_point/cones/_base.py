@@ -66,7 +66,7 @@ class OffCentre(NamedTuple):
     at_barriers: PerLane
 
 
-class Linearised(abc.ABC):
+class ConeAtIterate(abc.ABC):
     """A cone at one iterate. `growth` is dτ of the embedding, and `share` that of the residuals to remove."""
 
     gradient: Lanes  # what the multipliers add to each coordinate's
@@ -92,7 +92,7 @@ class Linearised(abc.ABC):
     def off_centre(self) -> OffCentre: ...
 
 
-class Cone(eqx.Module):
+class NewtonCone(eqx.Module):
     @abc.abstractmethod
     def centred(self, y: Lanes, size: PerLane) -> Pair:
         """A pair near y on the central path, for μ = size²."""
@@ -103,5 +103,5 @@ class Cone(eqx.Module):
     @abc.abstractmethod
     def linearised(
         self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
-    ) -> Linearised:
+    ) -> ConeAtIterate:
         """A lane that is not `inside` takes no interior step, and ignores the pair."""

@@ -168,7 +168,7 @@ class _DahlAndersen(Scaling):
         return 1 / lengths[jax.lax.fori_loop(0, 5, bisect, (first, first + len(_LENGTHS) - 1))[1]]
 
 
-class Exponential(_DahlAndersen):
+class ExponentialScaling(_DahlAndersen):
     @classmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
         return jnp.array(barriers.EXPONENTIAL_CENTRE)[None, :, None], 3
@@ -190,7 +190,7 @@ class Exponential(_DahlAndersen):
         return y * jnp.log(top / y) + 1 / u, y, top
 
 
-class Power(_DahlAndersen):
+class PowerScaling(_DahlAndersen):
     @classmethod
     def centre(cls, length: int, alpha: PerCone | None) -> tuple[Points, float]:
         assert alpha is not None

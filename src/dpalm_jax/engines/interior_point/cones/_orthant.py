@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._jax._reduce import statistics, stored
 from ...._linear._kkt import Lanes, PerLane
-from ._base import Change, Cone, Flags, Floors, Gap, Linearised, OffCentre, Pair, Reach
+from ._base import Change, ConeAtIterate, Flags, Floors, Gap, NewtonCone, OffCentre, Pair, Reach
 
 Sides = Float[Array, "sides unknowns lanes"]
 
@@ -33,7 +33,7 @@ def _total(sides: Sides) -> Lanes:
     return functools.reduce(jnp.add, sides)
 
 
-class Orthant(Cone):
+class Orthant(NewtonCone):
     """Of the coordinates before the curved cones' rows. An absent side has slack 1 and multiplier 0."""
 
     bounds: Float[Array, "2 unknowns lanes"]
@@ -99,7 +99,7 @@ class Orthant(Cone):
         return _Sides(self, pair, y, floors, inside)
 
 
-class Products(Linearised):
+class Complementarity(ConeAtIterate):
     """Slacks and multipliers that are plain numbers, in arrays of (sides, entries, lanes)."""
 
     pair: Pair
@@ -134,7 +134,7 @@ class Products(Linearised):
         return OffCentre(*statistics(maxima=list(largest)))
 
 
-class _Sides(Products):
+class _Sides(Complementarity):
     """With r the residuals of the slacks and c the right-hand sides, a bound has ds = ±dy + share · r.
 
     A kink has ds₊ − ds₋ = dy + share · r and dz₋ = −dz₊ = give · (dy + share · r − c₊/z₊ + c₋/z₋).

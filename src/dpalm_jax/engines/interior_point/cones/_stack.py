@@ -18,8 +18,8 @@ from jaxtyping import Array, Float
 from ...._jax._loop import select
 from ...._jax._reduce import statistics
 from ...._linear._kkt import Lanes, PerLane
-from ...._model._lifting import Stack
-from ._base import Change, Cone, Flags, Floors, Gap, Linearised, OffCentre, Pair, Reach
+from ...._model._lifting import ConeStack
+from ._base import Change, ConeAtIterate, Flags, Floors, Gap, NewtonCone, OffCentre, Pair, Reach
 
 Points = Float[Array, "cones length lanes"]
 Columns = Float[Array, "cones length columns lanes"]
@@ -70,8 +70,8 @@ class Scaling(eqx.Module):
         return jax.tree.map(lambda field: field[cones], self).apply(columns)
 
 
-class Curved(Cone):
-    rows: Stack = eqx.field(static=True)
+class Curved(NewtonCone):
+    rows: ConeStack = eqx.field(static=True)
     kind: type[Scaling] = eqx.field(static=True)
     barrier: PerCone | None
     alpha: PerCone | None
@@ -98,11 +98,11 @@ class Curved(Cone):
 
     def linearised(
         self, pair: Pair, y: Lanes, violation: Lanes, floors: Floors | None, inside: Flags
-    ) -> "Scaled":
-        return Scaled(self, pair, violation, floors, inside)
+    ) -> "ScaledStack":
+        return ScaledStack(self, pair, violation, floors, inside)
 
 
-class Scaled(Linearised):
+class ScaledStack(ConeAtIterate):
     def __init__(
         self, cone: Curved, pair: Pair, violation: Lanes, floors: Floors | None, inside: Flags
     ) -> None:

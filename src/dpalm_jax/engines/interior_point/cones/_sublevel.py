@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from ...._jax._reduce import statistics
 from ...._linear._kkt import Lanes, PerLane
-from ._base import Change, Cone, Flags, Floors, Gap, Pair, Reach
-from ._orthant import Products
+from ._base import Change, Flags, Floors, Gap, NewtonCone, Pair, Reach
+from ._orthant import Complementarity
 
 Values = Float[Array, "1 values lanes"]  # one side, in the orthant's layout
 Jacobian = Float[Array, "values entries lanes"]
@@ -28,7 +28,7 @@ def _times(J: Jacobian, v: Lanes) -> Values:
     return jnp.sum(J * v, axis=1)[None]
 
 
-class Sublevel(Cone):
+class SmoothInequalities(NewtonCone):
     place: slice = eqx.field(static=True)  # of g's argument in y
     evaluate: Callable[[Lanes], tuple[Lanes, Jacobian]] = eqx.field(static=True)  # at all of y
     rounding: float = eqx.field(static=True)  # of g, which is computed in the user's float type
@@ -36,15 +36,15 @@ class Sublevel(Cone):
     # A length that stands for the constants in g, such as r in ‖y − c‖² − r². They round even at y = 0.
     extent: PerLane | float = 0.0
 
-    def of_size(self, radius: PerLane, extent: PerLane) -> "Sublevel":
-        return Sublevel(self.place, self.evaluate, self.rounding, radius, extent)
+    def of_size(self, radius: PerLane, extent: PerLane) -> "SmoothInequalities":
+        return SmoothInequalities(self.place, self.evaluate, self.rounding, radius, extent)
 
-    def in_units(self, unit: Lanes, shift: Lanes) -> "Sublevel":
+    def in_units(self, unit: Lanes, shift: Lanes) -> "SmoothInequalities":
         def evaluate(y: Lanes) -> tuple[Lanes, Jacobian]:
             g, J = self.evaluate(y * unit + shift)
             return g, J * unit[self.place]
 
-        return Sublevel(self.place, evaluate, self.rounding)
+        return SmoothInequalities(self.place, evaluate, self.rounding)
 
     def centred(self, y: Lanes, size: PerLane) -> Pair:
         g, J = self.evaluate(y)
@@ -67,8 +67,10 @@ class Sublevel(Cone):
         return Tangents(self, pair, y, floors, inside)
 
 
-class Tangents(Products):
-    def __init__(self, cone: Sublevel, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags) -> None:
+class Tangents(Complementarity):
+    def __init__(
+        self, cone: SmoothInequalities, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags
+    ) -> None:
         self.cone, self.pair, self.y, self.has_barrier = cone, pair, y, False
         self.on = jnp.broadcast_to(inside, pair.slack.shape)
         self.g, J = cone.evaluate(y)

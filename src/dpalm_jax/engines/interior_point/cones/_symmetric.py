@@ -31,7 +31,7 @@ def _boosted(w: Array, v: Array) -> Array:
     )
 
 
-class SecondOrder(Scaling):
+class SecondOrderScaling(Scaling):
     """A rotation to w and a stretch, after which s and z are one `point`."""
 
     w: Points
@@ -44,7 +44,7 @@ class SecondOrder(Scaling):
         return jnp.asarray(math.sqrt(2) * np.eye(length)[None, :, :1]), 2
 
     @classmethod
-    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "SecondOrder":
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "SecondOrderScaling":
         primal, dual = jnp.sqrt(_determinant(s)), jnp.sqrt(_determinant(z))
         w = (s / primal + _mirrored(z) / dual) * jax.lax.rsqrt(2 + 2 * dot(s, z) / (primal * dual))
         stretch = jnp.sqrt(primal / dual)
@@ -84,10 +84,10 @@ def _turned_back(v: Array, stretch: Array) -> Array:
     return jnp.concatenate([a / stretch, b * stretch, v[:, 2:]], axis=1)
 
 
-class Rotated(Scaling):
+class RotatedScaling(Scaling):
     """2ab ≥ ‖w‖². It is the plain cone once a and b are stretched to one size, and then neither is lost."""
 
-    plain: SecondOrder
+    plain: SecondOrderScaling
     stretch: PerCone
 
     @classmethod
@@ -95,9 +95,9 @@ class Rotated(Scaling):
         return jnp.asarray(np.arange(length)[None, :, None] < 2, float), 2
 
     @classmethod
-    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Rotated":
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "RotatedScaling":
         stretch = jnp.sqrt(jnp.sqrt(s[:, 1:2] / s[:, :1] * (z[:, :1] / z[:, 1:2])))
-        return cls(SecondOrder.at(_turned(s, stretch), _turned(z, 1 / stretch), alpha), stretch)
+        return cls(SecondOrderScaling.at(_turned(s, stretch), _turned(z, 1 / stretch), alpha), stretch)
 
     def apply(self, columns: Columns) -> Columns:
         return self.plain.apply(_turned(columns, self.stretch[:, :, None]))
@@ -161,7 +161,7 @@ def _shift_by_sturm(M: Float[Array, "... side side"]) -> Float[Array, "..."]:
     return enough[..., 0]
 
 
-class Semidefinite(Scaling):
+class SemidefiniteScaling(Scaling):
     """R⁻¹SR⁻ᵀ = RᵀZR = diag(values)."""
 
     R: Float[Array, "cones lanes side side"]
@@ -173,7 +173,7 @@ class Semidefinite(Scaling):
         return jnp.asarray(_triangle(length)[2] == 1, float)[None, :, None], math.isqrt(2 * length)
 
     @classmethod
-    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "Semidefinite":
+    def at(cls, s: Points, z: Points, alpha: PerCone | None) -> "SemidefiniteScaling":
         primal, dual = jax.lax.linalg.cholesky(jnp.stack([_square(s), _square(z)]), symmetrize_input=False)
         product = dual.mT @ primal
         # Its singular values are alike near the path, so their squares keep enough digits, at half the cost.
