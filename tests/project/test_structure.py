@@ -6,8 +6,7 @@ import collections
 from ..helpers import ROOT
 
 SOURCE = ROOT / "src" / "dpalm_jax"
-ENGINES = ("engines/balanced_alm", "engines/interior_point", "engines/active_set")
-# A room imports from the rooms above it. Rooms on one floor do not know each other, unless they are one string.
+# Each string is a room. It may import from the floors above it, and not from the other rooms on its floor.
 FLOORS = [
     ["_inputs _patterns _precision _jax"],
     ["operators"],
