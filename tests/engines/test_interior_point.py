@@ -10,8 +10,8 @@ from jax.experimental.sparse import BCOO
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
+from dpalm_jax.engines.conic.cones._symmetric import _shift_by_eigenvalues, _shift_by_sturm
 from dpalm_jax.engines.interior_point import _policy
-from dpalm_jax.engines.interior_point.cones._symmetric import _shift_by_eigenvalues, _shift_by_sturm
 
 from ..helpers import TIGHT, close, each_engine, lowered_text
 

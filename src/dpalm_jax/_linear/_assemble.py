@@ -7,8 +7,10 @@ from jaxtyping import Array
 
 from .._model._lifting import Lifted, with_pattern
 from ..operators._matrices import Grid, join
-from ._kkt import DenseKKT, KKTSolver, TransportKKT
+from ._kkt import KKTSolver
 from ._step import Normalised, Scalar, StepSolve, StepSolver, Vector
+from .dense._kkt import DenseKKT
+from .dense._transport import TransportKKT
 from .sparse._elimination import Elimination
 from .sparse._ldl import Layout, SparseFactor, SparseKKT
 

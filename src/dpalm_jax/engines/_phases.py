@@ -37,7 +37,8 @@ from .balanced_alm._progress import (
 from .balanced_alm._restart import begin_epoch, beta_range, first_guess
 from .balanced_alm._semismooth import semismooth_steps
 from .balanced_alm._steps import take_steps
-from .interior_point._solver import Outcome, newton_solve
+from .conic._conversion import Outcome
+from .interior_point._solver import newton_solve
 
 _NEWTON_RESERVE = 60  # of `max_steps`
 

@@ -10,7 +10,8 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array, Bool, Float
 
 from ..._jax._staging import each
-from .._kkt import Lanes, pivoted, pivoted_solve
+from .._kkt import Lanes
+from ..dense._kkt import pivoted, pivoted_solve
 from ._tiling import Tiling
 
 Tiles = Float[Array, "tiles lanes side side"]

@@ -12,7 +12,7 @@ from ..._jax._reduce import statistics, stored, tied, while_loop
 from ..._jax._staging import Batch
 from ..._model._form import StandardForm, Vector
 from .._base import WorkingSet
-from ..interior_point._solver import conic_lift
+from ..conic._conversion import conic_lift
 from ._basis import Basis
 from ._lanes import Numbers, Vectors, anywhere, together
 from ._matrices import SmallKKT

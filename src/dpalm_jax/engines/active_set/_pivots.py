@@ -19,8 +19,8 @@ from jaxtyping import Array, Float
 
 from ..._jax._reduce import stored, stored_together, tied, while_loop
 from ..._precision import precision
-from ..interior_point._crossover import ABOVE, AT_KINK, AT_LOWER, AT_UPPER, BELOW
-from ..interior_point._program import Program
+from ..conic._guess import ABOVE, AT_KINK, AT_LOWER, AT_UPPER, BELOW
+from ..conic._program import Program
 from ._basis import FREE, Basis
 from ._lanes import (
     Flags,

@@ -16,10 +16,10 @@ from ..._jax._reduce import stored, stored_together, tied, while_loop
 from ..._linear._balance import exp2, log2
 from ..._model._solution import Status
 from .._base import RUNNING
-from ..interior_point._certificates import find_certificate
-from ..interior_point._crossover import ABOVE, BELOW, Guess, on_corners
-from ..interior_point._judge import data_floors, judge
-from ..interior_point._program import Program
+from ..conic._certificates import find_certificate
+from ..conic._guess import ABOVE, BELOW, Guess, on_corners
+from ..conic._judge import data_floors, judge_active_set
+from ..conic._program import Program
 from ._basis import FREE, Basis, conjugated, identity
 from ._lanes import Flags, Numbers, Vectors, anywhere, largest, together, total
 from ._limits import Limits
@@ -185,7 +185,7 @@ def solve_rounds(
         subgradient = stored(_subgradient(program, y, piece, multipliers))
         found = stored(on_corners(program, Guess(_on_segments(program, y, piece), subgradient, piece)))
         floors = sizes.primal_floor, sizes.dual_floor
-        candidate, errors = judge(program, None, found, 0 * allowed, floors, limits.data_dtype)  # type: ignore
+        fitted, errors = judge_active_set(program, found, floors, limits.data_dtype)
         error = jnp.maximum(errors.residual, errors.gap)
 
         # A ridge above a faint curvature leaves a small error, but x still moves. Where H is singular it
@@ -231,7 +231,7 @@ def solve_rounds(
             rounds=before.rounds + 1,
         )
         progress = select(going, after, before._replace(level=0 * before.level))
-        return RoundState(vertex, ridge, y, subgradient, candidate.y, candidate.gradient, proof.ray, progress)
+        return RoundState(vertex, ridge, y, subgradient, found.y, fitted, proof.ray, progress)
 
     def pending(state: RoundState) -> Array:
         return anywhere((state.progress.status == RUNNING) | (state.progress.level > 0))

@@ -11,10 +11,9 @@ from ..._jax._reduce import stored
 from ..._jax._staging import Batch
 from ..._linear._balance import log2, power_of_two
 from ..._model._form import StandardForm
-from ...operators._matrices import Grid, join
 from ...prox.numerics._semidefinite import traced_slack
-from ..interior_point._program import Program, in_units
-from ..interior_point._solver import conic_lift
+from ..conic._conversion import conic_lift, vectors_of
+from ..conic._program import Program, in_units
 from ._basis import factored, identity
 from ._lanes import Flags, Matrices, Numbers, Vectors, anywhere, in_lanes, largest, total
 from ._limits import Limits
@@ -46,14 +45,11 @@ def given_program(forms: Batch, dtype: Any) -> Program:
 
     def arrays(form: StandardForm) -> tuple[Any, ...]:
         lifted = conic_lift(form, dtype)
-        (m, n), P, pieces = lifted.A._sizes, lifted.P, lifted.pieces
-        zeros, coupling = jnp.zeros(m + n - form.n, dtype), None
-        if isinstance(P, Grid):
-            pieces = pieces._replace(curvature=pieces.curvature + join([P.diagonal(dtype), zeros], dtype))
+        P, coupling = lifted.P, None
         if P is not None and not _is_diagonal(P):
-            coupling = jnp.pad(jnp.where(np.eye(form.n, dtype=bool), 0, P._to_dense(dtype)), (0, n - form.n))
-        pieces = pieces._replace(slope=pieces.slope + join([form.q.astype(dtype), zeros], dtype))
-        return coupling, lifted.A._to_dense(dtype), pieces, join([jnp.zeros(n, dtype), lifted.offset], dtype)
+            off_diagonal = jnp.where(np.eye(form.n, dtype=bool), 0, P._to_dense(dtype))
+            coupling = jnp.pad(off_diagonal, (0, lifted.A._sizes[1] - form.n))
+        return coupling, lifted.A._to_dense(dtype), *vectors_of(form, lifted, dtype)
 
     P, A, pieces, offset = in_lanes(forms, arrays)
     slacks = (part.known_terms().curvature for part in forms.example.slacks if part.size)

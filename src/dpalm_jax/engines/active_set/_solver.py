@@ -4,12 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from ..._jax._staging import Batch
-from ..._model._prepare import cast
 from ..._model._residuals import Point
 from .._base import WorkingSet
-from ..interior_point._crossover import BELOW, Guess, of_point, on_corners
-from ..interior_point._program import Program
-from ..interior_point._solver import Outcome, from_scaled
+from ..conic._conversion import Outcome, from_scaled, to_scaled
+from ..conic._guess import BELOW, Guess, of_point, on_corners
+from ..conic._program import Program
 from ._lanes import Flags, Numbers, Vectors, largest, times
 from ._limits import Limits
 from ._rounds import RoundsGoal, RoundState, solve_rounds
@@ -35,33 +34,28 @@ def active_set_solve(
     forms: Batch, tolerance: Numbers, finest: Numbers, limit: jax.Array, start: tuple[Point, Flags] | None
 ) -> Outcome:
     """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
-    dtype, n = tolerance.dtype, forms.example.n
+    dtype = tolerance.dtype
     is_linear = forms.example.P is None and forms.example.is_polyhedral
     limits = Limits.of(dtype, forms.example.dtype)
     scaled, guess = scaled_program(given_program(forms, dtype), limits, is_linear), None
-    program, is_variable = scaled.program, scaled.program.is_variable
-    unit, shift = program.unit, program.shift
+    program = scaled.program
     if start is not None:
-        y, has_start = cast(start[0].y, dtype).T, start[1]
-        y = (y - shift) / unit
+        (y, _), has_start = to_scaled(program, start[0]), start[1]
         piece = jnp.where(has_start, of_point(program, y, y).piece, BELOW).astype(dtype)
         guess = Guess(jnp.where(has_start, y, 0), y, piece)
     aim = jnp.minimum(jnp.minimum(tolerance, finest), max(10 * limits.rounding, limits.data))
     end = solve_rounds(scaled, RoundsGoal(tolerance, aim, limit.astype(dtype)), limits, guess)
 
     y = _landed(program, end, limits) if is_linear or program.kink is not None else end.point
-    corners = on_corners(program, of_point(program, y, end.gradient))
-    point = from_scaled(forms, y * unit + shift, end.gradient / unit, corners.piece)
-    ray = from_scaled(
-        forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
-    )
+    found = of_point(program, y, end.gradient)
+    point, ray = from_scaled(forms, program, found._replace(piece=on_corners(program, found).piece), end.ray)
     (J, held), lanes = end.vertex.basis, len(limit)
-    factor = jnp.concatenate([held, J.reshape(-1, lanes), jnp.broadcast_to(unit, end.point.shape)])
+    factor = jnp.concatenate([held, J.reshape(-1, lanes), jnp.broadcast_to(program.unit, end.point.shape)])
     return Outcome(
         point,
         end.progress.error,
         end.progress.status.astype(jnp.int32),
         jnp.minimum(end.progress.steps.astype(jnp.int32), limit),
-        jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
+        ray,
         WorkingSet(factor.T),
     )

@@ -1,52 +1,16 @@
 """Guesses of the active set: read from the path, or revised after a step on the last guess."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes
-from ._program import Mask, Program
-from .cones._base import Pair
-from .cones._orthant import padded
+from ..conic._guess import ABOVE, AT_KINK, AT_LOWER, AT_UPPER, BELOW, Guess, piece_at
+from ..conic._program import Mask, Program
+from ..conic.cones._base import Pair
+from ..conic.cones._orthant import padded
 
-# Where a coordinate lies. Without a kink, a free one is BELOW it.
-AT_LOWER, BELOW, AT_KINK, ABOVE, AT_UPPER = range(5)
 _CLEAR = 1e6  # a ratio of slack and multiplier
-
-
-class Guess(NamedTuple):
-    """A guess, and a point, which `on_corners` moves exactly onto its corners."""
-
-    y: Lanes
-    nu: Lanes
-    piece: Lanes
-
-    @property
-    def held(self) -> Mask:
-        return (self.piece != BELOW) & (self.piece != ABOVE)
-
-
-def on_corners(program: Program, guess: Guess) -> Guess:
-    y, nu, piece = guess
-    piece = stored(jnp.where(program.fixed, AT_LOWER, piece).astype(y.dtype))
-    y = y if program.kink is None else jnp.where(piece == AT_KINK, program.kink, y)
-    y = jnp.clip(y, program.lower, program.upper)
-    return Guess(
-        jnp.where(piece == AT_LOWER, program.lower, jnp.where(piece == AT_UPPER, program.upper, y)), nu, piece
-    )
-
-
-def _piece_at(program: Program, y: Lanes) -> Array:
-    inside = BELOW
-    if program.kink is not None and program.jump is not None:
-        inside += (program.jump > 0) * ((y >= program.kink).astype(jnp.int32) + (y > program.kink))
-    return jnp.where(y <= program.lower, AT_LOWER, jnp.where(y >= program.upper, AT_UPPER, inside))
-
-
-def of_point(program: Program, y: Lanes, nu: Lanes) -> Guess:
-    return Guess(y, nu, _piece_at(program, y))
 
 
 def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> Guess:
@@ -84,7 +48,7 @@ def revised(
         near = jnp.abs(y - corner) < share * jnp.abs(interior - corner)
         y, landed = jnp.where(near, corner, y), landed | near
     least, most = program.subgradients(guess.y)
-    reached, released = _piece_at(program, y), guess.piece + (gradient > most) - (gradient < least)
+    reached, released = piece_at(program, y), guess.piece + (gradient > most) - (gradient < least)
     kinked = False if program.jump is None else program.jump > 0
     reached = jnp.where(kinked, jnp.clip(reached, guess.piece - 1, guess.piece + 1), reached)
     released = jnp.where(kinked | (released != ABOVE), released, BELOW)

@@ -27,7 +27,8 @@ from ..._model._residuals import Point
 from ..._precision import precision
 from ...operators._matrices import join, split
 from .._base import Linearisation
-from ._solver import SCALINGS, conic_lift, per_cone
+from ..conic._conversion import conic_lift
+from ._solver import SCALINGS, per_cone
 
 _CENTRAL_ROUNDING = (
     1e-9  # on the central path, what is singular at the solution is as far from it as μ is from 0

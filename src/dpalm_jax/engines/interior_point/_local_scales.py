@@ -9,14 +9,15 @@ from jaxtyping import Array, Float
 
 from ..._jax._reduce import statistics
 from ..._linear._kkt import Lanes, PerLane
+from ..conic._certificates import Tangent
+from ..conic._judge import DataFloors
+from ..conic._program import Program
+from ..conic.cones._base import Flags
 from ._policy import Goal
-from ._program import Program
 from ._system import Iterate
-from .cones._base import Flags
 
 # From y and the inequalities' multipliers to `Lifted.local_terms`, in the program's units.
 LocalTerms = Callable[[Lanes, Array], Float[Array, "4 unknowns lanes"]]
-DataFloors = tuple[PerLane, PerLane]
 
 _FIRST_DOUBT = 4
 _RESOLVED = 100  # the least number of roundings that a gradient is taken to exceed
@@ -83,6 +84,19 @@ class LocalScales(NamedTuple):
     def stiffness(self, size: PerLane) -> Lanes:
         """The ratio of multiplier to slack above which a bound holds its coordinate, for a y of this size."""
         return self.curvature + jnp.where(self.force > 0, self.force / size, 1)
+
+
+def supporting_tangent(program: Program, at: Iterate, cancelling: Lanes) -> Tangent:
+    pairs = zip(program.sublevels, program.of_sublevels(at.pairs), strict=True)
+    cones = [cone.linearised(pair, at.y, at.y, None, jnp.array(True)) for cone, pair in pairs]
+    values = jnp.concatenate([(cone.pair.multiplier * cone.g)[0] for cone in cones])
+    point = zeros = jnp.zeros_like(at.y)
+    terms = sum((cone.gradient_terms for cone in cones), zeros)
+    for cone in program.sublevels:
+        point = point.at[cone.place].set(at.y[cone.place])
+        terms += zeros.at[cone.place].set(cancelling[cone.place])
+    value, spread = statistics([values, jnp.abs(values)])
+    return Tangent(point, value, sum((cone.gradient for cone in cones), zeros), terms, spread)
 
 
 def unsettled(program: Program, before: Iterate, after: Iterate, length: PerLane, floor: PerLane) -> PerLane:

@@ -10,18 +10,19 @@ from ..._jax._loop import select
 from ..._jax._reduce import statistics, stored, stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane, with_stacks
 from ..._model._residuals import Errors
-from . import _crossover as active_set
+from ..conic._certificates import find_certificate
+from ..conic._guess import Guess, of_point, on_corners
+from ..conic._judge import data_floors
+from ..conic._program import Program
+from ..conic.cones._base import Flags, Pair
+from . import _crossover
 from . import _policy as policy
-from ._certificates import find_certificate, supporting_tangent
-from ._crossover import Guess
-from ._judge import Candidate, data_floors, judge
-from ._local_scales import LocalScales, LocalTerms, unsettled
+from ._judge import Candidate, judge
+from ._local_scales import LocalScales, LocalTerms, supporting_tangent, unsettled
 from ._policy import Findings, Goal, Mode, Path, Progress, Revision
-from ._program import Program
 from ._safeguard import Damping
 from ._step import Step, newton_step
 from ._system import Iterate, StepKind
-from .cones._base import Flags, Pair
 
 _CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
 _STEEPEST_START = 1e3  # of a smooth term, in sizes of the start
@@ -141,13 +142,13 @@ def _next_guess(
     pair = iterate.pairs[0]
     if stiffness is not None:
         pair = Pair(pair.slack * program.orthant.own(stiffness), pair.multiplier)
-    guess = active_set.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], pair)
+    guess = _crossover.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], pair)
     if not program.has_active_sets:
-        return active_set.on_corners(program, guess), Revision(*[jnp.zeros_like(step.length)] * 4)
-    revised, matters = active_set.revised(
+        return on_corners(program, guess), Revision(*[jnp.zeros_like(step.length)] * 4)
+    revised, matters = _crossover.revised(
         program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
     )
-    guess = stored(active_set.on_corners(program, select(exact, revised, guess)))
+    guess = stored(on_corners(program, select(exact, revised, guess)))
     changed = (guess.piece != state.guess.piece) & (matters | ~exact)
     held_rows = guess.held & ~program.fixed & ~program.is_variable
     is_near = jnp.abs(guess.y - program.bounds) < goal.tolerance * jnp.abs(program.bounds)
@@ -260,8 +261,8 @@ def newton_loop(
     y, gradient, has_start = warm or (zeros, zeros, jnp.zeros(one.shape, bool))
     guess = Guess(zeros, zeros, zeros)
     if warm:
-        guess = active_set.of_point(program, y, jnp.where(program.is_variable, 0, gradient))
-        guess = active_set.on_corners(program, guess)
+        guess = of_point(program, y, jnp.where(program.is_variable, 0, gradient))
+        guess = on_corners(program, guess)
     pairs = tuple(jax.tree.map(jnp.ones_like, cone.centred(zeros, one)) for cone in program.cones)
     inequalities = program.inequality_pairs(pairs) if program.sublevels else None
     best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)

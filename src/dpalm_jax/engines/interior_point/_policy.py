@@ -17,9 +17,9 @@ from ..._model._residuals import Errors
 from ..._model._solution import Status
 from ..._precision import precision
 from .._base import RUNNING
-from ._program import Program
+from ..conic._program import Program
+from ..conic.cones._base import Flags, Floors, Gap, OffCentre
 from ._system import StepKind
-from .cones._base import Flags, Floors, Gap, OffCentre
 
 Counts = Int[Array, " lanes"]
 

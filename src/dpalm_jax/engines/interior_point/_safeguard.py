@@ -7,9 +7,9 @@ from jaxtyping import Array
 
 from ..._jax._reduce import statistics, while_loop
 from ..._linear._kkt import Lanes, PerLane
+from ..conic.cones._base import Flags, Pair
+from ..conic.cones._sublevel import Tangents
 from ._system import NewtonSystem
-from .cones._base import Flags, Pair
-from .cones._sublevel import Tangents
 
 _HALVINGS = 60
 _DEEP_CUT, _RELEASE = 1 / 8, 8

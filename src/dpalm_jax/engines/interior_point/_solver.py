@@ -1,6 +1,6 @@
 """Newton steps for a group of standard forms: the way into their scaled program, and back."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,22 @@ from ..._linear._assemble import BackEnd
 from ..._linear._balance import log2, power_of_two
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ..._model._form import StandardForm, Vector
-from ..._model._lifting import Lifted, conic_forms, lift, places
-from ..._model._prepare import cast
+from ..._model._lifting import Lifted
 from ..._model._residuals import Point
 from ..._model._solution import Status
-from ...operators._matrices import join
-from .._base import Linearisation, WorkingSet
-from ._crossover import AT_KINK, AT_LOWER, AT_UPPER, of_point, on_corners
+from .._base import Linearisation
+from ..conic._conversion import Outcome, conic_lift, from_scaled, to_scaled, vectors_of
+from ..conic._guess import of_point, on_corners
+from ..conic._program import Program, SmoothTerms
+from ..conic.cones._base import Flags
+from ..conic.cones._nonsymmetric import ExponentialScaling, PowerScaling
+from ..conic.cones._stack import Curved, Scaling
+from ..conic.cones._sublevel import SmoothInequalities
+from ..conic.cones._symmetric import RotatedScaling, SecondOrderScaling, SemidefiniteScaling
+from ._equilibrate import equilibrated
 from ._local_scales import LocalTerms
 from ._loop import NewtonState, newton_loop
 from ._policy import Counts, Goal
-from ._program import Program, SmoothTerms, equilibrated
-from .cones._base import Flags
-from .cones._nonsymmetric import ExponentialScaling, PowerScaling
-from .cones._stack import Curved, Scaling
-from .cones._sublevel import SmoothInequalities
-from .cones._symmetric import RotatedScaling, SecondOrderScaling, SemidefiniteScaling
 
 SCALINGS: dict[str, type[Scaling]] = {
     "second_order": SecondOrderScaling,
@@ -38,22 +38,6 @@ SCALINGS: dict[str, type[Scaling]] = {
     "power": PowerScaling,
 }
 _TRUSTED = 0.05  # how far off centre a point may be, for its weights to give the derivative
-
-
-class Outcome(NamedTuple):
-    point: Point
-    error: PerLane  # relative
-    status: Counts
-    steps: Counts
-    ray: Array  # (x, ν)
-    linearisation: Linearisation | WorkingSet
-
-
-def conic_lift(form: StandardForm, dtype: Any) -> Lifted:
-    form = cast(form, dtype)
-    conics = conic_forms(form)
-    assert conics is not None
-    return lift(form, conics)
 
 
 def per_cone(values: Float[Array, "lanes cones"] | None) -> Float[Array, "cones 1 lanes"] | None:
@@ -105,10 +89,7 @@ def _smooth(forms: Batch, back_end: BackEnd, example: Lifted) -> SmoothTerms | N
     )
 
 
-def _local_terms(forms: Batch, program: Program) -> LocalTerms | None:
-    if not any(term.users for term in conic_lift(forms.example, program.unit.dtype).smooth):
-        return None
-
+def _local_terms(forms: Batch, program: Program) -> LocalTerms:
     def of_item(form: StandardForm, y: Vector, multipliers: Vector) -> Array:
         return conic_lift(form, y.dtype).local_terms(y, multipliers)
 
@@ -119,63 +100,27 @@ def _local_terms(forms: Batch, program: Program) -> LocalTerms | None:
     return terms
 
 
-def _program(forms: Batch, back_end: BackEnd, dtype: Any) -> Program:
-    example = conic_lift(forms.example, dtype)
-    n = example.A._sizes[1]
-
+def _program(forms: Batch, example: Lifted, back_end: BackEnd, dtype: Any) -> Program:
     def arrays(form: StandardForm) -> tuple[Any, ...]:
         lifted = conic_lift(form, dtype)
-        entries, diagonal = back_end.entries(lifted, dtype)
-        pieces, q = (
-            lifted.pieces,
-            join([form.q.astype(dtype), jnp.zeros(len(diagonal) - form.n, dtype)], dtype),
-        )
+        pieces, offset = vectors_of(form, lifted, dtype)
         for term in lifted.smooth:  # a NaN ends the steps at once
-            q = q if term.users is None else jnp.where(term.users.seems_convex(), q, jnp.nan)
-        pieces = pieces._replace(curvature=pieces.curvature + diagonal, slope=pieces.slope + q)
-        return (
-            entries,
-            (pieces, join([jnp.zeros(n, dtype), lifted.offset], dtype)),
-            lifted.barriers,
-            lifted.alphas,
-        )
+            if term.users is not None:
+                pieces = pieces._replace(slope=jnp.where(term.users.seems_convex(), pieces.slope, jnp.nan))
+        return back_end.entries(lifted, dtype)[0], (pieces, offset), lifted.barriers, lifted.alphas
 
     entries, vectors, barriers, alphas = forms.map(arrays)
     curved = tuple(
         Curved(stack, SCALINGS[stack.kind], per_cone(barrier), per_cone(alpha))
         for stack, barrier, alpha in zip(example.stacks, barriers, alphas, strict=True)
     )
-    pieces, offset = jax.tree.map(jnp.transpose, vectors)
-    return equilibrated(
-        back_end.assemble(entries, n), pieces, offset, _smooth(forms, back_end, example), curved
-    )
+    kkt, smooth = back_end.assemble(entries, example.A._sizes[1]), _smooth(forms, back_end, example)
+    return equilibrated(kkt, *jax.tree.map(jnp.transpose, vectors), smooth, curved)
 
 
-def from_scaled(forms: Batch, y: Lanes, gradient: Lanes, piece: Array | None) -> Point:
-    """From the lifted program to each item's standard form. A point has a `piece`, and a ray has none."""
-    dtype = y.dtype
-
-    def one(form: StandardForm, y: Vector, gradient: Vector, piece: Array | None) -> Point:
-        form, lifted = cast(form, dtype), conic_lift(form, dtype)
-        n, pieces, first_row = form.n, lifted.pieces, lifted.A._sizes[1]
-        own, nu = gradient[:n], gradient[first_row:]
-        if (
-            piece is not None
-        ):  # the shift of a row rounds, and the derivative must find it exactly on its corner
-            for code, corner in ((AT_LOWER, pieces.lower), (AT_UPPER, pieces.upper), (AT_KINK, pieces.kink)):
-                y = y if code == AT_KINK and pieces.jump is None else jnp.where(piece == code, corner, y)
-            own -= form.q + (0 if form.P is None else form.P.diagonal(dtype) * y[:n])
-        if lifted.T is None:
-            return Point(y, jnp.concatenate([own, nu]))
-        rows = form.pieces(jnp.concatenate([y[:n], form.A.apply(y[:n]) - form.b]))
-        kept = zip(places(form, conic_forms(form) or ()), rows, strict=True)
-        gradient = lifted.T.transpose_apply(nu)[: n + form.m] + join([own, jnp.zeros(form.m, dtype)], dtype)
-        return Point(join([row if place is None else y[place] for place, row in kept], dtype), gradient)
-
-    return forms.map(one, *jax.tree.map(jnp.transpose, (y, gradient, piece)))
-
-
-def _linearisation(program: Program, end: NewtonState, held: Array, form: StandardForm) -> Linearisation:
+def _linearisation(
+    program: Program, end: NewtonState, held: Array, form: StandardForm, curved_size: int
+) -> Linearisation:
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
     (y, gradient, stiffness, inequalities), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
@@ -204,7 +149,6 @@ def _linearisation(program: Program, end: NewtonState, held: Array, form: Standa
     if stiffness is None:  # only the lifted program has corners, as for Huber's function
         stiffness = jnp.where(held, jnp.inf, curvature)
     stiffness = jnp.where(is_trusted, stiffness * gauge**2, jnp.nan)
-    curved_size = conic_lift(form, y.dtype).curved_size
     pair = jnp.stack([y / gauge, -gradient * gauge])[:, len(y) - curved_size :]
     pair = pair if inequalities is None else jnp.concatenate([pair, inequalities], axis=1)
     return Linearisation.of((program.unit * gauge).T, stiffness.T, jnp.moveaxis(pair, -1, 0), form.dtype)
@@ -219,27 +163,22 @@ def newton_solve(
     start: tuple[Point, Flags] | None,
 ) -> Outcome:
     """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
-    dtype, n, data_dtype = tolerance.dtype, forms.example.n, forms.example.dtype
-    program, warm = _program(forms, back_end, dtype), None
-    unit, shift, is_variable = program.unit, program.shift, program.is_variable
-    if start is not None:
-        (y, gradient), has_start = cast(start[0], dtype), start[1]
-        warm = (y.T - shift) / unit, gradient.T * unit, has_start
-    goal = Goal.of(program, tolerance, finest, limit, data_dtype)
-    end = newton_loop(program, goal, warm, _local_terms(forms, program))
+    form, dtype = forms.example, tolerance.dtype
+    example = conic_lift(form, dtype)
+    program = _program(forms, example, back_end, dtype)
+    warm = None if start is None else (*to_scaled(program, start[0]), start[1])
+    local_terms = _local_terms(forms, program) if any(term.users for term in example.smooth) else None
+    end = newton_loop(program, Goal.of(program, tolerance, finest, limit, form.dtype), warm, local_terms)
     score, status = end.progress.best, end.progress.status
 
-    y, gradient, *_ = end.best
-    corners = on_corners(program, of_point(program, y, gradient))
-    point = from_scaled(forms, y * unit + shift, gradient / unit, corners.piece)
-    ray = from_scaled(
-        forms, jnp.where(is_variable, end.ray * unit, 0), jnp.where(is_variable, 0, end.ray / unit), None
-    )
+    found = of_point(program, *end.best[:2])
+    found = found._replace(piece=on_corners(program, found).piece)
+    point, ray = from_scaled(forms, program, found, end.ray)
     return Outcome(
         point,
         jnp.where(end.mode.has_ray, jnp.inf, score.error),
         jnp.where((status == Status.SOLVED) & (score.error > tolerance), Status.MAX_STEPS, status),
         end.progress.steps,
-        jnp.concatenate([ray.y[:, :n], ray.gradient[:, n:]], axis=1),
-        _linearisation(program, end, corners.held, forms.example),
+        ray,
+        _linearisation(program, end, found.held, form, example.curved_size),
     )

@@ -20,12 +20,12 @@ from ..._jax._loop import select
 from ..._jax._reduce import stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses
-from ._crossover import Guess
-from ._program import Program
+from ..conic._guess import Guess
+from ..conic._program import Program
+from ..conic.cones._base import Change, Flags, OffCentre, Reach
+from ..conic.cones._stack import ScaledStack
 from ._safeguard import Damping, backtracked, next_damping, with_bends
 from ._system import Direction, Iterate, NewtonSystem, StepKind
-from .cones._base import Change, Flags, OffCentre, Reach
-from .cones._stack import ScaledStack
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
 # needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ.

@@ -28,11 +28,11 @@ from ..._jax._reduce import stored
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses, refined_solve
 from ..._precision import precision
-from ._crossover import ABOVE, Guess
-from ._program import Program
-from .cones._base import Change, Flags, Floors, Gap, Pair
-from .cones._stack import ScaledStack
-from .cones._sublevel import Tangents
+from ..conic._guess import ABOVE, Guess
+from ..conic._program import Program
+from ..conic.cones._base import Change, Flags, Floors, Gap, Pair
+from ..conic.cones._stack import ScaledStack
+from ..conic.cones._sublevel import Tangents
 
 
 class Iterate(NamedTuple):

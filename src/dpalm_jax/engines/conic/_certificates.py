@@ -14,7 +14,6 @@ from ..._linear._kkt import Lanes, PerLane, largest_in_cone
 from ..._model._residuals import ROUNDINGS
 from ..._precision import precision
 from ._program import Program
-from ._system import Iterate
 from .cones._base import Flags
 
 
@@ -32,19 +31,6 @@ class Tangent(NamedTuple):
     slope: Lanes  # Σ λ ∇g
     terms: Lanes  # that make up the slope
     spread: PerLane  # Σ λ |g|
-
-
-def supporting_tangent(program: Program, at: Iterate, cancelling: Lanes) -> Tangent:
-    pairs = zip(program.sublevels, program.of_sublevels(at.pairs), strict=True)
-    cones = [cone.linearised(pair, at.y, at.y, None, jnp.array(True)) for cone, pair in pairs]
-    values = jnp.concatenate([(cone.pair.multiplier * cone.g)[0] for cone in cones])
-    point = zeros = jnp.zeros_like(at.y)
-    terms = sum((cone.gradient_terms for cone in cones), zeros)
-    for cone in program.sublevels:
-        point = point.at[cone.place].set(at.y[cone.place])
-        terms += zeros.at[cone.place].set(cancelling[cone.place])
-    value, spread = statistics([values, jnp.abs(values)])
-    return Tangent(point, value, sum((cone.gradient for cone in cones), zeros), terms, spread)
 
 
 def _slope_along(program: Program, d: Lanes) -> Lanes:
