@@ -20,7 +20,7 @@ _PASSES = 3
 
 
 class Misses(NamedTuple):
-    """The relative residual of a solve before its refinement, by cause. Zero unless the lane is careful."""
+    """The relative residual of a solve before its refinement, by cause. Zero without refinement."""
 
     rounding: PerLane
     ridge: PerLane
@@ -52,13 +52,13 @@ def conjugate_weights(metric: Lanes, new: Search, at: Refinement) -> tuple[PerLa
 
 
 def refined_solve(
-    kkt: KKTSolver, weights: Lanes, ridges: Lanes, gauge: Lanes, solve: Solve, rhs: Lanes, careful: Flags
+    kkt: KKTSolver, weights: Lanes, ridges: Lanes, ratio: Lanes, solve: Solve, rhs: Lanes, wanted: Flags
 ) -> tuple[Lanes, Misses]:
-    """`solve(rhs)`, refined in the lanes that are `careful`. `gauge` is the size of ν over that of x."""
+    """`solve(rhs)`, refined where that is `wanted`. `ratio` is ‖ν‖ / ‖x‖."""
     first = solve(rhs)
 
     def refined() -> tuple[Lanes, Array]:
-        unit = jnp.where(kkt.is_variable, gauge, (ridges != 0) / gauge)
+        unit = jnp.where(kkt.is_variable, ratio, (ridges != 0) / ratio)
         metric = 1 / (jnp.abs(weights) + unit)
 
         def improve(_: Array, packed: Array) -> Array:
@@ -66,14 +66,14 @@ def refined_solve(
             direction = solve(at.residual)
             new = jnp.stack([direction, kkt.product(direction) + weights * direction])
             a, b = stored_together(conjugate_weights(metric, new, at))
-            step = jnp.where(careful & (a != 0), a * new + b * at.last, 0)
+            step = jnp.where(wanted & (a != 0), a * new + b * at.last, 0)
             return Refinement(at.z + step[0], at.residual - step[1], step).packed()
 
         residual = rhs - kkt.product(first) - weights * first
         *misses, given = statistics([metric * v**2 for v in (residual - ridges * first, ridges * first, rhs)])
         start = Refinement(first, residual, jnp.zeros((2, *rhs.shape), rhs.dtype))
         z = jax.lax.fori_loop(0, _PASSES, improve, start.packed())[0]
-        return z, jnp.where(careful & (given > 0), jnp.sqrt(jnp.stack(misses) / given), 0)
+        return z, jnp.where(wanted & (given > 0), jnp.sqrt(jnp.stack(misses) / given), 0)
 
-    z, misses = jax.lax.cond(careful.any(), refined, lambda: (first, jnp.zeros((2, len(careful)), rhs.dtype)))
+    z, misses = jax.lax.cond(wanted.any(), refined, lambda: (first, jnp.zeros((2, len(wanted)), rhs.dtype)))
     return z, Misses(*misses)

@@ -78,11 +78,11 @@ def verified_solve(
         larger = jnp.where(in_x > in_nu, 1, -1)
         half = stored(jnp.where(side == larger, new[0], 0))
         image, terms, size = image_of(half), terms_of(half), jnp.maximum(in_x, in_nu)
-        bend, bend_terms, miss, moved, left = statistics(
+        curvature, curvature_terms, miss, moved, left = statistics(
             [half * image, jnp.abs(half) * terms],
             [jnp.abs(image) - rounding.entries * terms, jnp.abs(image), jnp.abs(at.residual)],
         )
-        is_flat = jnp.abs(bend) <= rounding.curvature * bend_terms + 10 * eps * size**2
+        is_flat = jnp.abs(curvature) <= rounding.curvature * curvature_terms + 10 * eps * size**2
         null = late & is_flat & (miss <= limits.null_noise * size) & (moved < left / 10)
         return jnp.stack([jnp.where(late, a, 1), jnp.where(late, b, 0), null * larger])
 

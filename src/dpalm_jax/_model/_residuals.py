@@ -90,12 +90,17 @@ def smallest_data(
 
     An entry whose terms all vanish at the solution is judged against these.
     """
-    nearness, weakness = (
+    inverse_bound, inverse_slope = (
         functools.reduce(jnp.maximum, [jnp.where(v == 0, 0, 1 / jnp.abs(v)) for v in values if v is not None])
         for values in (bounds, (slope, jump))
     )
-    bent = jnp.where(curvature > 0, nearness / curvature, 0)
-    inverses = statistics(maxima=[jnp.maximum(nearness, weakness * curvature), jnp.maximum(weakness, bent)])
+    through_curvature = jnp.where(curvature > 0, inverse_bound / curvature, 0)
+    inverses = statistics(
+        maxima=[
+            jnp.maximum(inverse_bound, inverse_slope * curvature),
+            jnp.maximum(inverse_slope, through_curvature),
+        ]
+    )
     primal, dual = (jnp.where(inverse > 0, 1e-2 / inverse, 0) for inverse in inverses)
     return primal, dual
 
@@ -117,7 +122,7 @@ class Errors(NamedTuple):
     residual: Array  # the largest, relative to its own terms
     gap: Array  # relative to `cost`
     cost: Array  # the size of the objective's terms
-    force: Array  # the largest term in the gradient of a variable that is not at rest
+    gradient_scale: Array  # the largest term in the gradient of a variable that is not at rest
 
 
 def relative_errors(
@@ -136,7 +141,7 @@ def relative_errors(
         [*(jnp.where(side, at.coupled, 0) for side in sides), x * at.coupled, x],
     )
     # A huge cost that holds its variable at zero needs a huge multiplier, which no other entry feels.
-    force = dual = jnp.where(work > 0, jnp.minimum(dual, work / (_AT_REST * size)), dual)
+    gradient_scale = dual = jnp.where(work > 0, jnp.minimum(dual, work / (_AT_REST * size)), dual)
     # Where the data suggest no size, the other side's rounding is the only floor there is.
     primal, dual = (
         jnp.where(floor > 0, side, jnp.maximum(primal, dual))
@@ -153,7 +158,9 @@ def relative_errors(
     excused = jnp.where(linear > 0, jnp.minimum(rounding * noise, cost / 100), rounding * noise)
     spurious = (linear > 0) & (10 * jnp.finfo(data_dtype).eps * diagonal > cost)
     gap = (jnp.abs(halves[0]) + jnp.abs(halves[1]) + complementarity - excused) / cost
-    return Errors(residual, jnp.where(spurious | jnp.isnan(gap + residual), jnp.inf, gap), cost, force)
+    return Errors(
+        residual, jnp.where(spurious | jnp.isnan(gap + residual), jnp.inf, gap), cost, gradient_scale
+    )
 
 
 def _rounding(dtype: Any) -> float:
@@ -190,8 +197,8 @@ def _entrywise_errors(
     own = weight * jnp.where(is_variable, jnp.abs(slope) + jnp.abs(gradient), jnp.abs(y) + jnp.abs(offset))
 
     bounds = [(field(name) + offset) / scale for name in ("lower", "upper")] + [offset / scale]
-    bends = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
-    floors = smallest_data(bounds, slope * scale, field("jump") * scale, bends * scale**2)
+    curvatures = curvature + (0 if form.P is None else jnp.concatenate([form.P.diagonal(form.dtype), zeros]))
+    floors = smallest_data(bounds, slope * scale, field("jump") * scale, curvatures * scale**2)
     is_opaque = form.spread(lambda part: part.piecewise() is None)
     unlisted = is_opaque | (field("jump") > 0)
     conditions = Conditions(
@@ -206,7 +213,7 @@ def _entrywise_errors(
     )
     errors = relative_errors(conditions, floors, 0, form.dtype)
     # The distance by which the rows have moved x against its curvature has no offset in it.
-    moved = jnp.abs(jnp.concatenate([known.At_nu, zeros])) / (bends * scale)
+    moved = jnp.abs(jnp.concatenate([known.At_nu, zeros])) / (curvatures * scale)
     lengths = jnp.where(is_variable, jnp.fmin(jnp.abs(y) / scale + floors[0], moved), 0)
     rows = y + r
     outside = jnp.where(is_variable, 0, jnp.maximum(field("lower") - rows, rows - field("upper")) / scale)

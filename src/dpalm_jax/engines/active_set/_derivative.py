@@ -60,9 +60,9 @@ def solve_on_working_sets(
         dual, primal = kkt.coupled(x) + kkt.on_variables(gradient), corners - basis.collect(y)
         sizes = [jnp.abs(v) for v in (dual, primal, dx, du, slope[: kkt.n], corners, x, u, H.diagonal * x)]
         broken, *sizes = statistics([0 * (dual + primal)], sizes)
-        on_dual, on_primal, in_x, in_u, of_slope, of_corners, of_x, of_u, of_bend = sizes
+        on_dual, on_primal, in_x, in_u, of_slope, of_corners, of_x, of_u, of_Hx = sizes
         tiny = jnp.finfo(dtype).tiny
-        of_gradient, of_x = of_slope + of_u + of_bend + tiny, of_x + of_corners + tiny
+        of_gradient, of_x = of_slope + of_u + of_Hx + tiny, of_x + of_corners + tiny
         # Where x is not unique a residual stays, and where it is ill-determined a small one proves little.
         error = jnp.fmin(
             jnp.maximum(on_dual / of_gradient, on_primal / of_x), jnp.maximum(in_x / of_x, in_u / of_gradient)

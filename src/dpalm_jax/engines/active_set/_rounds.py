@@ -24,8 +24,9 @@ from ._basis import FREE, Basis, conjugated, identity
 from ._lanes import Flags, Numbers, Vectors, anywhere, largest, together, total
 from ._limits import Limits
 from ._matrices import Hessian
-from ._pivots import EQUALITY, EXCUSED, GUESSED, Columns, Setting, Vertex, pivoted, plain
+from ._pivots import pivoted
 from ._set_up import FactoredProgram
+from ._vertex import EQUALITY, EXCUSED, GUESSED, Columns, Setting, Vertex, plain
 
 _ROUNDS = 30
 _SHRINKING = 1e-2  # of the ridge, in each round
@@ -61,7 +62,7 @@ class RoundState(NamedTuple):
 class _Magnitudes(NamedTuple):
     gradient: Numbers  # a typical entry
     length: Numbers  # of x. One that is too short costs a round, and one that is too long costs digits
-    demand: Numbers  # the least that y must have
+    least_size: Numbers  # the least that y must have
     primal_floor: Numbers
     dual_floor: Numbers
     first_level: Numbers
@@ -71,18 +72,18 @@ class _Magnitudes(NamedTuple):
 def _sizes(scaled: FactoredProgram, limits: Limits) -> tuple[Vectors, Array]:
     """The size of each variable's gradient, and the fields of `_Magnitudes`."""
     program, kkt = scaled.program, scaled.kkt
-    slopes = program.steepness
+    slopes = program.slope_size
     sloped_rows = kkt.has_curved_rows or program.jump is not None
     gradient = jax.tree.map(jnp.abs, kkt).on_variables(slopes) if sloped_rows else slopes[: kkt.n]
-    nearness = program.nearness
-    sums = nearness, jnp.sign(nearness), log2(gradient), jnp.sign(gradient)
-    near, bounded, logs, sloped, demand, steepest, spread = together(
+    inverse_bounds = program.inverse_bounds
+    sums = inverse_bounds, jnp.sign(inverse_bounds), log2(gradient), jnp.sign(gradient)
+    near, bounded, logs, sloped, least_size, steepest, spread = together(
         *map(total, sums),
-        largest(program.demands),
+        largest(program.distance_from_zero),
         largest(gradient),
         jnp.asarray(scaled.spread, slopes.dtype),
     )
-    length = jnp.maximum(demand, jnp.where(near > 0, bounded / near, 0))
+    length = jnp.maximum(least_size, jnp.where(near > 0, bounded / near, 0))
     typical = jnp.where(sloped > 0, exp2(logs / sloped), 0)
     length = jnp.where(length > 0, length, jnp.where(typical > 0, typical, 1))
     # An unconstrained minimiser that is very far off would round the solution away.
@@ -90,7 +91,7 @@ def _sizes(scaled: FactoredProgram, limits: Limits) -> tuple[Vectors, Array]:
     sizes = _Magnitudes(
         jnp.where(typical > 0, typical, length),
         length,
-        demand,
+        least_size,
         *data_floors(program),
         first_level=jnp.where(proximal, limits.first_level, 0).astype(length.dtype),
         spread=jnp.where(proximal, 0, spread),
@@ -176,7 +177,7 @@ def solve_rounds(
         vertex = _newton_step(scaled, H, state, basis, going)
 
         setting = Setting(
-            program, stored(kkt.normals()), H, limits, before.noise, goal.tolerance, sizes.demand
+            program, stored(kkt.normals()), H, limits, before.noise, goal.tolerance, sizes.least_size
         )
         allowed = jnp.where(going, goal.limit - before.steps, 0)
         end = pivoted(setting, vertex, kkt.values(vertex.x), later | (guess is not None), allowed)

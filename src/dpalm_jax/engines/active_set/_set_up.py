@@ -97,8 +97,8 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> FactoredP
         A = kkt.A
 
         def by_rows() -> Vectors:
-            nearness, slope = given.nearness[:n], given.steepness[:n]
-            size = jnp.where(nearness > 0, 1 / nearness, 0)
+            inverse_bounds, slope = given.inverse_bounds[:n], given.slope_size[:n]
+            size = jnp.where(inverse_bounds > 0, 1 / inverse_bounds, 0)
             hints = (hint if hint.shape[-1] <= lanes else 0 * logs for hint in (H.diagonal, slope, size))
             return jnp.broadcast_to(jnp.where(uneven, log_units(A, *hints), logs), (n, lanes))
 
@@ -112,13 +112,13 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> FactoredP
     program = program._replace(
         **stored({name: getattr(program, name) for name in ("bounds", "curvature", "slope")})
     )
-    bends = H.scaled(columns)
+    scaled_H = H.scaled(columns)
     # Beside the rounding of H there is that of J's entries, which matters only if some direction is flat.
-    rounding_of_H, noise = rounding * columns**2, limits.factor_noise**2 * largest(bends.diagonal)
+    rounding_of_H, noise = rounding * columns**2, limits.factor_noise**2 * largest(scaled_H.diagonal)
     flat = rounding_of_H + jnp.where(least > 0, 0, noise)
     if H.coupling is None:
-        J = identity(n, flat) * jax.lax.rsqrt(bends.diagonal)[None]
-        return FactoredProgram(program, kkt, bends, J, 1.0, True, uneven, flat, 0.0)
+        J = identity(n, flat) * jax.lax.rsqrt(scaled_H.diagonal)[None]
+        return FactoredProgram(program, kkt, scaled_H, J, 1.0, True, uneven, flat, 0.0)
     slack = (
         traced_slack(limits.data_dtype) * H.diagonal
         + limits.data * n * most
@@ -128,5 +128,5 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> FactoredP
     J, ridged = J / columns[:, None], largest(ridge)
     spread, flat = largest(total(J * J, 1)), jnp.where(ridged > 0, rounding_of_H + noise, flat)
     return FactoredProgram(
-        program, kkt, bends, J, spread, is_convex, uneven | (ridged > 0), flat, ridge * columns**2
+        program, kkt, scaled_H, J, spread, is_convex, uneven | (ridged > 0), flat, ridge * columns**2
     )

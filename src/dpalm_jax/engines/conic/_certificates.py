@@ -81,8 +81,8 @@ def _certify(
     v = jnp.where(largest_in_cone(jnp.abs(whole), stacks) > cut, whole, 0)
     # A cone keeps its small entries, to stay in the cone. But they may be in other units, so excuse nothing.
     large = jnp.where(jnp.abs(v) > cut, v, 0) if stacks else v
-    coupling, bend = program.kkt.product(large), jnp.where(is_variable, program.curvature * v, 0)
-    noise = tolerance * largest_in_cone(program.kkt.magnitudes(large) + jnp.abs(bend), stacks)
+    coupling, quadratic = program.kkt.product(large), jnp.where(is_variable, program.curvature * v, 0)
+    noise = tolerance * largest_in_cone(program.kkt.magnitudes(large) + jnp.abs(quadratic), stacks)
     if tangent is not None:
         coupling, noise = coupling + tangent.slope, noise + tolerance * tangent.terms
 
@@ -90,14 +90,14 @@ def _certify(
     moved = jnp.where(jnp.abs(coupling) > noise, coupling, 0)
     d = jnp.where(is_variable == as_ray, v, jnp.where(as_ray, moved, -moved))
     strays = jnp.where(in_cone, coupling - y / largest, d - receding(d))
-    miss = jnp.where(as_ray, jnp.where(is_variable, coupling + bend, strays), d - supported(d))
+    miss = jnp.where(as_ray, jnp.where(is_variable, coupling + quadratic, strays), d - supported(d))
     support = d * (jnp.where(jnp.isfinite(bound(d)), bound(d), 0) - program.offset)
     terms = jnp.where(as_ray, _slope_along(program, d), support)
     if stacks:  # without its small entries it may have left a cone, so they must count for nothing
         datum = jnp.where(as_ray, program.slope, jnp.where(in_cone, program.offset, bound(whole)))
         terms += jnp.where((large == 0) & (whole != 0), 2 * jnp.abs(whole * datum), 0)
     # A datum of 1e-16 beside others of 1 is what rounding left of a zero, and proves nothing.
-    data = jnp.where(as_ray, jnp.abs(program.slope), program.demands)
+    data = jnp.where(as_ray, jnp.abs(program.slope), program.distance_from_zero)
     total, spread, worst, size = statistics([terms, jnp.abs(terms)], [jnp.abs(miss) - noise, data])
     if tangent is not None:  # what was dropped as noise tilts the tangent about its point
         (at_zero,) = statistics([(tangent.slope - (coupling - moved)) * tangent.point])

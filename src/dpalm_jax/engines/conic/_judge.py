@@ -62,9 +62,9 @@ def conditions_at(
 
 
 def _largest_credible_term(program: Program, y: Lanes, floor: PerLane) -> PerLane:
-    """The largest term that may widen the test of a gradient. A bound takes up the slope on it."""
+    """The largest term that may widen the test of a gradient. A slope on a bound does not count."""
     on_bound = (y <= program.lower) | (y >= program.upper)
-    costs = statistics(maxima=[jnp.where(on_bound, 0, program.steepness), program.curvature * jnp.abs(y)])
+    costs = statistics(maxima=[jnp.where(on_bound, 0, program.slope_size), program.curvature * jnp.abs(y)])
     return _LEVERAGE * (sum(costs) + 100 * floor)
 
 

@@ -31,11 +31,10 @@ Each = TypeVar("Each")
 
 class SmoothTerms(NamedTuple):
     on: Bool[Array, "unknowns 1"]
-    derivatives: Callable[
-        [Lanes], tuple[Lanes, Lanes]
-    ]  # the first and the diagonal of the second; zero elsewhere
+    # The first and the diagonal of the second; zero elsewhere.
+    derivatives: Callable[[Lanes], tuple[Lanes, Lanes]]
     # From y and the inequalities' pairs: the program's matrix, with the rest of the Hessian added to P, and
-    # the diagonal of the inequalities' stiffness.
+    # the diagonal of the inequalities' curvature.
     matrix: Callable[[Lanes, Array], tuple[KKTSolver, Lanes]] | None
     sublevels: tuple[SmoothInequalities, ...]
 
@@ -143,11 +142,11 @@ class Program(NamedTuple):
     def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
         return jnp.where(self.is_variable, y, nu)
 
-    def outsize(self, y: Lanes, nu: Lanes, force: Lanes, per_usual: PerLane) -> Lanes:
-        """By what factor each coordinate's unit should shrink, for the terms of its force to be usual."""
-        if self.curved:  # there they cancel on a variable without a cost
-            force = jnp.where(self.is_variable, self.kkt.magnitudes(self.unknowns(y, nu)), force)
-        return jnp.maximum(jnp.abs(force) * per_usual, 1)
+    def rescaling(self, y: Lanes, nu: Lanes, gradient: Lanes, inverse_limit: PerLane) -> Lanes:
+        """max(|gradient| / limit, 1): in a unit that is so much smaller, no gradient exceeds the limit."""
+        if self.curved:  # there the terms of Aᵀν cancel on a variable without a cost, so take |A|ᵀ|ν|
+            gradient = jnp.where(self.is_variable, self.kkt.magnitudes(self.unknowns(y, nu)), gradient)
+        return jnp.maximum(jnp.abs(gradient) * inverse_limit, 1)
 
     def derivatives(self, y: Lanes) -> tuple[Lanes, Lanes]:
         """The gradient and the curvature of each coordinate's function, without its kink and its bounds."""
@@ -166,28 +165,28 @@ class Program(NamedTuple):
         return jnp.where(y <= self.lower, -jnp.inf, least), jnp.where(y >= self.upper, jnp.inf, most)
 
     @property
-    def resting_slope(self) -> Lanes:
-        """The part of the cost that only presses the point nearest to zero against its bounds."""
+    def slope_at_bounds(self) -> Lanes:
+        """The slopes that a bound's multiplier balances at y = clip(0, lower, upper)."""
         is_pressed = jnp.where(self.slope > 0, self.lower >= 0, self.upper <= 0)
         return jnp.where(is_pressed & ~self.fixed, self.slope, 0)
 
     def slope_beyond(self, limit: PerLane) -> Lanes:
-        """The slopes that exceed `limit`, and that a bound can take up."""
+        """The slopes that exceed `limit`, and that descend toward a finite bound."""
         is_stopped = jnp.isfinite(jnp.where(self.slope > 0, self.lower, self.upper)) & ~self.fixed
         return jnp.where(is_stopped & (jnp.abs(self.slope) > limit) & self.is_variable, self.slope, 0)
 
     @property
-    def steepness(self) -> Lanes:
+    def slope_size(self) -> Lanes:
         return jnp.abs(self.slope) + (0 if self.jump is None else self.jump)
 
     @property
-    def nearness(self) -> Lanes:
+    def inverse_bounds(self) -> Lanes:
         """The sum of 1 / |bound|, over the bounds that are not zero."""
         return jnp.add(*(jnp.where(bound == 0, 0, 1 / jnp.abs(bound)) for bound in (self.lower, self.upper)))
 
     @property
-    def demands(self) -> Lanes:
-        """How far the data keep each unknown from zero. A far bound does not count."""
+    def distance_from_zero(self) -> Lanes:
+        """|clip(0, lower, upper)| + |offset|: the size that the data impose. A far bound does not count."""
         return jnp.abs(jnp.clip(0, self.lower, self.upper)) + jnp.abs(self.offset)
 
 

@@ -17,9 +17,8 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
     """Tapia's indicator: a side is active if its slack shrinks faster than its multiplier, in any units."""
     s, z = pair
     active = s < z
-    if (
-        program.has_active_sets
-    ):  # after a short step the indicator is noise, so it does not overrule a clear case
+    # After a short step the indicator is noise, so it does not overrule a clear case.
+    if program.has_active_sets:
         shrinks_faster = s * before.multiplier < z * before.slack
         active = (_CLEAR * s < z) | (shrinks_faster & (s < _CLEAR * z))
     piece = BELOW
@@ -37,7 +36,7 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
 def revised(
     program: Program, guess: Guess, y: Lanes, nu: Lanes, gradient: Lanes, interior: Lanes, data_dtype: Any
 ) -> tuple[Guess, Mask]:
-    """After a step on `guess`: hold what has crossed a corner, and release what is pulled away from one.
+    """After a step on `guess`: hold what has crossed a corner, and release what has a wrong multiplier.
 
     What has gone all but the whole way from the `interior` point to a corner is there but for the data's
     rounding, as the zeros of a sparse recovery are. It is held too. The mask shows where a change is a

@@ -1,9 +1,9 @@
 """The derivative's linear system, by the KKT solver of the Newton steps.
 
-At a solution, each coordinate's function relates the changes dy and dg by a stiffness, which is infinite on a
+At a solution, each coordinate's function has dg = curvature · dy, with an infinite curvature on a
 corner. So the system is that of a last Newton step. Where Newton steps ended on the central path, it has
 their own weights and cone scalings, which no choice of units can upset. Otherwise a function that is not
-separable has a stiffness along each eigenvector of its prox's Jacobian.
+separable has a curvature along each eigenvector of its prox's Jacobian.
 """
 
 import functools
@@ -30,9 +30,8 @@ from .._base import Linearisation
 from ..conic._conversion import conic_lift
 from ._solver import SCALINGS, per_cone
 
-_CENTRAL_ROUNDING = (
-    1e-9  # on the central path, what is singular at the solution is as far from it as μ is from 0
-)
+# On the central path, what is singular at the solution is as far from it as μ is from 0.
+_CENTRAL_ROUNDING = 1e-9
 
 
 class TangentSystem(NamedTuple):
@@ -50,7 +49,7 @@ class _EquilibratedSystem(NamedTuple):
     """The lifted system in units in which it is equilibrated, and with each group's rows transformed."""
 
     kkt: KKTSolver
-    stiffness: Lanes
+    curvature: Lanes
     ridge: Lanes | float
     inward: Callable[[Lanes], Lanes]  # for a right-hand side
     outward: Callable[[Lanes], Lanes]  # its transpose, for the solution
@@ -71,11 +70,11 @@ def _on_central_path(
         (pair, inequalities), added = jnp.split(known.pair, [lifted.curved_size], axis=1), 0 * known.unit
         if lifted.is_coupled:
             lifted, added = lifted.with_hessians(pair[0] * known.unit, inequalities)
-        vectors = known.unit, known.stiffness, added * known.unit**2, pair
+        vectors = *known[:2], added * known.unit**2, pair
         return back_end.entries(lifted, dtype)[0], vectors, lifted.alphas
 
     entries, vectors, alphas = systems.map(arrays)
-    kkt, (unit, stiffness, added, pair), stacks = (
+    kkt, (unit, curvature, added, pair), stacks = (
         back_end.assemble(entries, example.A._sizes[1]),
         _lanes(vectors),
         example.stacks,
@@ -96,7 +95,7 @@ def _on_central_path(
     ridge = jnp.where(plain, precision(dtype).derivative_ridge + kkt.pivot_rounding(stacks, added), 0)
     return _EquilibratedSystem(
         kkt,
-        stiffness + added + ~plain,
+        curvature + added + ~plain,
         ridge,
         lambda rhs: mapped(rhs * scale, lambda T, v: T.times(v)),
         lambda z: scale * mapped(z, lambda T, v: T.unscaled(v, v)[1]),
@@ -104,7 +103,7 @@ def _on_central_path(
 
 
 def _modes(part: Part, point: Point, steps: Vector, rounding: float) -> tuple[Vector, Array | None]:
-    """The stiffnesses of a part, and the directions in each group that they belong to."""
+    """The curvatures of a part, and the directions in each group that they belong to."""
     if part.has_corners or not part.size:
         return curvatures((part,), point), None
     length = part.group_size
@@ -124,7 +123,7 @@ def _turned(Q: Array, groups: Any, rows: Array) -> Array:
     return jnp.einsum("kijl,kjcl->kicl", Q[groups], rows)
 
 
-def _log_gauge(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
+def _log_common_unit(is_variable: Array, unknowns: Lanes, diagonal: Lanes) -> Lanes:
     """Without a diagonal, as in an LP, only the solution tells how the units of x compare with those of ν."""
     x, nu = (mean(log2(unknowns), side & (unknowns != 0)) for side in (is_variable, ~is_variable))
     return jnp.where(is_variable, 1, -1) * jnp.where((diagonal > 0).any(axis=0), 0, (x - nu) / 2)
@@ -139,34 +138,34 @@ def _by_modes(
     def arrays(system: TangentSystem) -> tuple[Any, ...]:
         form, sizes = system.form, tuple(part.size for part in system.form.parts)
         if form.has_active_sets:
-            stiffness, rotations = curvatures(form.parts, system.point), []
+            curvature, rotations = curvatures(form.parts, system.point), []
         else:
             cut = zip(form.parts, *(split(v, sizes) for v in (*system.point, system.steps)), strict=True)
             modes = [(part, *_modes(part, Point(y, g), steps, rounding / 10)) for part, y, g, steps in cut]
             own = [c if Q is None else jnp.zeros_like(c) for part, c, Q in modes if not part.is_slack]
             own += [c for part, c, Q in modes if part.is_slack and Q is None]
-            stiffness = join(own + [c for _, c, Q in modes if Q is not None], dtype)
+            curvature = join(own + [c for _, c, Q in modes if Q is not None], dtype)
             rotations = [jnp.moveaxis(Q, 1, 2) for *_, Q in modes if Q is not None]
         entries, diagonal = back_end.entries(lifted_of(system), dtype)
         unknowns = jnp.concatenate([system.point.y[:n], system.point.gradient[n:]])
         unit = None if system.linearisation is None else system.linearisation.unit
-        return entries, (stiffness + diagonal, rotations, unknowns, unit)
+        return entries, (curvature + diagonal, rotations, unknowns, unit)
 
     entries, vectors = systems.map(arrays)
-    kkt, (stiffness, rotations, unknowns, unit) = back_end.assemble(entries, n), _lanes(vectors)
+    kkt, (curvature, rotations, unknowns, unit) = back_end.assemble(entries, n), _lanes(vectors)
     is_variable, maps = kkt.is_variable, [functools.partial(_turned, Q) for Q in rotations]
     if unit is None:  # equilibrate what is left without the variables on corners and the rows that are slack
-        diagonal = jnp.where(is_variable, stiffness, 1 / stiffness)
+        diagonal = jnp.where(is_variable, curvature, 1 / curvature)
         present = jnp.isfinite(diagonal)
         left = kkt.scaled(with_stacks(present.astype(dtype), stacks, [1.0] * len(stacks)))
-        zeros = jnp.zeros_like(stiffness)
+        zeros = jnp.zeros_like(curvature)
         sizes = unknowns * present if example.T is None else zeros
-        hints = Hints(jnp.where(jnp.isfinite(stiffness), stiffness, 0), zeros, sizes)
+        hints = Hints(jnp.where(jnp.isfinite(curvature), curvature, 0), zeros, sizes)
         # Before the rotation, which leaves rounding in place of zeros.
         left, logs = rough_units(left, hints, stacks)
         logs = balance(left.transformed(stacks, maps), jnp.where(present, diagonal, 0), stacks, logs)
         if example.T is None:
-            logs += _log_gauge(
+            logs += _log_common_unit(
                 is_variable,
                 jnp.where(present, unknowns / power_of_two(logs), 0),
                 jnp.where(present, diagonal, 0),
@@ -183,7 +182,7 @@ def _by_modes(
     least_ridge = math.sqrt(20 * kkt.gram_side * jnp.finfo(jnp.float64).eps)
     return _EquilibratedSystem(
         kkt.transformed(stacks, maps).scaled(scale),
-        stiffness * unit**2,
+        curvature * unit**2,
         max(precision(dtype).derivative_ridge, least_ridge),
         lambda rhs: scale * rotated(rhs, "kijl,kjl->kil"),
         lambda z: rotated(z * scale, "kjil,kjl->kil"),
@@ -193,7 +192,7 @@ def _by_modes(
 def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Array, PerLane]:
     """Each item's (dx, dν), and its residual over what its aim allows."""
     dtype, n, known = systems.example.rhs.dtype, systems.example.form.n, systems.example.linearisation
-    central, eps = known is not None and known.stiffness is not None, float(jnp.finfo(data_dtype).eps)
+    central, eps = known is not None and known.digits is not None, float(jnp.finfo(data_dtype).eps)
     entries = max(30 * eps, _CENTRAL_ROUNDING if central else 1e-12)
     rounding = Rounding(entries, 4 * eps if systems.example.form.has_active_sets else entries)
 
@@ -211,6 +210,6 @@ def direct_solve(systems: Batch, back_end: BackEnd, data_dtype: Any) -> tuple[Ar
     else:
         scaled = _by_modes(systems, back_end, lifted_of, entries)
     rhs, aim = _lanes(systems.map(lifted_rhs))
-    weights = jnp.where(scaled.kkt.is_variable, scaled.stiffness, -1 / scaled.stiffness)
+    weights = jnp.where(scaled.kkt.is_variable, scaled.curvature, -1 / scaled.curvature)
     z, excess = verified_solve(scaled.kkt, weights, scaled.ridge, scaled.inward(rhs), aim, rounding)
     return systems.map(lowered, scaled.outward(z).T), excess

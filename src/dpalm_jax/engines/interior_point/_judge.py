@@ -19,7 +19,7 @@ _ROUNDINGS_INSIDE = 4  # that the gradient of a user's function is allowed
 class Candidate(NamedTuple):
     y: Lanes
     gradient: Lanes  # on a row, ν
-    stiffness: Lanes | None  # of an interior point
+    diagonal: Lanes | None  # S, at an interior point
     inequalities: Array | None  # the slacks and multipliers of smooth ones
 
 
@@ -44,7 +44,7 @@ def judge(
     tangents = [cone.linearised(pair, y, y, None, everywhere) for cone, pair in pairs]
     for cone in tangents:
         gradient, smooth_terms = gradient + cone.gradient, smooth_terms + cone.gradient_terms
-    stiffness = jnp.where(program.fixed, jnp.inf, curvature + sides.stiffness)
+    diagonal = jnp.where(program.fixed, jnp.inf, curvature + sides.curvature)
     least, most = (
         jnp.where(program.fixed | program.in_cone, far, gradient + sides.gradient)
         for far in (-jnp.inf, jnp.inf)
@@ -66,4 +66,4 @@ def judge(
     for cone in tangents:
         errors = errors._replace(residual=jnp.maximum(errors.residual, cone.error(floors[0])))
     inequalities = program.inequality_pairs(at.pairs) if tangents else None
-    return Candidate(guess.y, gradient, stiffness, inequalities), errors
+    return Candidate(guess.y, gradient, diagonal, inequalities), errors

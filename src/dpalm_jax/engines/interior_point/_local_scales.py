@@ -13,31 +13,31 @@ from ..conic._certificates import Tangent
 from ..conic._judge import DataFloors
 from ..conic._program import Program
 from ..conic.cones._base import Flags
-from ._policy import Goal
+from ._state import Goal
 from ._system import Iterate
 
 # From y and the inequalities' multipliers to `Lifted.local_terms`, in the program's units.
 LocalTerms = Callable[[Lanes, Array], Float[Array, "4 unknowns lanes"]]
 
-_FIRST_DOUBT = 4
+_FIRST_MARGIN = 4
 _RESOLVED = 100  # the least number of roundings that a gradient is taken to exceed
-_RUNAWAY = 1e6  # times the first force
+_RUNAWAY = 1e6  # times the first gradient
 
 
 class LocalScales(NamedTuple):
     cancelling: Lanes  # the terms inside each entry of the gradient
     curvature: Lanes  # the diagonal of the Lagrangian's Hessian
-    force: PerLane  # the largest term of a gradient
-    first_force: PerLane
-    peak_force: PerLane
+    gradient_scale: PerLane  # the largest term of a gradient
+    first_gradient: PerLane
+    peak_gradient: PerLane
     radius: PerLane  # of the sets: with G = Σ λ g, the larger of ‖∇G‖ / ‖∇²G‖ and √(|G| / ‖∇²G‖)
-    doubt: PerLane  # how many times larger than its curvature suggests the constants in a g may be
+    margin: PerLane  # how many times larger than its curvature suggests the constants in a g may be
 
     @classmethod
     def unknown(cls, like: Lanes) -> "LocalScales":
         zeros = jnp.zeros_like(like)
         zero = zeros[0]
-        return cls(zeros, zeros, zero, zero, zero, zero + jnp.inf, zero + _FIRST_DOUBT)
+        return cls(zeros, zeros, zero, zero, zero, zero + jnp.inf, zero + _FIRST_MARGIN)
 
     def moved(self, program: Program, at: Iterate, local_terms: LocalTerms, goal: Goal) -> "LocalScales":
         slacks, multipliers = program.inequality_pairs(at.pairs)
@@ -45,45 +45,47 @@ class LocalScales(NamedTuple):
         on_sets = np.zeros((len(at.y), 1), bool)
         for cone in program.sublevels:
             on_sets[cone.place] = True
-        force, slope, bend = statistics(
+        gradient_scale, slope, set_curvature = statistics(
             maxima=[inner + gradient + jnp.abs(program.slope), gradient * on_sets, curvature * on_sets]
         )
         first, peak = (
-            jnp.where(self.first_force > 0, self.first_force, force),
-            jnp.maximum(force, self.peak_force),
+            jnp.where(self.first_gradient > 0, self.first_gradient, gradient_scale),
+            jnp.maximum(gradient_scale, self.peak_gradient),
         )
         # So far out that rounding y changes the whole gradient, any point would pass for a solution.
         credible = jnp.where(on_sets, slope, peak) / (_RESOLVED * jnp.finfo(goal.data_dtype).eps)
-        inside = jnp.sqrt(jnp.sum(slacks * multipliers, axis=0) / bend)
-        radius = jnp.where(bend > 0, jnp.maximum(slope / bend, inside), jnp.inf)
+        inside = jnp.sqrt(jnp.sum(slacks * multipliers, axis=0) / set_curvature)
+        radius = jnp.where(set_curvature > 0, jnp.maximum(slope / set_curvature, inside), jnp.inf)
         cancelling = inner + jnp.minimum(by_rounding, credible)
-        return LocalScales(cancelling, curvature, force, first, peak, radius, self.doubt)
+        return LocalScales(cancelling, curvature, gradient_scale, first, peak, radius, self.margin)
 
     @property
     def runs_away(self) -> Flags:
-        return self.force > _RUNAWAY * self.first_force
+        return self.gradient_scale > _RUNAWAY * self.first_gradient
 
-    def doubting(self, stalls: Flags, goal: Goal) -> "LocalScales":
+    def widened(self, stalls: Flags, goal: Goal) -> "LocalScales":
         """Each stall near the end makes more rounding credible, up to the tolerance."""
         most = goal.tolerance / (2 * jnp.finfo(goal.data_dtype).eps)
-        return self._replace(doubt=jnp.where(stalls & (4 * self.doubt < most), 4 * self.doubt, self.doubt))
+        return self._replace(
+            margin=jnp.where(stalls & (4 * self.margin < most), 4 * self.margin, self.margin)
+        )
 
     def floors(self, of_data: DataFloors) -> DataFloors:
         """A light function is the smallest datum."""
         return of_data[0], jnp.fmin(
-            of_data[1], jnp.where(self.peak_force > 0, self.peak_force / 100, jnp.inf)
+            of_data[1], jnp.where(self.peak_gradient > 0, self.peak_gradient / 100, jnp.inf)
         )
 
     def on_sets(self, program: Program, floor: PerLane) -> Program:
         """With what the inequalities need to know of their size, where the data suggest 100 · `floor`."""
         assert program.smooth is not None
         extent = jnp.where(jnp.isinf(self.radius), floor, jnp.minimum(self.radius, 100 * floor))
-        sublevels = tuple(cone.of_size(self.radius, self.doubt * extent) for cone in program.sublevels)
+        sublevels = tuple(cone.of_size(self.radius, self.margin * extent) for cone in program.sublevels)
         return program._replace(smooth=program.smooth._replace(sublevels=sublevels))
 
-    def stiffness(self, size: PerLane) -> Lanes:
+    def active_ratio(self, size: PerLane) -> Lanes:
         """The ratio of multiplier to slack above which a bound holds its coordinate, for a y of this size."""
-        return self.curvature + jnp.where(self.force > 0, self.force / size, 1)
+        return self.curvature + jnp.where(self.gradient_scale > 0, self.gradient_scale / size, 1)
 
 
 def supporting_tangent(program: Program, at: Iterate, cancelling: Lanes) -> Tangent:

@@ -17,10 +17,11 @@ from ..conic._program import Program
 from ..conic.cones._base import Flags, Pair
 from . import _crossover
 from . import _policy as policy
+from . import _termination as termination
 from ._judge import Candidate, judge
 from ._local_scales import LocalScales, LocalTerms, supporting_tangent, unsettled
-from ._policy import Findings, Goal, Mode, Path, Progress, Revision
 from ._safeguard import Damping
+from ._state import Findings, Goal, Mode, Path, Progress, Revision, Score, initial
 from ._step import Step, newton_step
 from ._system import Iterate, StepKind
 
@@ -87,10 +88,10 @@ def _centred(
     y = y if probes is None else _nearer_to_zero(program, y, probes)
     pairs = tuple(cone.centred(y, size) for cone in program.cones)
     if program.smooth is not None or program.has_active_sets:
-        slope = program.resting_slope if program.smooth else program.slope_beyond(steepest)
+        slope = program.slope_at_bounds if program.smooth else program.slope_beyond(steepest)
         y, bounds = program.orthant.pressed(y, pairs[0], slope)
         pairs = bounds, *pairs[1:]
-    # ds = (push + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
+    # ds = (r + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
     # multiplier.
     nu = jnp.where(
         program.fixed | program.is_variable,
@@ -113,7 +114,7 @@ def _take(program: Program, state: NewtonState, request: StepKind, step: Step) -
         [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
     )
     size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
-    stays = request.exact | ~policy.is_sound(step.misses)
+    stays = request.polishing | ~policy.is_sound(step.misses)
     size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
     start = _centred(program, moved.y, moved.nu, size, request.steepest, state.scales and request.first)
     iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
@@ -136,32 +137,34 @@ def _next_guess(
     state: NewtonState,
     iterate: Iterate,
     step: Step,
-    exact: Flags,
-    stiffness: Lanes | None,
+    polishing: Flags,
+    active_ratio: Lanes | None,
 ) -> tuple[Guess, Revision]:
     pair = iterate.pairs[0]
-    if stiffness is not None:
-        pair = Pair(pair.slack * program.orthant.own(stiffness), pair.multiplier)
+    if active_ratio is not None:
+        pair = Pair(pair.slack * program.orthant.own(active_ratio), pair.multiplier)
     guess = _crossover.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], pair)
     if not program.has_active_sets:
         return on_corners(program, guess), Revision(*[jnp.zeros_like(step.length)] * 4)
     revised, matters = _crossover.revised(
         program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
     )
-    guess = stored(on_corners(program, select(exact, revised, guess)))
-    changed = (guess.piece != state.guess.piece) & (matters | ~exact)
+    guess = stored(on_corners(program, select(polishing, revised, guess)))
+    changed = (guess.piece != state.guess.piece) & (matters | ~polishing)
     held_rows = guess.held & ~program.fixed & ~program.is_variable
     is_near = jnp.abs(guess.y - program.bounds) < goal.tolerance * jnp.abs(program.bounds)
     counted = changed, held_rows, ~guess.held & (is_near[0] | is_near[1])
-    changes, held_rows, grazing, move, undone = statistics(
+    changes, held_rows, nearly_active, move, undone = statistics(
         list(stored(jnp.stack(counted).astype(step.length.dtype))),
         [jnp.abs(v) for v in step.moves],
     )
-    # The ridge still holds back the same share of that part.
-    return guess, Revision(changes, held_rows, grazing, undone * jnp.where(undone < move, undone / move, 1))
+    # Each solve leaves the share undone / move of the ridge's error, so undone² / move is left.
+    return guess, Revision(
+        changes, held_rows, nearly_active, undone * jnp.where(undone < move, undone / move, 1)
+    )
 
 
-def _cautious(request: StepKind, program: Program, goal: Goal, state: NewtonState) -> StepKind:
+def _for_users_functions(request: StepKind, program: Program, goal: Goal, state: NewtonState) -> StepKind:
     """The request, for a program with a user's function."""
     damping, floors = state.damping, request.floors
     assert damping is not None and floors is not None and state.scales is not None
@@ -187,20 +190,22 @@ def _advance(
     state: NewtonState,
 ) -> NewtonState:
     mode, progress, program = state.mode, state.progress, given.without_cost(state.mode.has_ray)
-    floors, scales, stiffness = (of_data[0], of_data[1]), state.scales, None
+    floors, scales, active_ratio = (of_data[0], of_data[1]), state.scales, None
     if scales is not None:
         floors, program = scales.floors(floors), scales.on_sets(program, floors[0])
     request = policy.request(goal, floors, mode, state.path, progress)
-    request = stored_together(request if scales is None else _cautious(request, program, goal, state))
+    request = stored_together(
+        request if scales is None else _for_users_functions(request, program, goal, state)
+    )
     step = newton_step(program, state.iterate, state.guess, request, goal.data_dtype)
     iterate, path = _take(program, state, request, step)
     if scales is not None and local_terms is not None:
         scales = select(progress.going, scales.moved(program, iterate, local_terms, goal), scales)
         floors, program = scales.floors(floors), scales.on_sets(program, floors[0])
-        stiffness = scales.stiffness(path.primal_size + floors[0])
-    guess, revision = _next_guess(program, goal, state, iterate, step, request.exact, stiffness)
+        active_ratio = scales.active_ratio(path.primal_size + floors[0])
+    guess, revision = _next_guess(program, goal, state, iterate, step, request.polishing, active_ratio)
 
-    wanted = policy.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
+    wanted = termination.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
     wanted &= policy.is_sound(step.misses)
 
     def judged() -> tuple[Candidate, Array]:
@@ -212,21 +217,21 @@ def _advance(
     unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), of_data.dtype)
     candidate, numbers = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
     errors = Errors(*jnp.where(wanted, numbers, jnp.inf))
-    score = policy.score(goal, mode, path, errors, revision, step.off_centre)
+    score = termination.score(goal, mode, path, errors, revision, step.off_centre)
     if scales is not None:
         change = unsettled(program, state.iterate, iterate, step.length, floors[0])
         # Until the steps stall at the end, it is not the function's rounding that moves them.
         has_stalled = (progress.stalled > 0) & (progress.best.error <= goal.tolerance)
         allowed = goal.tolerance * jnp.where(has_stalled, 1, _SETTLED)
         score = score._replace(merit=jnp.maximum(score.merit, change / allowed))
-    score = stored_together(policy.Score(*(jnp.where(wanted, number, jnp.inf) for number in score)))
+    score = stored_together(Score(*(jnp.where(wanted, number, jnp.inf) for number in score)))
     best = select(progress.going & (score.merit < progress.best.merit), candidate, state.best)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
     direction = (
         iterate[:2] if program.curved else (iterate.y - state.iterate.y, iterate.nu - state.iterate.nu)
     )
-    suspect = policy.may_have_no_solution(goal, mode, path, progress) & (score.error > goal.tolerance)
+    suspect = termination.may_have_no_solution(goal, mode, path, progress) & (score.error > goal.tolerance)
     tangent = None
     if program.sublevels and scales is not None:
         direction = direction[0], iterate.nu
@@ -239,11 +244,11 @@ def _advance(
     )
 
     findings = Findings(
-        step.misses, revision, errors.cost, errors.force, score, proof.infeasible, proof.descends
+        step.misses, revision, errors.cost, errors.gradient_scale, score, proof.infeasible, proof.descends
     )
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     if scales is not None and step.damping is not None:
-        scales = scales.doubting((progress.stalled > 0) & (score.error < 100 * goal.tolerance), goal)
+        scales = scales.widened((progress.stalled > 0) & (score.error < 100 * goal.tolerance), goal)
         # A far start takes many damped steps, and no residual shows that they get nearer.
         travels = step.damping.has_grown & (progress.best.error > goal.tolerance)
         progress = progress._replace(stalled=jnp.where(travels, progress.stalled // 2, progress.stalled))
@@ -268,7 +273,7 @@ def newton_loop(
     best = Candidate(y, gradient, None if program.has_active_sets else zeros, inequalities)
     users = (LocalScales.unknown(zeros), Damping(0 * one, one < 0, one < 0)) if local_terms else (None, None)
     iterate = Iterate(zeros, zeros, pairs, 0 * one)
-    start = NewtonState(iterate, guess, best, zeros, *policy.initial(goal, has_start), *users)
+    start = NewtonState(iterate, guess, best, zeros, *initial(goal, has_start), *users)
     floors = stored(jnp.stack(data_floors(program)))
     return while_loop(
         lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, local_terms, s), start

@@ -28,7 +28,7 @@ def backtracked(
 ) -> tuple[PerLane, PerLane]:
     """Halve the step until the Lagrangian's slope along it is near what its Hessian H foresaw:
 
-        dy · (∇L(y + length dy) − ∇L(y) − length H dy) ≤ dyᵀ (H + the bounds' stiffness) dy / 2 + Σ t λ,
+        dy · (∇L(y + length dy) − ∇L(y) − length H dy) ≤ dyᵀ (H + the bounds' curvature) dy / 2 + Σ t λ,
 
     with t and λ of the smooth inequalities. Each of those must also stay near its tangent.
     A user's function may level off, and then a small overshoot of the slope hides any rise. So its long steps
@@ -36,20 +36,20 @@ def backtracked(
     """
     program, y, tangents = system.program, system.y, system.tangents
     gradient, dx = program.derivatives(y)[0], jnp.where(program.is_variable, dy, 0)
-    bend, terms = system.unscaled.product(dx), sum((c.gradient_terms for c in tangents), jnp.abs(gradient))
+    Hdx, terms = system.unscaled.product(dx), sum((c.gradient_terms for c in tangents), jnp.abs(gradient))
     assert program.smooth is not None
     model, size, ridge, descent, square = statistics(
         [
-            dy**2 * jnp.where(program.in_cone, 0, system.stiffness) + dx * bend,
+            dy**2 * jnp.where(program.in_cone, 0, system.diagonal) + dx * Hdx,
             jnp.abs(dy) * terms,
             dx**2 * system.ridges,
             dy * system.dual,
             dy**2 * program.smooth.on,
         ]
     )
-    foreseen = system.curvature * dy
-    foreseen += 0 if system.unscaled is program.kkt else bend - program.kkt.product(dx)
-    # The matrix also holds each inequality's stiffness across its boundary, which is no part of H.
+    predicted = system.curvature * dy
+    predicted += 0 if system.unscaled is program.kkt else Hdx - program.kkt.product(dx)
+    # The matrix also holds each inequality's curvature across its boundary, which is no part of H.
     across = sum(cone.across(dy) for cone in tangents)
     model = jnp.abs(model - across) + is_users * jnp.minimum(ridge, jnp.abs(descent))
     allowed = rounding * size
@@ -58,13 +58,13 @@ def backtracked(
     def halve(search: tuple[PerLane, Flags, Array]) -> tuple[PerLane, Flags, Array]:
         length, _, count = search
         reached, fits = program.derivatives(y + length * dy)[0], True
-        (unforeseen,) = statistics([dy * (reached - gradient - length * foreseen)])
+        (unpredicted,) = statistics([dy * (reached - gradient - length * predicted)])
         for cone in tangents:
-            _, rise, turn = cone.bend(length * dy)
-            unforeseen += jnp.sum(cone.pair.multiplier * turn, axis=(0, 1)) / length
-            fits &= jnp.all(rise <= cone.most_bend, axis=(0, 1))
+            _, rise, turn = cone.beyond_tangent(length * dy)
+            unpredicted += jnp.sum(cone.pair.multiplier * turn, axis=(0, 1)) / length
+            fits &= jnp.all(rise <= cone.most_rise, axis=(0, 1))
         share = jnp.clip(1.1 - length, 0.1, 0.5) if is_users else 0.5
-        fits &= unforeseen + length * across <= share * model + allowed
+        fits &= unpredicted + length * across <= share * model + allowed
         too_long = wanted & jnp.isfinite(model + size) & ~fits
         return jnp.where(too_long, length / 2, length), too_long, count + 1
 
@@ -82,7 +82,7 @@ def next_damping(weight: PerLane, kept: PerLane, curvature: PerLane) -> Damping:
     return Damping(following, is_cut, is_cut | (2 * weight > curvature))
 
 
-def with_bends(
+def with_curvature(
     system: NewtonSystem, pairs: tuple[Pair, ...], move: Lanes, reserve: PerLane | None
 ) -> tuple[Pair, ...]:
     """An inequality's slack takes up its rise above the tangent. Beyond half the slack, its residual does.
@@ -90,10 +90,10 @@ def with_bends(
     It is also at least `reserve` times g.
     """
 
-    def bent(cone: Tangents, pair: Pair) -> Pair:
-        g, rise, _ = cone.bend(move)
+    def corrected(cone: Tangents, pair: Pair) -> Pair:
+        g, rise, _ = cone.beyond_tangent(move)
         slack = jnp.maximum(pair.slack - rise, pair.slack / 2)
         return pair._replace(slack=slack if reserve is None else jnp.fmax(slack, reserve * g))
 
-    own = list(map(bent, system.tangents, system.program.of_sublevels(pairs)))
+    own = list(map(corrected, system.tangents, system.program.of_sublevels(pairs)))
     return *pairs[: len(pairs) - len(own)], *own

@@ -28,7 +28,7 @@ from ..conic.cones._symmetric import RotatedScaling, SecondOrderScaling, Semidef
 from ._equilibrate import equilibrated
 from ._local_scales import LocalTerms
 from ._loop import NewtonState, newton_loop
-from ._policy import Counts, Goal
+from ._state import Counts, Goal
 
 SCALINGS: dict[str, type[Scaling]] = {
     "second_order": SecondOrderScaling,
@@ -122,36 +122,44 @@ def _linearisation(
     program: Program, end: NewtonState, held: Array, form: StandardForm, curved_size: int
 ) -> Linearisation:
     """In units that suit the solution, since a huge cost on a variable at rest misleads the first guess."""
-    (y, gradient, stiffness, inequalities), is_variable = end.best, program.is_variable
+    (y, gradient, diagonal, inequalities), is_variable = end.best, program.is_variable
     curvature = jnp.where(held, 0, program.derivatives(y)[1])
-    bends = curvature
+    curvatures = curvature
     if end.scales is not None:  # only the Lagrangian has a set's curvature
-        bends = jnp.where(held, 0, program.curvature + end.scales.curvature) if program.sublevels else bends
-    bent, log_bends, primal, dual = statistics(
-        [(bends > 0).astype(y.dtype), log2(bends)],
+        curvatures = (
+            jnp.where(held, 0, program.curvature + end.scales.curvature) if program.sublevels else curvatures
+        )
+    curved, log_curvatures, primal, dual = statistics(
+        [(curvatures > 0).astype(y.dtype), log2(curvatures)],
         [jnp.abs(y) * is_variable, jnp.abs(gradient) * ~is_variable],
     )
-    force = end.progress.force
-    dual = jnp.minimum(dual, force)
-    gauge = power_of_two(
-        -jnp.where(bent > 0, log_bends / bent, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
+    gradient_scale = end.progress.gradient_scale
+    dual = jnp.minimum(dual, gradient_scale)
+    common_unit = power_of_two(
+        -jnp.where(curved > 0, log_curvatures / curved, log2(jnp.where(primal > 0, dual / primal, 0))) / 2
     )
-    is_trusted = end.progress.best.doubt <= _TRUSTED
+    is_trusted = end.progress.best.derivative_error <= _TRUSTED
     if form.has_active_sets:
         return Linearisation(
-            jnp.where(is_trusted | (y.dtype == jnp.float64), program.unit * gauge, jnp.nan).T, None, None
+            jnp.where(is_trusted | (y.dtype == jnp.float64), program.unit * common_unit, jnp.nan).T,
+            None,
+            None,
         )
     if program.curved:  # one cone can hold units that are far apart. Suit the largest, and shrink the others
-        gauge = jnp.maximum(gauge, power_of_two(log2(primal / force) / 2) * (primal * force > 0))
-    per_usual = jnp.where(primal > 0, 1 / jnp.maximum(force, primal / gauge**2), 0)
-    outsize = jnp.where(program.in_cone, 1, program.outsize(y, gradient, gradient * ~is_variable, per_usual))
-    gauge /= power_of_two(log2(outsize))
-    if stiffness is None:  # only the lifted program has corners, as for Huber's function
-        stiffness = jnp.where(held, jnp.inf, curvature)
-    stiffness = jnp.where(is_trusted, stiffness * gauge**2, jnp.nan)
-    pair = jnp.stack([y / gauge, -gradient * gauge])[:, len(y) - curved_size :]
+        common_unit = jnp.maximum(
+            common_unit, power_of_two(log2(primal / gradient_scale) / 2) * (primal * gradient_scale > 0)
+        )
+    inverse_limit = jnp.where(primal > 0, 1 / jnp.maximum(gradient_scale, primal / common_unit**2), 0)
+    rescaling = jnp.where(
+        program.in_cone, 1, program.rescaling(y, gradient, gradient * ~is_variable, inverse_limit)
+    )
+    unit = common_unit / power_of_two(log2(rescaling))
+    if diagonal is None:  # only the lifted program has corners, as for Huber's function
+        diagonal = jnp.where(held, jnp.inf, curvature)
+    diagonal = jnp.where(is_trusted, diagonal * unit**2, jnp.nan)
+    pair = jnp.stack([y / unit, -gradient * unit])[:, len(y) - curved_size :]
     pair = pair if inequalities is None else jnp.concatenate([pair, inequalities], axis=1)
-    return Linearisation.of((program.unit * gauge).T, stiffness.T, jnp.moveaxis(pair, -1, 0), form.dtype)
+    return Linearisation.of((program.unit * unit).T, diagonal.T, jnp.moveaxis(pair, -1, 0), form.dtype)
 
 
 def newton_solve(

@@ -24,7 +24,7 @@ from ..conic._guess import Guess
 from ..conic._program import Program
 from ..conic.cones._base import Change, Flags, OffCentre, Reach
 from ..conic.cones._stack import ScaledStack
-from ._safeguard import Damping, backtracked, next_damping, with_bends
+from ._safeguard import Damping, backtracked, next_damping, with_curvature
 from ._system import Direction, Iterate, NewtonSystem, StepKind
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
@@ -48,7 +48,7 @@ class _Given(NamedTuple):
 
     inside: Flags
     centres_ridge: Flags
-    careful: Flags
+    refines: Flags
     kappa: PerLane  # zero outside the embedding
     gap: PerLane  # with κ
     degree: PerLane
@@ -112,7 +112,7 @@ def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], last: _Turn) -> 
     grown = [c + 2 * growth * a for c, a in zip(rhs, affine, strict=True)]
     # On an active set every turn has the same system, so the corrector can undo what the ridge did.
     near = jnp.where(corrects & given.centres_ridge, last.direction.solution, 0)
-    direction, misses = system.direction(grown, share + growth, near, given.careful)
+    direction, misses = system.direction(grown, share + growth, near, given.refines)
 
     others = direction.dy * system.dual - direction.nu_change(system.program.is_variable) * system.violation
     reaches = [
@@ -131,9 +131,9 @@ def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
     (_, excess, degree), zero, nothing = request.gap, jnp.zeros_like(at.kappa), jnp.zeros_like(at.y)
     kappa = jnp.where(request.embedded, jnp.where(at.kappa > 0, at.kappa, excess / jnp.maximum(degree, 1)), 0)
     given = _Given(
-        inside=~(request.first | request.exact),
-        centres_ridge=request.exact & ~request.careful,
-        careful=request.careful,
+        inside=~(request.first | request.polishing),
+        centres_ridge=request.polishing & ~request.refines,
+        refines=request.refines,
         kappa=kappa,
         gap=excess + kappa,
         degree=jnp.maximum(degree + request.embedded, 1),
@@ -176,8 +176,10 @@ def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, 
     move, damping = length / (1 + length * end.growth), None
     if program.smooth is not None:
         rounding, weight = 10 * float(jnp.finfo(data_dtype).eps), request.damping
-        shortened, bend = backtracked(system, direction.dy, move, given.inside, rounding, weight is not None)
-        damping = None if weight is None else next_damping(weight, shortened / move, bend)
+        shortened, curvature = backtracked(
+            system, direction.dy, move, given.inside, rounding, weight is not None
+        )
+        damping = None if weight is None else next_damping(weight, shortened / move, curvature)
         length, move = length * shortened / move, shortened
     kappa = jnp.where(given.kappa > 0, given.kappa + move * (end.kappa_rhs - 2 * given.kappa * end.growth), 0)
     misses = end.misses._replace(
@@ -187,7 +189,7 @@ def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, 
 
     changes = direction.dy, direction.nu_change(program.is_variable), tuple(c.pair for c in direction.changes)
     y, nu, pairs = jax.tree.map(lambda v, d: v + move * d, (system.y, system.nu, at.pairs), changes)
-    pairs = with_bends(system, pairs, move * direction.dy, request.reserve)
+    pairs = with_curvature(system, pairs, move * direction.dy, request.reserve)
     off_centre = OffCentre(*[jnp.zeros_like(length)] * 2)
     if not program.has_active_sets:
         before = jax.tree.map(
@@ -196,10 +198,10 @@ def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, 
         off_centre = OffCentre(
             *(off * (1 - length + jnp.minimum(off, 1)) for off in before)
         )  # a full step squares it
-    gradient = jnp.where(program.is_variable, system.force + system.weights * direction.solution, nu)
+    gradient = jnp.where(program.is_variable, system.g + system.weights * direction.solution, nu)
     undone = jnp.where(
-        given.careful, jnp.minimum(misses.ridge, 1) * direction.solution, direction.solution - end.near
+        given.refines, jnp.minimum(misses.ridge, 1) * direction.solution, direction.solution - end.near
     )
-    on_x = program.is_variable & request.exact
+    on_x = program.is_variable & request.polishing
     moves = on_x * direction.solution, on_x * undone
     return Step(Iterate(y, nu, pairs, kappa), gradient, moves, length, off_centre, misses, damping)

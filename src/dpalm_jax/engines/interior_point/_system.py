@@ -1,20 +1,21 @@
 """The Newton system of the optimality conditions
 
-    dual      = ∇f(y) + Σ cones' gradients − force = 0,   force = (−Px − Aᵀν, ν)
+    dual      = ∇f(y) + Σ cones' gradients − g = 0,   g = (−Px − Aᵀν, ν)
     violation = Ax + offset − s = 0
     slack ∘ multiplier = floor + μ,   for each cone.
 
-Each cone eliminates its own changes, and leaves a stiffness S and a pull on each coordinate of y. For a step
-that removes a `share` of the residuals, S dy − d force = push, with push = −share · dual − Σ pull. So
+Eliminating the cones' slacks and multipliers leaves the diagonal S = ∇²f + Σ cones' curvatures. A step that
+removes a `share` of the residuals has S dy − dg = r, with r = −share · dual − Σ cones' eliminated(rhs). So
 
-    [ P + S    Aᵀ  ] [ dx ]   [ push                         ]
-    [   A    −1/S  ] [ dν ] = [ push / S − share · violation ],     ds = (push + dν) / S.
+    [ P + S + ρ      Aᵀ     ] [ dx ]   [ r                         ]
+    [     A      −1/S − δ   ] [ dν ] = [ r / S − share · violation ],     ds = (r + dν) / S.
 
 S is infinite where a coordinate is held: on an equality, and on a corner of an active set. So an interior
-step, a step on an active set, and the paper's step from zero (S = 1), which places the first interior point,
-differ only in S. Each lane takes the kind that it needs. The factor adds a ridge to S and to 1/S, which makes
-the step one of the proximal method of multipliers, centred on the iterate. It is the same on all coordinates,
-but for those whose forces are far beyond the others', which it measures in units of their own.
+step, a polishing step on an active set, and the paper's step from zero (S = 1), which places the first
+interior point, differ only in S. Each lane takes the kind that it needs.
+
+The ridges make the step one of the proximal method of multipliers, centred on the iterate. They are
+ρ = primal_ridge · c² and δ = dual_ridge / c², where c = `Program.rescaling` is 1 unless |g| is an outlier.
 """
 
 from collections.abc import Sequence
@@ -46,13 +47,13 @@ class StepKind(NamedTuple):
     """What each lane is to do."""
 
     first: Flags  # the paper's step from zero
-    exact: Flags  # a step on the active set
-    afresh: Flags  # that step starts from ν = 0, and so finds the least multipliers
+    polishing: Flags  # a step on the active set
+    resets_dual: Flags  # that step starts from ν = 0, and so finds the least multipliers
     embedded: Flags
-    careful: Flags  # refine each solve
-    gauge: PerLane  # the size of ν over that of x
-    per_usual_force: PerLane  # the inverse of a force beyond which one only balances a huge cost
-    steepest: PerLane  # the first step leaves what a slope has beyond this to the bound that it presses on
+    refines: Flags  # each solve
+    dual_to_primal_ratio: PerLane  # ‖ν‖ / ‖x‖
+    inverse_gradient_limit: PerLane  # a gradient beyond the limit is an outlier, due to a huge cost
+    steepest: PerLane  # the first step leaves larger slopes to the multipliers of their bounds
     primal_ridge: PerLane
     dual_ridge: PerLane
     last_length: PerLane
@@ -79,32 +80,38 @@ class NewtonSystem:
     def __init__(
         self, program: Program, at: Iterate, guess: Guess, request: StepKind, data_dtype: Any
     ) -> None:
-        self.program, is_variable, first, exact = program, program.is_variable, request.first, request.exact
+        self.program, is_variable, first, polishing = (
+            program,
+            program.is_variable,
+            request.first,
+            request.polishing,
+        )
         origin = jnp.clip(0, program.lower, program.upper), 0
-        y, nu = select(first, origin, select(exact, (guess.y, guess.nu * ~request.afresh), at[:2]))
-        held = program.fixed | (exact & guess.held)
+        y, nu = select(first, origin, select(polishing, (guess.y, guess.nu * ~request.resets_dual), at[:2]))
+        held = program.fixed | (polishing & guess.held)
         gradient, curvature = program._replace(smooth=None).derivatives(y)
         if program.smooth is not None:  # the origin may lie outside its domain
             gradient, curvature = select(
-                first, (gradient - program.resting_slope, curvature), program.derivatives(y)
+                first, (gradient - program.slope_at_bounds, curvature), program.derivatives(y)
             )
         elif program.has_active_sets:
             gradient -= jnp.where(first, program.slope_beyond(request.steepest), 0)
         if program.jump is not None:
-            gradient += jnp.where(first, 0.5, exact & (guess.piece == ABOVE)) * program.jump
+            gradient += jnp.where(first, 0.5, polishing & (guess.piece == ABOVE)) * program.jump
         # A row that is free has S = 0, and so no multiplier but its gradient.
-        self.y, self.nu = y, nu = stored((y, jnp.where(exact & ~held & ~is_variable, gradient, nu)))
+        self.y, self.nu = y, nu = stored((y, jnp.where(polishing & ~held & ~is_variable, gradient, nu)))
 
         coupling = program.kkt.product(program.unknowns(y, nu))
-        self.force = jnp.where(is_variable, -coupling, nu)
+        self.g = jnp.where(is_variable, -coupling, nu)
         self.violation = jnp.where(is_variable, 0, coupling + program.offset - y)
         pairs = zip(program.cones, at.pairs, strict=True)
         self.cones = [
-            cone.linearised(pair, y, self.violation, request.floors, ~(first | exact)) for cone, pair in pairs
+            cone.linearised(pair, y, self.violation, request.floors, ~(first | polishing))
+            for cone, pair in pairs
         ]
         self.tangents = [cone for cone in self.cones if isinstance(cone, Tangents)]
-        dual = gradient + sum(cone.gradient for cone in self.cones) - self.force
-        is_rounding = jnp.abs(dual) <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(self.force)
+        dual = gradient + sum(cone.gradient for cone in self.cones) - self.g
+        is_rounding = jnp.abs(dual) <= 4 * jnp.finfo(y.dtype).eps * jnp.abs(self.g)
         self.dual = stored(jnp.where(held | is_rounding, 0, dual))
 
         self.unscaled, added = program.kkt, jnp.zeros_like(y)
@@ -112,46 +119,43 @@ class NewtonSystem:
             matrix, added = program.smooth.matrix(y, program.inequality_pairs(at.pairs))
             self.unscaled, added = matrix.where(~first, program.kkt), jnp.where(first, 0, added)
         self.curvature = curvature + added
-        self.stiffness = self.curvature + first + sum(cone.stiffness for cone in self.cones)
+        self.diagonal = self.curvature + first + sum(cone.curvature for cone in self.cones)
         if program.smooth is not None and request.damping is not None:
-            self.stiffness += program.smooth.on * request.damping
+            self.diagonal += program.smooth.on * request.damping
         self.huge = precision(y.dtype).huge
-        limited = jnp.clip(jnp.where(held, jnp.inf, self.stiffness), 1 / self.huge, self.huge)
+        limited = jnp.clip(jnp.where(held, jnp.inf, self.diagonal), 1 / self.huge, self.huge)
         self.weights = stored(jnp.where(is_variable, limited, jnp.where(held, 0, -1 / limited)))
         scalings = [cone.scaling.on_rows for cone in self.cones if isinstance(cone, ScaledStack)]
         self.kkt = self.unscaled.transformed(program.stacks, scalings)
         indefinite = 4 * jnp.finfo(data_dtype).eps * curvature  # what rounding may have taken from P
-        outsize = program.outsize(y, nu, self.force, request.per_usual_force) ** 2
+        rescaling = program.rescaling(y, nu, self.g, request.inverse_gradient_limit) ** 2
         # Pivoting loses nothing to a cone's rows. A ridge for them would stop x far short of an optimum
         # that is not attained, which is common with matrix inequalities.
         is_spared = self.kkt.pivots and any(stack.kind == "semidefinite" for stack in program.stacks)
         lost = self.kkt.pivot_rounding(() if is_spared else program.stacks, added)
         self.ridges = jnp.where(
             is_variable,
-            request.primal_ridge * outsize + indefinite + lost,
-            -request.dual_ridge / outsize * ~program.in_cone,
+            request.primal_ridge * rescaling + indefinite + lost,
+            -request.dual_ridge / rescaling * ~program.in_cone,
         )
-        self.gauge = request.gauge * outsize
+        self.ratio = request.dual_to_primal_ratio * rescaling
         self.factor = self.kkt.factor(self.weights + self.ridges)
 
     def direction(
-        self, rhs: Sequence[Array], share: PerLane, near: Lanes, careful: Flags
+        self, rhs: Sequence[Array], share: PerLane, near: Lanes, refines: Flags
     ) -> tuple[Direction, Misses]:
         """For the cones' right-hand sides, with the ridge centred on a solution that is `near`."""
         program, is_variable, weights = self.program, self.program.is_variable, self.weights
-        pull = sum(cone.pull(c, share) for cone, c in zip(self.cones, rhs, strict=True))
-        push = stored(-share * self.dual - pull)
-        on_rows = -push * weights - jnp.where(program.in_cone, 0, share * self.violation)
-        whole = jnp.where(is_variable, push, on_rows) + self.ridges * near
+        eliminated = sum(cone.eliminated(c, share) for cone, c in zip(self.cones, rhs, strict=True))
+        r = stored(-share * self.dual - eliminated)
+        on_rows = -r * weights - jnp.where(program.in_cone, 0, share * self.violation)
+        whole = jnp.where(is_variable, r, on_rows) + self.ridges * near
         solution, misses = refined_solve(
-            self.kkt, weights, self.ridges, self.gauge, self.factor, whole, careful
+            self.kkt, weights, self.ridges, self.ratio, self.factor, whole, refines
         )
-        dy = jnp.where(
-            is_variable, jnp.where(weights >= self.huge, 0, solution), -(push + solution) * weights
-        )
-        if (
-            program.curved or program.smooth
-        ):  # dividing by a cone's scaling or a tiny curvature would lose digits
+        dy = jnp.where(is_variable, jnp.where(weights >= self.huge, 0, solution), -(r + solution) * weights)
+        # Dividing by a cone's scaling or a tiny curvature would lose digits.
+        if program.curved or program.smooth:
             ds = program.kkt.product(jnp.where(is_variable, dy, 0)) + share * self.violation
             dy = jnp.where(weights <= -1, ds, dy)
         dy = stored(dy)

@@ -2,9 +2,10 @@
 
 A cone has a slack s and a multiplier z, which the path holds at s ∘ z = floor + μ. Linearised, that reads
 
-    z ∘ ds + s ∘ dz = complementarity_rhs,
+    z ∘ ds + s ∘ dz = complementarity_rhs.
 
-and eliminating ds and dz changes the gradient of each coordinate of y by stiffness · dy + pull.
+With ds and dz eliminated, the gradient of each coordinate of y changes by curvature · dy + eliminated(rhs).
+For one bound, the curvature is z / s.
 """
 
 import abc
@@ -70,7 +71,7 @@ class ConeAtIterate(abc.ABC):
     """A cone at one iterate. `growth` is dτ of the embedding, and `share` that of the residuals to remove."""
 
     gradient: Lanes  # what the multipliers add to each coordinate's
-    stiffness: Lanes
+    curvature: Lanes
 
     @abc.abstractmethod
     def complementarity_rhs(
@@ -79,7 +80,7 @@ class ConeAtIterate(abc.ABC):
         """Toward floor + mu, less `trust` times the second-order term of a change with this growth."""
 
     @abc.abstractmethod
-    def pull(self, rhs: Array, share: PerLane) -> Lanes: ...
+    def eliminated(self, rhs: Array, share: PerLane) -> Lanes: ...
 
     @abc.abstractmethod
     def change(self, rhs: Array, share: PerLane, dy: Lanes, solution: Lanes) -> Change: ...

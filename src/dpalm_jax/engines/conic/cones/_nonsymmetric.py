@@ -101,14 +101,14 @@ class _DahlAndersen(Scaling):
         normal, free = _cross(primal, ds), _cross(dual, dz)
         # The least curvature that `free` has, give or take any move along s and ds.
         aside = _entrywise(lambda a, b: a + _dot(gradient, ds) / 3 * b, ds, primal)
-        share = _dot(free, bent := hessian(aside)) / _dot(aside, bent)
+        share = _dot(free, image := hessian(aside)) / _dot(aside, image)
         least = _entrywise(lambda a, b: a - share * b, free, aside)
-        bend = mu * _dot(least, hessian(least))
-        sizes = jax.lax.rsqrt(3 * mu), jax.lax.rsqrt(_dot(ds, dz)), jnp.sqrt(bend) / _dot(normal, free)
+        curvature = mu * _dot(least, hessian(least))
+        sizes = jax.lax.rsqrt(3 * mu), jax.lax.rsqrt(_dot(ds, dz)), jnp.sqrt(curvature) / _dot(normal, free)
         T = [_entrywise(size.__mul__, row) for row, size in zip((dual, dz, normal), sizes, strict=True)]
         adjugate = [_cross(T[i - 2], T[i - 1]) for i in range(3)]
         inverse = [_entrywise((1 / _dot(a, b)).__mul__, a) for a, b in zip(adjugate, T, strict=True)]
-        flexible = (primal, 3.0), (aside, _dot(aside, bent)), (least, bend / mu)
+        flexible = (primal, 3.0), (aside, _dot(aside, image)), (least, curvature / mu)
         flexibility = [
             _entrywise(lambda v, square=square: v / jnp.sqrt(square), row) for row, square in flexible
         ]
@@ -133,10 +133,10 @@ class _DahlAndersen(Scaling):
             # ½ ∇³F[ds, ∇²F⁻¹ dz].
             (ds, dz), rows = self.unscaled(*predicted), jnp.unstack(self.flexibility, axis=1)
             u, v = _triple(ds), _triple(_total(row * _dot(_triple(row), _triple(dz)) for row in rows))
-            bent = jax.jvp(
+            image = jax.jvp(
                 lambda s: jax.jvp(self._gradient(self.alpha), (s,), (u,))[1], (_triple(self.s),), (v,)
             )[1]
-            wanted += jnp.concatenate(bent, axis=1) / 2
+            wanted += jnp.concatenate(image, axis=1) / 2
         return _total(self.inverse[:, :, i] * wanted[:, i, None] for i in range(3))
 
     def _potential(self, s: Triple, z: Triple) -> PerCone:

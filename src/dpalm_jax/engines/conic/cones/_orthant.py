@@ -137,7 +137,7 @@ class Complementarity(ConeAtIterate):
 class _Sides(Complementarity):
     """With r the residuals of the slacks and c the right-hand sides, a bound has ds = ±dy + share · r.
 
-    A kink has ds₊ − ds₋ = dy + share · r and dz₋ = −dz₊ = give · (dy + share · r − c₊/z₊ + c₋/z₋).
+    A kink has ds₊ − ds₋ = dy + share · r and dz₋ = −dz₊ = kink_curvature · (dy + share · r − c₊/z₊ + c₋/z₋).
     """
 
     def __init__(self, cone: Orthant, pair: Pair, y: Lanes, floors: Floors | None, inside: Flags) -> None:
@@ -148,31 +148,31 @@ class _Sides(Complementarity):
 
         self.residual = jnp.where(self.on[:2], _signed(y - cone.bounds) - s[:2], 0)
         self.gradient = jnp.where(inside, cone.gradient(pair), 0)
-        stiffness, self.give = _total(z[:2] * self.inverse), None
+        curvature, self.kink_curvature = _total(z[:2] * self.inverse), None
         if cone.kink is not None:
-            self.give = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
+            self.kink_curvature = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
             self.kink_residual = jnp.where(self.on[2], y - cone.kink - s[2] + s[3], 0)
-            stiffness += self.give
-        self.stiffness = padded(stiffness, cone.size)
+            curvature += self.kink_curvature
+        self.curvature = padded(curvature, cone.size)
 
-    def _kink_pull(self, rhs: Sides, share: PerLane) -> Lanes:
-        assert self.give is not None
+    def _eliminated_kink(self, rhs: Sides, share: PerLane) -> Lanes:
+        assert self.kink_curvature is not None
         z = self.pair.multiplier
         return jnp.where(
-            self.on[2], self.give * (share * self.kink_residual - rhs[2] / z[2] + rhs[3] / z[3]), 0
+            self.on[2], self.kink_curvature * (share * self.kink_residual - rhs[2] / z[2] + rhs[3] / z[3]), 0
         )
 
-    def pull(self, rhs: Sides, share: PerLane) -> Lanes:
+    def eliminated(self, rhs: Sides, share: PerLane) -> Lanes:
         dz = (rhs[:2] - self.pair.multiplier[:2] * share * self.residual) * self.inverse
-        pull = dz[1] - dz[0] + (0 if self.give is None else self._kink_pull(rhs, share))
-        return padded(pull, self.cone.size)
+        change = dz[1] - dz[0] + (0 if self.kink_curvature is None else self._eliminated_kink(rhs, share))
+        return padded(change, self.cone.size)
 
     def change(self, rhs: Sides, share: PerLane, dy: Lanes, solution: Lanes) -> Change:
         (s, z), dy = self.pair, self.cone.own(dy)
         ds = jnp.where(self.on[:2], _signed(dy) + share * self.residual, 0)
         dz = (rhs[:2] - z[:2] * ds) * self.inverse
-        if self.give is not None:
-            shift = -_signed(self._kink_pull(rhs, share) + self.give * dy)
+        if self.kink_curvature is not None:
+            shift = -_signed(self._eliminated_kink(rhs, share) + self.kink_curvature * dy)
             ds = jnp.concatenate([ds, jnp.where(self.on[2:], (rhs[2:] - s[2:] * shift) / z[2:], 0)])
             dz = jnp.concatenate([dz, shift])
         return Change(stored(Pair(ds, dz)))
@@ -180,7 +180,7 @@ class _Sides(Complementarity):
     def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
         ds, dz = self._grown(change, growth)
         pairing = _total(change.pair.multiplier[:2] * self.residual)
-        if self.give is not None:
+        if self.kink_curvature is not None:
             pairing -= change.pair.multiplier[3] * self.kink_residual
         shrinking = self._shrinking(ds, dz)
         # A reduction is not vectorised, so its terms are computed apart. Older XLA needs the stack for it.

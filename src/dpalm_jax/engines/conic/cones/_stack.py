@@ -1,7 +1,7 @@
 """A stack of curved cones of one kind, whose slacks are rows of y and whose multipliers are −ν there.
 
 A *scaling* is a map T for which the linearised complementarity reads T ds + T⁻ᵀ dz = rhs. The step is taken
-on rows of A multiplied by T, where every stiffness is 1. At the centre for a target t, z = −t ∇F(s), so
+on rows of A multiplied by T, where every curvature is 1. At the centre for a target t, z = −t ∇F(s), so
 s·z = t · degree. Arrays are (cone, entry, lane).
 """
 
@@ -117,7 +117,7 @@ class ScaledStack(ConeAtIterate):
         self.point = -self.scaling.complementarity_rhs(0 * self.floor, None)  # T s, which is also T⁻ᵀ z
         self.residual = self.scaling.times(cone.rows.of(violation))
         self.gradient = self._placed(-pair.multiplier * inside)
-        self.stiffness = self._placed(jnp.ones_like(pair.slack) * inside)
+        self.curvature = self._placed(jnp.ones_like(pair.slack) * inside)
 
     def _placed(self, points: Points) -> Lanes:
         after = self.size - self.rows.start - self.rows.count * self.rows.length
@@ -135,7 +135,7 @@ class ScaledStack(ConeAtIterate):
         ds, dz = self._grown(predicted, growth)
         return self.scaling.complementarity_rhs(self.floor + mu, (trust * ds, dz))
 
-    def pull(self, rhs: Points, share: PerLane) -> Lanes:
+    def eliminated(self, rhs: Points, share: PerLane) -> Lanes:
         return self._placed(share * self.residual - jnp.where(self.inside, rhs, 0))
 
     def change(self, rhs: Points, share: PerLane, dy: Lanes, solution: Lanes) -> Change:

@@ -1,8 +1,8 @@
 """Smooth convex inequalities g(y) ≤ 0, as an orthant of slacks t and multipliers λ.
 
 With J the Jacobian of g and r = −g − t the slacks' residual, a step has dt = −J dy + share · r. Eliminating
-dt and dλ leaves the gradient Jᵀλ and the stiffness Σ λ ∇²g + Jᵀ (λ / t) J. That is not diagonal, so it
-reaches the system through the program's `Smooth.matrix`. Nothing here depends on the units of g.
+dt and dλ leaves the gradient Jᵀλ and the curvature Σ λ ∇²g + Jᵀ (λ / t) J. That is not diagonal, so it
+reaches the system through `SmoothTerms.matrix`. Nothing here depends on the units of g.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ Values = Float[Array, "1 values lanes"]  # one side, in the orthant's layout
 Jacobian = Float[Array, "values entries lanes"]
 
 # Of the terms of g. A step that was held within the slack alone would creep along the boundary.
-_BEND = 0.1
+_RISE = 0.1
 _FAR = 30  # radii from zero
 
 
@@ -80,19 +80,19 @@ class Tangents(Complementarity):
         residual, noise = -self.g - pair.slack, cone.rounding * (self.terms + jnp.abs(self.g))
         self.residual = jnp.where(~self.on | (jnp.abs(residual) <= noise), 0, residual)
         room = jnp.minimum(pair.slack + jnp.abs(self.residual), 10 * jnp.abs(self.g))
-        self.most_bend = room + _BEND * self.terms
+        self.most_rise = room + _RISE * self.terms
         self.floor = 0 * self.terms
         if floors is not None:  # they follow the size of y, which for a set far from zero is mostly offset
             (size,) = statistics(maxima=[jnp.abs(y[cone.place])])
             share = jnp.clip(_FAR * cone.radius / (size + jnp.finfo(y.dtype).tiny), 1e-4, 1)
             floors = floors._replace(least=share**2 * floors.least, share=share * floors.share)
             self.floor = floors.beside(pair.multiplier * self.terms)
-        self.gradient, self.stiffness = self._transposed(self.J, pair.multiplier), jnp.zeros_like(y)
+        self.gradient, self.curvature = self._transposed(self.J, pair.multiplier), jnp.zeros_like(y)
 
     def _transposed(self, J: Jacobian, values: Values) -> Lanes:
         place = self.cone.place
-        pulled = jnp.sum(J * jnp.where(self.on, values, 0)[0, :, None], axis=0)
-        return jnp.pad(pulled, ((place.start, len(self.y) - place.stop), (0, 0)))
+        product = jnp.sum(J * jnp.where(self.on, values, 0)[0, :, None], axis=0)
+        return jnp.pad(product, ((place.start, len(self.y) - place.stop), (0, 0)))
 
     @property
     def gradient_terms(self) -> Lanes:
@@ -107,7 +107,7 @@ class Tangents(Complementarity):
         terms = _times(jnp.abs(self.J), lengths) + self.pair.slack
         return jnp.max(jnp.abs(self.residual) / terms, axis=(0, 1))
 
-    def pull(self, rhs: Values, share: PerLane) -> Lanes:
+    def eliminated(self, rhs: Values, share: PerLane) -> Lanes:
         slack, multiplier = self.pair
         return self._transposed(self.J, (rhs - multiplier * share * self.residual) / slack)
 
@@ -126,7 +126,7 @@ class Tangents(Complementarity):
         slack, multiplier = self.pair
         return jnp.sum(multiplier / slack * _times(self.J, dy[self.cone.place]) ** 2, axis=(0, 1))
 
-    def bend(self, move: Lanes) -> tuple[Values, ...]:
+    def beyond_tangent(self, move: Lanes) -> tuple[Values, ...]:
         """g after `move`, how far that is above its tangent, and the rise of its slope along `move`.
 
         By convexity the third bounds the second, which for a short move is all rounding.
