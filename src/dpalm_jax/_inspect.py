@@ -16,15 +16,15 @@ from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
-from ._plan import Call, Strategy, schedule, step_name
+from ._plan import Call, Strategy, describe, step_name
 from ._setup import Request, request, set_up, solution_of, start_from
 from ._solve import solve_request
 from .derivatives._diagnosis import examine
 from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
 from .derivatives._smoothed import barrier_optimum
-from .derivatives._tangent_solve import Optimum
 from .engines._base import Solver, Start, running
 from .engines._factor import Factor
+from .engines._optimum import Optimum
 from .engines._solvers import AdaptiveALM, adaptive_view
 from .operators._sparse import TracedSparse
 
@@ -153,19 +153,13 @@ def strategy(
         task = set_up(request, for_one_run=not isinstance(derivative, Unrolled)).task
         form, plan = task.form, task.plan
         assert plan is not None
-        forward = schedule(form, plan, call)
         if isinstance(derivative, Unrolled):
-            step = step_name(plan.step)
-            return Strategy(
-                "balanced ALM", step, max_steps, "none", "unrolled", str(form.dtype), batch, 0, None
-            )
+            step, dtype = step_name(plan.step), str(form.dtype)
+            return Strategy("balanced ALM", "none", step, max_steps, "none", "unrolled", dtype, batch, 0)
+        described = describe(form, plan, call)
         if isinstance(derivative, Smoothed):
-            return dataclasses.replace(forward, derivative="that of the barrier problem")
-        if derivative.max_steps is not None:
-            return dataclasses.replace(forward, derivative="iterative")
-        if plan.engine != "balanced ALM" or form.has_active_sets:
-            return forward
-        return dataclasses.replace(forward, derivative=schedule(form, plan, call, by_modes=True).derivative)
+            return dataclasses.replace(described, derivative="that of the barrier problem")
+        return dataclasses.replace(described, derivative="iterative") if derivative.max_steps else described
 
     checked = solve_request(problem, solver, rtol, atol, max_steps, init, factor, derivative, progress)
     return dataclasses.replace(eqx.filter_eval_shape(chosen, checked), advice=_advice(checked.problem))
@@ -235,7 +229,7 @@ def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoot
         optimum = barrier_optimum(
             smooth, Optimum(setup.task, point, beta, solution.solved, Implicit(), False)
         )
-    elif setup.task.plan and setup.task.plan.engine == "active set" and derivative.max_steps is None:
+    elif setup.task.plan and setup.task.plan.route.lead == "active set" and derivative.max_steps is None:
         # A solution does not keep the factor of its working set.
         result = setup.solver._run(setup.task, Start(point, beta), setup.status)
         task, beta = adaptive_view(setup.task, result.point, beta, setup.solver._options, False)

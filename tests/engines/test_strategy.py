@@ -12,6 +12,8 @@ from benchmarks.problems.applications import APPLICATIONS
 from benchmarks.problems.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
 from dpalm_jax._linear.sparse._costs import suitable_lanes
+from dpalm_jax._plan import Call, sparse_back_end
+from dpalm_jax.operators._matrices import Dense
 
 from ..helpers import close, compiled_kernels, lowered_text, tensor_shapes
 
@@ -95,7 +97,7 @@ TABLE = {
 def test_each_kind_of_problem_takes_its_path(name):
     problem, call, expected = TABLE[name]
     chosen = dp.strategy(problem(), **call)
-    assert (chosen.linear_step, chosen.first_finish > 1, chosen.finish, chosen.derivative) == expected
+    assert (chosen.linear_step, chosen.handover > 0, chosen.finish, chosen.derivative) == expected
     assert f"finish={chosen.finish!r}" in str(chosen)
 
 
@@ -111,7 +113,8 @@ def test_the_options_of_solve_show_in_the_strategy():
     unrolled = dp.strategy(problem, derivative=dp.Unrolled(), max_steps=50)
     assert (unrolled.engine, unrolled.finish, unrolled.derivative) == ("balanced ALM", "none", "unrolled")
     assert dp.strategy(problem, derivative=dp.Implicit(max_steps=9)).derivative == "iterative"
-    assert dp.strategy(capped_softmax(np.zeros(20)), rtol=1e-12).first_finish == 0
+    strict = dp.strategy(capped_softmax(np.zeros(20)), rtol=1e-12)
+    assert (strict.engine, strict.second_engine) == ("interior point", "balanced ALM")
 
 
 def test_an_engine_refuses_what_it_cannot_do():
@@ -229,8 +232,8 @@ def test_a_factor_in_lanes_that_stores_its_quotients_gives_planted_solutions_and
 
     solver = dp.AdaptiveALM(linear_solver="sparse")
     for batch, stores in (1, False), (8, True):
-        strategy = dp.strategy(problem(y[0], A[0], h[0]), solver, batch=batch)
-        assert strategy.first_finish == 1 and strategy._back_end.elimination.lists.stored == stores
+        assert dp.strategy(problem(y[0], A[0], h[0]), solver, batch=batch).engine == "interior point"
+        assert sparse_back_end(None, Dense(A[0]), Call(batch)).elimination.lists.stored == stores
     solve = jax.vmap(lambda *item: dp.solve(problem(*item), solver).x)
     along = np.einsum("kij,kj->ki", np.linalg.pinv(A[:, active]) @ A[:, active], change)
     close(jax.jvp(lambda y: solve(y, A, h), (y,), (change,)), (x, change - along))
@@ -257,7 +260,7 @@ def test_a_small_curved_problem_takes_newton_steps_whatever_its_batch():
     diagonal = sp.eye(36).tocsr()[::7]
     semidefinite = dp.Problem(prox.SquaredDistance(np.ones((6, 6))) + prox.PSDCone(), dp.Equal(diagonal, 1))
     for problem in (capped_softmax(np.zeros(20)), semidefinite):
-        assert {dp.strategy(problem, batch=batch).first_finish for batch in (1, 4, 128)} == {1}
+        assert {dp.strategy(problem, batch=batch).engine for batch in (1, 4, 128)} == {"interior point"}
 
 
 def test_a_dense_matrix_that_is_mostly_zero_gets_advice():

@@ -3,34 +3,40 @@
 from ._back_ends import convexity_back_end, sparse_back_end
 from ._choices import (
     MEMORY_LIMIT,
+    BatchPlan,
     Call,
-    Engine,
+    EngineName,
     LinearSolver,
     LinearStep,
     NewtonDtype,
     Options,
     Plan,
-    Strategy,
     Wishes,
 )
 from ._linear_step import linear_step
-from ._plan import make_plan, schedule, step_name
+from ._plan import make_plan, with_iterative_derivative
+from ._schedule import refactoring, schedule
+from ._strategy import Strategy, describe, step_name
 
 __all__ = [
     "MEMORY_LIMIT",
     "Call",
-    "Engine",
+    "EngineName",
     "LinearSolver",
     "LinearStep",
     "NewtonDtype",
     "Options",
     "Plan",
+    "BatchPlan",
     "Strategy",
     "Wishes",
     "convexity_back_end",
+    "describe",
     "linear_step",
     "make_plan",
+    "refactoring",
     "schedule",
     "sparse_back_end",
     "step_name",
+    "with_iterative_derivative",
 ]

@@ -31,17 +31,36 @@ _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side 
 _SLOWEST_NEWTON_STEP = 2e10
 
 
-def sparse_back_end(P: Operator | None, A: Operator, stacks: Any = (), call: Call | None = None) -> BackEnd:
-    call = call or Call()
-    layout, costs = Layout(P, A, stacks), list_costs(call.platform, call.batch)
-    found = elimination(layout.pattern, layout.size, layout.early, costs)
-    cost = found.cost + 6 * costs.update * len(layout.pattern)
+def kind_of(back_end: BackEnd) -> str:
+    return back_end.name if back_end.name in ("sparse", "transport") else "dense"
+
+
+def _unanalysed(P: Operator | None, A: Operator, stacks: Any) -> BackEnd:
+    """A sparse back end without its elimination, which depends on the call."""
+    layout = Layout(P, A, stacks)
     # A derivative repeats the eigenvectors of each of several groups for every column that the group meets.
     pairs = zip(stacks, layout.cones, strict=True)
-    turns = sum(
+    repeated = sum(
         len(columns) * s.length**2 for s, columns in pairs if s.kind.startswith("part") and s.count > 1
     )
-    return BackEnd("sparse", cost + turns, found.numbers + found.indices // 2 + turns, layout, found)
+    return BackEnd("sparse", repeated, repeated, layout)
+
+
+def _for_call(back_end: BackEnd, call: Call) -> BackEnd:
+    """With the elimination that suits this call, and its cost, if the back end is sparse."""
+    if (layout := back_end.layout) is None:
+        return back_end
+    costs = list_costs(call.platform, call.batch)
+    found = elimination(layout.pattern, layout.size, layout.early, costs)
+    return back_end._replace(
+        cost=back_end.cost + found.cost + 6 * costs.update * len(layout.pattern),
+        numbers=back_end.numbers + found.numbers + found.indices // 2,
+        elimination=found,
+    )
+
+
+def sparse_back_end(P: Operator | None, A: Operator, call: Call | None = None) -> BackEnd:
+    return _for_call(_unanalysed(P, A, ()), call or Call())
 
 
 def is_worth_analysing(P: Operator | None, A: Operator, stacks: Any = ()) -> bool:
@@ -103,7 +122,7 @@ def _with_patterns(lifted: Lifted, dtype: Any) -> tuple[Operator | None, Operato
     return (P and with_pattern(P, dtype), with_pattern(A, dtype)) if (m + n) * n <= _FULL_PATTERN else (P, A)
 
 
-def _priced(kind: str, form: StandardForm, lifted: Lifted, call: Call) -> BackEnd:
+def _priced(kind: str, form: StandardForm, lifted: Lifted) -> BackEnd:
     """A direct solver, with all that a Newton step costs besides."""
     (m, n), stacks = lifted.A._sizes, lifted.stacks
     if kind == "transport":
@@ -111,7 +130,7 @@ def _priced(kind: str, form: StandardForm, lifted: Lifted, call: Call) -> BackEn
     elif kind == "dense":
         back_end = _dense_back_end(lifted, form.spans_devices)
     else:
-        back_end = sparse_back_end(*_with_patterns(lifted, form.dtype), stacks, call)
+        back_end = _unanalysed(*_with_patterns(lifted, form.dtype), stacks)
     besides = 25.0 * (m + n)
     for cone, count, length, _ in stacks:
         if cone == "semidefinite":
@@ -128,17 +147,20 @@ def _priced(kind: str, form: StandardForm, lifted: Lifted, call: Call) -> BackEn
     return back_end._replace(cost=cost)
 
 
-def affordable(form: StandardForm, lifted: Lifted, options: Options) -> tuple[str, ...]:
-    priced = {kind: _priced(kind, form, lifted, Call()) for kind in _kinds(form, lifted, options)}
+def affordable(form: StandardForm, lifted: Lifted, options: Options) -> tuple[BackEnd, ...]:
+    """The back ends for `cheapest` to choose from."""
+
+    def is_affordable(back_end: BackEnd) -> bool:
+        back_end = _for_call(back_end, Call())
+        return fits(back_end, "float64", options) and back_end.cost <= _SLOWEST_NEWTON_STEP
+
     return tuple(
-        kind
-        for kind, each in priced.items()
-        if fits(each, "float64", options) and each.cost <= _SLOWEST_NEWTON_STEP
+        filter(is_affordable, (_priced(kind, form, lifted) for kind in _kinds(form, lifted, options)))
     )
 
 
-def cheapest(kinds: Sequence[str], form: StandardForm, lifted: Lifted, call: Call) -> BackEnd:
-    return min((_priced(kind, form, lifted, call) for kind in kinds), key=lambda each: each.cost)
+def cheapest(back_ends: Sequence[BackEnd], call: Call) -> BackEnd:
+    return min((_for_call(each, call) for each in back_ends), key=lambda each: each.cost)
 
 
 def may_factor(form: StandardForm, step: LinearStep, options: Options) -> bool:

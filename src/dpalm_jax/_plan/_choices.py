@@ -1,4 +1,4 @@
-"""What a strategy is made of."""
+"""What a plan is made of."""
 
 import dataclasses
 from typing import Any, Literal, NamedTuple
@@ -7,7 +7,7 @@ from .._linear._assemble import BackEnd
 
 LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
 NewtonDtype = Literal["auto", "float32"]
-Engine = Literal["active set", "interior point", "balanced ALM"]
+EngineName = Literal["active set", "interior point", "balanced ALM"]
 MEMORY_LIMIT = 2**31
 
 
@@ -15,7 +15,7 @@ class Options(NamedTuple):
     linear_solver: LinearSolver = "auto"
     memory_limit: int = MEMORY_LIMIT
     newton_dtype: NewtonDtype = "auto"
-    engine: Engine | None = None  # if the user names one
+    engine: EngineName | None = None  # if the user names one
 
 
 class Wishes(NamedTuple):
@@ -28,7 +28,7 @@ class Wishes(NamedTuple):
 
 
 class Call(NamedTuple):
-    """What is known only when the program is lowered."""
+    """What is known only when the program is lowered. The default is where the paper's steps gain most."""
 
     batch: int = 4096
     shared: bool = True  # whether the items share their matrices
@@ -42,53 +42,45 @@ class LinearStep(NamedTuple):
     may_fix_beta: bool = False  # where the items have matrices of their own
 
 
-@dataclasses.dataclass(frozen=True)
+class Route(NamedTuple):
+    """The engines that a solve and its derivative go through."""
+
+    lead: EngineName
+    finish: EngineName | None  # takes the items that the lead leaves
+    derivative: EngineName  # solves the derivative's linear system
+    refactors: bool = False  # whether a new factor, where one fits, takes the systems that it leaves
+
+
+PIVOTS = Route("active set", None, "active set")
+NEWTON = Route("interior point", None, "interior point")
+NEWTON_THEN_STEPS = Route("interior point", "balanced ALM", "interior point", refactors=True)
+STEPS_THEN_PIVOTS = Route("balanced ALM", "active set", "balanced ALM", refactors=True)
+STEPS_THEN_NEWTON = Route("balanced ALM", "interior point", "balanced ALM", refactors=True)
+STEPS = Route("balanced ALM", None, "balanced ALM", refactors=True)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """What is decided while the call is traced. It holds for every batch and platform."""
 
     options: Options
     wishes: Wishes
     step: LinearStep
-    engine: Engine  # a piecewise quadratic batch in which the paper's steps gain nothing takes Newton steps
-    back_ends: tuple[str, ...] = ()  # that Newton steps may use: "transport", "dense" or "sparse"
+    route: Route
+    handover: int = 0  # the paper's steps before the finish, or before the first semismooth steps
+    may_skip_steps: bool = False  # an LP or QP goes by `NEWTON` in a call too small to pay for their factor
+    back_ends: tuple[BackEnd, ...] = ()  # that Newton steps may use
     lifted_sizes: tuple[int, int] = (0, 0)  # the lifted program's rows and variables
     pairs: int = 0  # of slacks and multipliers, that Newton steps keep for the derivative
 
-    @property
-    def newton_leads(self) -> bool:
-        return self.engine == "interior point"
 
+class BatchPlan(NamedTuple):
+    """A plan, filled in for one batch and platform."""
 
-@dataclasses.dataclass(frozen=True)
-class Strategy:
-    """How `AdaptiveALM` solves a problem and differentiates its solution. `dp.strategy` returns it.
-
-    Attributes:
-        engine: `"active set"`, `"interior point"`, or `"balanced ALM"` for the paper's steps.
-        linear_step: How the paper's steps solve their linear system.
-        first_finish: The number of those steps before Newton steps take over. After 0, they go on if Newton
-            steps fail; 1 is the step from zero that places the interior point, and no other is compiled.
-            The active set takes none.
-        finish: The KKT solver of the Newton steps, or `"pivots"` for the active-set method.
-        derivative: How the derivative's linear system is solved, and what that falls back on.
-        newton_dtype: The float type of both.
-        step_group: How many items take the paper's steps together.
-        newton_group: How many take Newton steps, or pivots, together.
-        advice: What would be faster, if the matrices are stored dense but are mostly zero.
-    """
-
-    engine: str
-    linear_step: str
-    first_finish: int
-    finish: str
-    derivative: str
-    newton_dtype: str
-    step_group: int
-    newton_group: int
-    _back_end: BackEnd | None = dataclasses.field(repr=False, compare=False)
-    advice: str = ""
-
-    @property
-    def _takes_steps(self) -> bool:
-        """Otherwise the one step from zero is taken with the factor of the Newton steps."""
-        return self.first_finish != 1
+    call: Call
+    route: Route
+    handover: int
+    back_end: BackEnd | None
+    newton_dtype: Any  # of pivots, Newton steps and the derivative's factor
+    step_group: int  # how many items take the paper's steps together
+    newton_group: int  # and how many take pivots or Newton steps, or are factored

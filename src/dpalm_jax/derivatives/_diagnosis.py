@@ -6,9 +6,10 @@ from jaxtyping import Array, Bool
 
 from .._model._corners import Corners
 from .._model._residuals import Point, residual
-from ..engines.balanced_alm._progress import prox_steps
+from ..engines._base import Answer, prox_steps
+from ..engines._optimum import Optimum
 from ..operators._function import probe
-from ._tangent_solve import Answer, Optimum, tangent_solve
+from ._tangent_solve import tangent_solve
 
 Flag = Bool[Array, ""]
 

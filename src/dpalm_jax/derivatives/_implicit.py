@@ -21,7 +21,8 @@ from .._jax._reduce import stored
 from .._linear._step import Scalar
 from .._model._form import StandardForm, Vector
 from .._model._residuals import Point, residual
-from ._tangent_solve import Optimum, tangent_solve
+from ..engines._optimum import Optimum
+from ._tangent_solve import tangent_solve
 
 _FAILED = (
     "The linear solve for the derivative did not converge, so the derivative would be wrong. Tighten the "

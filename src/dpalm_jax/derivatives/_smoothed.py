@@ -15,11 +15,11 @@ from .._model._residuals import Point
 from .._model._solution import Status
 from .._plan import Options, Wishes
 from ..engines._base import RUNNING
+from ..engines._optimum import Optimum
 from ..engines._solvers import AdaptiveALM, adaptive_view
 from ..operators._matrices import join
 from ._implicit import along, implicit_outputs
 from ._options import Implicit
-from ._tangent_solve import Optimum
 
 NO_PATH = (
     "Smoothed: the barrier problem was not solved, so there is no derivative. It needs a point strictly "

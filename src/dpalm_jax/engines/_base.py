@@ -1,6 +1,8 @@
-"""What `solve` asks of a solver."""
+"""What `solve` asks of a solver, and what the default solver asks of an engine."""
 
 import abc
+import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._inputs import Check, Checked
+from .._jax._batching import Stage, run_stages
 from .._jax._loop import repeat
 from .._jax._staging import Batch
 from .._linear._step import Scalar, StepSolver
@@ -15,9 +18,9 @@ from .._linear.closed_form._condensed import Condensed, can_condense
 from .._model._form import StandardForm, Vector
 from .._model._lifting import conic_forms, places
 from .._model._problem import Problem
-from .._model._residuals import Point, Quality, Tolerance
+from .._model._residuals import Point, Quality, Tolerance, products, quality
 from .._model._solution import Status
-from .._plan import Call, Options, Plan, Wishes
+from .._plan import BatchPlan, Call, Options, Plan, Wishes
 from ._factor import Factor
 
 RUNNING = -1  # the status of a solve that has not ended
@@ -36,10 +39,8 @@ class Task(NamedTuple):
     @property
     def ends_on_the_path(self) -> bool:
         """Whether the solution is a point of the Newton steps' central path, which no other steps move."""
-        plan = self.plan
-        return bool(
-            plan and plan.newton_leads and not plan.wishes.tolerance and not self.form.has_active_sets
-        )
+        route = self.plan and self.plan.route
+        return bool(route and route[:2] == ("interior point", None) and not self.form.has_active_sets)
 
     @property
     def step_solver(self) -> StepSolver:
@@ -47,6 +48,11 @@ class Task(NamedTuple):
             return Condensed(self.form, self.factor.sqrt_step)  # a factor must not depend on the functions
         assert self.factor.step_solver is not None
         return self.factor.step_solver
+
+
+def prox_steps(task: Task, beta: Scalar) -> Vector:
+    penalty = beta if task.factor.step_solver is None else task.step_solver.penalty(beta)
+    return task.factor.sqrt_step**2 / penalty
 
 
 def call_of(tasks: Batch) -> Call:
@@ -106,6 +112,35 @@ class Result(NamedTuple):
     handed_over: Bool[Array, ""] | None = None  # by the paper's steps, to another engine
 
 
+def unstarted(task: Task, status: Int[Array, ""]) -> Result:
+    zeros, unknown = jnp.zeros(task.form.n + task.form.m, task.form.dtype), Quality.unknown(task.form.dtype)
+    beta = jnp.zeros((), zeros.dtype)
+    return Result(Point(zeros, zeros), unknown, status, jnp.int32(0), beta, zeros, None, jnp.array(False))
+
+
+def blank_linearisation(task: Task) -> Linearisation | WorkingSet | None:
+    """Of the shapes that the solve returns. It has one if pivots or Newton steps may lead."""
+    plan, dtype = task.plan, task.form.dtype
+    if plan is None or (plan.route.lead == "balanced ALM" and not plan.may_skip_steps):
+        return None
+    m, n = plan.lifted_sizes
+    if plan.route.lead == "active set":
+        return WorkingSet(jnp.ones(n + n * n + m + n, dtype))
+    ones = jnp.ones(m + n, dtype)
+    if task.form.has_active_sets:
+        return Linearisation(ones, None, None)
+    return Linearisation(ones, ones, jnp.ones((2, 2, plan.pairs), dtype))
+
+
+def final_test(task: Task, result: Result) -> Result:
+    """Every engine's point is measured on the user's data, as it is returned: its rounding may fail it."""
+    form, tolerance = task.form, task.tolerance
+    measured = quality(form, result.point, products(form, result.point), tolerance)
+    short = tolerance.by_norms and (measured.error > 1) | (tolerance.relative < jnp.finfo(form.dtype).eps / 2)
+    status = jnp.where((result.status == Status.SOLVED) & short, Status.MAX_STEPS, result.status)
+    return result._replace(quality=measured, status=status.astype(jnp.int32))
+
+
 def running(state: Any) -> Bool[Array, ""]:
     return state.result.status == RUNNING
 
@@ -116,6 +151,42 @@ def verdict(task: Task, result: Result, solved: Bool[Array, ""]) -> Int[Array, "
     status = jnp.where(solved, Status.SOLVED, status)
     status = jnp.where(jnp.isnan(result.quality.error), Status.NUMERICAL_ERROR, status)
     return jnp.where(result.status == RUNNING, status, result.status).astype(jnp.int32)
+
+
+class Answer(NamedTuple):
+    """To the derivative's linear system: the (dx, dν) for which P dx + dg + Aᵀdν and A dx − ds are given."""
+
+    z: Vector
+    error: Scalar  # the relative residual
+    settled: Bool[Array, ""]  # z is near enough to the solution, or else to the least-squares answer
+
+
+def mended(answers: Answer, systems: Batch, attempt: Callable[[Batch], Answer], group: int) -> Answer:
+    """With another attempt, a group at a time, for the items that are not settled."""
+
+    def advance(items: Batch, _: Any) -> tuple[Answer, Array]:
+        return attempt(items), jnp.zeros(items.size, bool)
+
+    stage = Stage(lambda state: state[1], advance, group, rare=True)
+    return run_stages([stage], systems, (answers, ~answers.settled), once=True)[0]
+
+
+Item = tuple[Task, Start | None, Int[Array, ""]]  # with its status: RUNNING, unless the data are invalid
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine(abc.ABC):
+    """One of the default solver's three methods. It works through a batch in groups."""
+
+    schedule: BatchPlan
+
+    @abc.abstractmethod
+    def solve(self, items: Batch) -> Result:
+        """Each item's arguments are an `Item`."""
+
+    @abc.abstractmethod
+    def solve_tangents(self, systems: Batch) -> Answer:
+        """Each item's arguments are an `Optimum` and a right-hand side."""
 
 
 class Solver(Checked):

@@ -1,4 +1,4 @@
-"""The default solver: dual-primal steps with scaling, restarts, certificates and a Newton finish."""
+"""The default solver, and its three engines by name."""
 
 import math
 from typing import ClassVar, get_args
@@ -16,7 +16,7 @@ from .._model._form import StandardForm
 from .._model._residuals import Point
 from .._plan import (
     MEMORY_LIMIT,
-    Engine,
+    EngineName,
     LinearSolver,
     NewtonDtype,
     Options,
@@ -24,11 +24,13 @@ from .._plan import (
     Wishes,
     linear_step,
     make_plan,
+    with_iterative_derivative,
 )
-from ._base import Result, Solver, Start, Task
+from ._base import Result, Solver, Start, Task, blank_linearisation, unstarted
 from ._factor import Factor, scaled_factor, unscaled_factor
-from ._phases import begin, blank_linearisation, solve_batch, unstarted
+from ._phases import solve_batch
 from .balanced_alm._certificates import accept, prove
+from .balanced_alm._engine import begin
 from .balanced_alm._jacobian import linearising_beta
 from .balanced_alm._progress import StepState
 from .balanced_alm._steps import check_every, take_steps
@@ -50,7 +52,7 @@ class AdaptiveALM(Solver):
     memory_limit: int = eqx.field(static=True)
     newton_dtype: NewtonDtype = eqx.field(static=True, default="auto")
     _extracts: ClassVar[bool] = True
-    _engine: ClassVar[Engine | None] = None
+    _engine: ClassVar[EngineName | None] = None
 
     def __init__(
         self,
@@ -80,7 +82,7 @@ class AdaptiveALM(Solver):
 
     def _prepare(self, form: StandardForm, factor: Factor | None, wishes: Wishes) -> tuple[Factor, Plan]:
         plan = make_plan(form, self._options, wishes, factor and factor.step)
-        if factor is None and plan.engine == "active set" and form.has_active_sets:
+        if factor is None and plan.route.lead == "active set" and form.has_active_sets:
             # It scales, and finds an indefinite P, by itself.
             return unscaled_factor(
                 without_gradient(form), jnp.ones(form.n + form.m, form.dtype), None, plan.step
@@ -117,19 +119,19 @@ class AdaptiveALM(Solver):
 class ActiveSet(AdaptiveALM):
     """Goldfarb and Idnani's dual active-set method, for LPs and QPs. Its matrices are dense."""
 
-    _engine: ClassVar[Engine | None] = "active set"
+    _engine: ClassVar[EngineName | None] = "active set"
 
 
 class InteriorPoint(AdaptiveALM):
     """Newton steps along the central path, on a sparse or a dense factor."""
 
-    _engine: ClassVar[Engine | None] = "interior point"
+    _engine: ClassVar[EngineName | None] = "interior point"
 
 
 class RestartedALM(AdaptiveALM):
     """The paper's steps on one cached factor, scaled and restarted. Another engine ends the slow items."""
 
-    _engine: ClassVar[Engine | None] = "balanced ALM"
+    _engine: ClassVar[EngineName | None] = "balanced ALM"
 
 
 def adaptive_view(
@@ -140,8 +142,9 @@ def adaptive_view(
     If it `iterates`, the factor must serve the paper's steps.
     """
     form, factor, plan = task.form, task.factor, task.plan
-    if plan is None or (iterates and (plan.step.method == "none" or plan.engine == "active set")):
+    if plan is None or (iterates and (plan.step.method == "none" or plan.route.lead == "active set")):
         plan = make_plan(form, options, Wishes(factor=iterates, derivative=True))
+    plan = with_iterative_derivative(plan) if iterates else plan
     # Rounding to float32 would hide which directions are singular.
     step = plan.step._replace(dtype=form.dtype)
     if not factor.scaled or step != factor.step:
