@@ -7,7 +7,7 @@ from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
 from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
 from ._plan import Strategy
-from ._solve import factorize, solve
+from ._solve import cold_start, factorize, solve
 from .derivatives._options import Implicit, Smoothed, Unrolled
 from .engines._factor import Factor
 from .engines._solvers import ActiveSet, AdaptiveALM, InteriorPoint, RestartedALM
@@ -46,6 +46,7 @@ __all__ = [
     "Status",
     "Strategy",
     "Unrolled",
+    "cold_start",
     "cvxpy",
     "diagnose",
     "factorize",

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from ._inputs import NON_NEGATIVE, Check, as_array, known, screen
+from ._inputs import ANYTHING, NON_NEGATIVE, Check, as_array, known, screen
 from ._jax._loop import without_gradient
 from ._jax._reduce import statistics
 from ._linear._step import Scalar
 from ._model._complex import Border, real_problem
 from ._model._form import StandardForm, Vector
 from ._model._lower import lower
+from ._model._names import by_block, paths
 from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
@@ -26,6 +27,8 @@ from .engines._base import RUNNING, Result, Solver, Start, Task
 from .engines._factor import Factor, factor_checks, layout
 from .operators._matrices import join
 from .prox.functions._quadratic import Factored
+
+_ANY_NUMBER = ANYTHING._replace(allows_complex=True)  # a guess that is not finite counts as none
 
 
 class Request(NamedTuple):
@@ -47,19 +50,38 @@ def _require(value: Any, kind: type, name: str, remedy: str) -> None:
         raise TypeError(f"{name} must be {remedy}; got {type(value).__name__}.")
 
 
+def _guess(problem: Problem, x: Any) -> Solution:
+    """A plain x as a solution without multipliers. A block that it leaves out is zero."""
+    if isinstance(x, (Problem, Factor, Solver, str)):
+        raise TypeError(f"init must be an earlier Solution, or a guess of x; got {type(x).__name__}.")
+    blocks = []
+    given = by_block(problem.objective, x, "init", "array")
+    for block, shape, path in zip(given, problem._shapes, paths(problem.objective), strict=True):
+        block = jnp.zeros(shape) if block is None else as_array(block, f"init{path}", _ANY_NUMBER)
+        if block.shape != shape:
+            raise ValueError(
+                f"init{path} has shape {block.shape}, but x{path} has {shape}. Pass an earlier Solution or a "
+                "guess of x; map over a batch of guesses with jax.vmap."
+            )
+        blocks.append(block)
+    zero, duals = jnp.zeros(()), [jnp.zeros(term._row_shape()) for term in problem._terms]
+    status, steps, unknown = jnp.int32(Status.MAX_STEPS), jnp.int32(0), WarmStart(*jnp.zeros((2, 0)), zero)
+    return Solution(blocks, duals, zero, status, steps, zero, zero, Certificate(None, None), unknown)
+
+
 def request(
     problem: Problem,
     solver: Solver,
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_steps: Any = 1,
-    init: Solution | None = None,
+    init: Any = None,
     factor: Factor | None = None,
 ) -> Request:
     _require(problem, Problem, "problem", "a Problem(objective, constraints)")
     _require(solver, Solver, "solver", "an instance such as AdaptiveALM()")
-    if init is not None:
-        _require(init, Solution, "init", "an earlier Solution")
+    if init is not None and not isinstance(init, Solution):
+        init = _guess(problem, init)
     if factor is not None:
         _require(factor, Factor, "factor", "the result of factorize(problem)")
     solver._check(problem)

@@ -52,7 +52,7 @@ def solve(
     rtol: ArrayLike | None = None,
     atol: ArrayLike | None = None,
     max_steps: int = 10_000,
-    init: Solution | None = None,
+    init: Any = None,
     factor: Factor | None = None,
     derivative: Derivative = Implicit(),  # noqa: B008
     throw: bool = True,
@@ -67,7 +67,7 @@ def solve(
         atol: Give either, and the residuals' norms must also be within atol + rtol · (the largest term).
             The same default.
         max_steps: The limit on the number of steps.
-        init: An earlier solution of a problem with the same terms, to start from.
+        init: Where to start: an earlier solution of a problem with the same terms, or a guess of x.
         factor: The result of `factorize`, while the matrices are unchanged.
         derivative: `Implicit()`, `Smoothed(mu)` or `Unrolled()`.
         throw: Whether to raise, naming the cause, unless the problem is solved. With `False` there is no
@@ -82,13 +82,23 @@ def solve(
     )
 
 
+def cold_start(problem: Problem, solver: Solver = AdaptiveALM()) -> Solution:  # noqa: B008
+    """A `Solution` to begin a `scan` with, of the shapes and types that `solve` returns. It solves nothing.
+
+    As `init` it means no guess. It is all zeros, with the status `MAX_STEPS`.
+    """
+    shapes = jax.eval_shape(lambda: solve(problem, solver, throw=False))
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return eqx.tree_at(lambda solution: solution.status, blank, jnp.int32(Status.MAX_STEPS))
+
+
 def solve_request(
     problem: Problem,
     solver: Solver,
     rtol: ArrayLike | None,
     atol: ArrayLike | None,
     max_steps: int,
-    init: Solution | None,
+    init: Any,
     factor: Factor | None,
     derivative: Derivative,
     progress: bool | int,

@@ -19,6 +19,7 @@ from . import InSet, Penalty, Problem, Solution, prox, solve
 from ._inputs import FINITE_COMPLEX, NON_NEGATIVE, as_array, screen
 from ._jax._errors import raise_if
 from ._model._complex import real_problem
+from ._model._names import by_block
 from ._model._prepare import cast, data_dtype, prepare, without_bcoo
 from ._model._terms import require_prox
 from .operators._pairs import to_pairs
@@ -99,7 +100,7 @@ def fenchel_young(
     require_prox(regulariser, f"{name}: regulariser")
     plain = _built(name, build, guess)
     objective = plain._like_objective([function + regulariser for function in plain._functions])
-    problem = Problem(objective, plain.constraints, plain.shape, real=plain._real)
+    problem = Problem(objective, plain.constraints, plain.shape, real=plain._like_objective(plain._real))
     return _gap(problem, _true_decision(name, build, cost, solution, problem, options), finite, options)
 
 
@@ -185,7 +186,7 @@ def _true_decision(
     if isinstance(solution, Solution):
         blocks, solved = _decision(solution)
     else:
-        given = solution if isinstance(like.objective, tuple) else (solution,)
+        given = by_block(like.objective, solution, f"{name}: solution", "array")
         blocks = tuple(as_array(block, f"{name}: solution", FINITE_COMPLEX) for block in given)
         solved = jnp.array([jnp.isfinite(block).all() for block in blocks]).all()
     if (shapes := tuple(block.shape for block in blocks)) != like._shapes:

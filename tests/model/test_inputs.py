@@ -112,7 +112,7 @@ MISTAKES = {
     "solver must be an instance": lambda: dp.solve(LINE, dp.AdaptiveALM),
     "max_steps must be a whole number": lambda: dp.solve(LINE, max_steps=0),
     "rtol must be finite and not negative": lambda: dp.solve(LINE, rtol=-1),
-    "init must be an earlier Solution": lambda: dp.solve(LINE, init=np.zeros(2)),
+    "init must be an earlier Solution": lambda: dp.solve(LINE, init=LINE),
     "derivative must be": lambda: dp.solve(LINE, derivative="implicit"),
     "factor was made for another": lambda: dp.solve(
         LINE, factor=dp.factorize(dp.problems.basis_pursuit(A, B))

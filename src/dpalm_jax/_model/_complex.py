@@ -4,7 +4,6 @@ A complex array goes in as pairs, with a last axis for its two parts, and comes 
 are ordinary JAX, so gradients follow its convention for complex numbers.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +18,7 @@ from ..prox._builtin import holds_complex, on_pairs
 from ..prox.calculus._complex import on_reals
 from ._problem import Problem
 from ._solution import Certificate, Solution
-from ._terms import Equal, InSet, Penalty, Term
+from ._terms import Equal, InSet, Penalty, Term, with_fields
 
 
 class Border(eqx.Module):
@@ -76,10 +75,7 @@ def _real_term(term: Term, blocks: tuple[bool, ...]) -> Term:
     if not isinstance(term, Equal):
         term._function()._check_shape(shape)
         fields["set" if isinstance(term, InSet) else "function"] = on_pairs(term._function(), shape)
-    real = copy.copy(term)  # the constructor would take a single pair for a row vector
-    for name, value in fields.items():
-        object.__setattr__(real, name, value)
-    return real
+    return with_fields(term, **fields)  # the constructor would take a single pair for a row vector
 
 
 def real_problem(problem: Problem) -> tuple[Problem, Border]:
@@ -98,5 +94,4 @@ def real_problem(problem: Problem) -> tuple[Problem, Border]:
     variables = list(zip(problem._functions, problem._shapes, blocks, strict=True))
     functions = [(on_pairs if flag else on_reals)(f, shape) for f, shape, flag in variables]
     shapes = [shape + (2,) * flag for _, shape, flag in variables]
-    objective, constraints = problem._like_objective(functions), problem._like_constraints(terms)
-    return Problem(objective, constraints, problem._like_objective(shapes)), Border(blocks, rows)
+    return problem._with(functions, terms, shapes), Border(blocks, rows)

@@ -61,11 +61,13 @@ def _map_instances(function: Callable[[Any], Any], tree: Tree, kind: Any) -> Tre
 
 def _thin(owner: Term | Quadratic | LeastSquares) -> Any:
     def convert(matrix: Any) -> Any:
+        if isinstance(matrix, (tuple, dict)):
+            return jax.tree.map(convert, matrix, is_leaf=lambda node: node is not matrix)
         return thinned(matrix) if eqx.is_inexact_array(matrix) and matrix.ndim == 2 else matrix
 
     def field(path: tuple[Any, ...], value: Any) -> Any:
         if path[0].name in ("A", "P", "F"):
-            return tuple(map(convert, value)) if isinstance(value, tuple) else convert(value)
+            return convert(value)
         return _map_instances(_thin, value, (Quadratic, LeastSquares))
 
     return jax.tree.map_with_path(field, owner, is_leaf=lambda node: node is not owner)
@@ -108,7 +110,7 @@ def _trace_functions(problem: Problem) -> Problem:
     pairs = zip(problem._functions, problem._shapes, strict=True)
     functions = [trace_functions(function, shape, dtype) for function, shape in pairs]
     terms = [trace_functions(term, term._row_shape(), dtype) for term in problem._terms]
-    return Problem(problem._like_objective(functions), problem._like_constraints(terms), problem.shape)
+    return problem._with(functions, terms, problem._shapes)
 
 
 def prepare(problem: Problem) -> Problem:

@@ -89,8 +89,12 @@ class Solution(eqx.Module):
         if len(concrete) < len(fields) or concrete[0].dtype.kind != "i" or not concrete[0].size:
             return eqx.tree_pformat(self)
         status, steps, objective, primal, dual = concrete
-        x = jax.tree.map(lambda block: f"{block.dtype}{list(block.shape)}", self.x)
-        x = x if isinstance(x, str) else f"({', '.join(x)})"
+        blocks = [
+            f"{'' if type(self.x) is tuple else jax.tree_util.keystr(path, simple=True, separator='.')}"
+            f"={block.dtype}{list(block.shape)}".removeprefix("=")
+            for path, block in jax.tree.leaves_with_path(self.x)
+        ]
+        x = blocks[0] if eqx.is_array(self.x) else f"({', '.join(blocks)})"
         residuals = f"primal_residual={primal.max():.1e}, dual_residual={dual.max():.1e}"
         if not status.ndim:
             name = next((each.name for each in Status if status == each), "FAILED")

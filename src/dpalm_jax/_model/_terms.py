@@ -1,8 +1,10 @@
 """The terms that tie the variables together."""
 
 import abc
+import copy
 import math
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +16,8 @@ from .._inputs import FINITE_COMPLEX, LOWER_BOUND, UPPER_BOUND, Check, Checked, 
 from ..operators._base import Operator, Shape
 from ..operators._matrices import as_operand, as_operator
 
+Module = TypeVar("Module")
+
 _NO_BOUND = 1e20  # how other solvers, and their files, write infinity
 
 
@@ -22,6 +26,39 @@ def _is_blocks(A: Any) -> bool:
     if isinstance(A, list):
         return any(a is None or isinstance(a, Operator) or is_sparse(a) for a in A)
     return isinstance(A, tuple) and not all(isinstance(a, (int, float)) for a in A)
+
+
+def _is_nested(entry: Any) -> bool:
+    """Whether one entry of `A` has blocks of its own. A tuple or list of rows is a matrix."""
+
+    def is_operand(a: Any) -> bool:
+        return a is None or isinstance(a, Operator) or getattr(a, "ndim", 0) == 2 or _is_nested(a)
+
+    return isinstance(entry, Mapping) or (isinstance(entry, (tuple, list)) and any(map(is_operand, entry)))
+
+
+def _checked_blocks(A: Any, label: str) -> Any:
+    def checked(name: Any, entry: Any) -> Any:
+        convert = _checked_blocks if _is_nested(entry) else as_operand
+        return None if entry is None else convert(entry, f"{label}[{name!r}]")
+
+    if isinstance(A, Mapping):
+        return {name: checked(name, entry) for name, entry in A.items()}
+    return tuple(checked(index, entry) for index, entry in enumerate(A))
+
+
+def _listed(A: Any) -> list[Any]:
+    if not isinstance(A, (tuple, dict)):
+        return [A]
+    return [operand for entry in (A.values() if isinstance(A, dict) else A) for operand in _listed(entry)]
+
+
+def with_fields(module: Module, **fields: Any) -> Module:
+    """A copy, made without the constructor's checks and conversions."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
 
 
 class Term(Checked):
@@ -43,15 +80,14 @@ class Term(Checked):
         """The shape of Ax − b."""
 
     def _operators(self) -> tuple[Operator | None, ...]:
-        operands = self.A if isinstance(self.A, tuple) else (self.A,)
-        return tuple(None if operand is None else as_operator(operand) for operand in operands)
+        return tuple(None if operand is None else as_operator(operand) for operand in _listed(self.A))
 
     def _operands(self, A: Any) -> Any:
         label = self._label("A")
-        if not _is_blocks(A):
+        if not (isinstance(A, Mapping) or _is_blocks(A)):
             return as_operand(A, label)
-        operands = tuple(None if a is None else as_operand(a, f"{label}[{i}]") for i, a in enumerate(A))
-        sizes = [as_operator(operand)._sizes for operand in operands if operand is not None]
+        operands = _checked_blocks(A, label)
+        sizes = [as_operator(operand)._sizes for operand in _listed(operands) if operand is not None]
         if len({rows for rows, _ in sizes}) != 1:
             raise ValueError(
                 f"{label} has blocks of shapes {sizes}. Give at least one block an operator, "
@@ -196,3 +232,25 @@ class Penalty(_TermWithOffset):
 
     def _function(self) -> prox.Prox:
         return self.function
+
+
+class Soft(Checked):
+    """A term that may give way, with no weight to tune.
+
+    The answer has the least Euclidean violation of the soft terms under the hard ones and, among such points,
+    the least objective. If all terms can be met, the problem is solved as if this one were hard.
+    `Solution.violation` tells by how much each row gave way.
+    """
+
+    term: Term
+
+    def __init__(self, term: "Term | Soft") -> None:
+        term = term.term if isinstance(term, Soft) else term
+        if isinstance(term, Penalty):
+            raise TypeError("Soft: term is a Penalty, which is a cost and cannot be violated. Drop the Soft.")
+        if not isinstance(term, Term):
+            raise TypeError(
+                "Soft: term must be one Equal, AtLeast, AtMost, Between or InSet; got "
+                f"{type(term).__name__}. Wrap each of several terms, and state a set as InSet(A, b, set)."
+            )
+        self.term = term

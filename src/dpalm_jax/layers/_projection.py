@@ -1,14 +1,18 @@
 """Hard constraints on a network's output."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import AdaptiveALM, Between, Factor, InSet, Penalty, Problem, Solution, factorize, prox, solve
 from .._inputs import as_array
+from .._model._names import children
 from .._model._prepare import data_dtype
+from .._model._terms import Soft, Term
 from ._base import Layer, as_input, as_options
 from ._storage import Constant, Frozen, is_concrete
 
@@ -20,7 +24,7 @@ class ProjectionLayer(Layer):
     but not the factor, which a loaded layer makes anew.
 
     Args:
-        constraints: One term or a list of terms, as in `Problem`.
+        constraints: One term, or a list or dictionary of terms, as in `Problem`.
         set: A set from `prox`, such as a `Box`. The output is exactly inside it, while `constraints` hold
             to the tolerance.
         shape: The shape of y, where no operator tells it.
@@ -47,7 +51,7 @@ class ProjectionLayer(Layer):
                 "Pass several terms as one list."
             )
         region = Problem(prox.Zero() if set is None else set, constraints, shape)
-        if any(isinstance(term, Penalty) for term in _as_list(region.constraints)):
+        if any(isinstance(term, Penalty) for term in region._terms):
             raise TypeError(
                 "ProjectionLayer: constraints has a Penalty, which is a cost. Use a ProblemLayer."
             )
@@ -61,11 +65,12 @@ class ProjectionLayer(Layer):
         Args:
             y: The point to project.
             shift: What to add to the right-hand sides, for constraints that depend on the input: an array
-                for one term, or a list with an array or `None` for each. The factor still serves.
+                for one term, a list with an array or `None` for each, or a dictionary for those that have
+                names. The factor still serves.
         """
         constraints, set = self._data.thaw()
         y = as_input(y, "ProjectionLayer: y", self.shape)
-        return _projection(y, constraints if shift is None else _shifted(constraints, shift), set)
+        return _projection(y, _shifted(constraints, shift), set)
 
     def solve(self, *inputs: Any, **options: Any) -> Solution:
         """The whole `Solution` for `y` and, optionally, `shift`. `options` override the layer's own."""
@@ -87,18 +92,25 @@ def _projection(y: Float[Array, "..."], constraints: Any, set: prox.Prox | None)
     return Problem(distance if set is None else distance + set, constraints, y.shape)
 
 
-def _shifted(constraints: Any, shift: Any) -> Any:
-    if not isinstance(constraints, (list, tuple)):
-        return _shifted_term(constraints, shift, "ProjectionLayer: shift")
-    if not isinstance(shift, (list, tuple)) or len(shift) != len(constraints):
-        raise ValueError(
-            f"ProjectionLayer: shift must be a list of {len(constraints)}, like constraints, with None for a "
-            "term that stays."
-        )
-    return [
-        term if each is None else _shifted_term(term, each, f"ProjectionLayer: shift[{i}]")
-        for i, (term, each) in enumerate(zip(constraints, shift, strict=True))
-    ]
+def _shifted(constraints: Any, shift: Any, label: str = "ProjectionLayer: shift") -> Any:
+    if shift is None:
+        return constraints
+    if isinstance(constraints, Soft):
+        return Soft(_shifted(constraints.term, shift, label))
+    if isinstance(constraints, Term):
+        return _shifted_term(constraints, shift, label)
+    terms, structure = children(constraints), jax.tree.structure(constraints, lambda n: n is not constraints)
+    if isinstance(constraints, (list, tuple)) and not isinstance(shift, Mapping):
+        if not isinstance(shift, (list, tuple)) or len(shift) != len(terms):
+            raise ValueError(
+                f"{label} must be a list of {len(terms)}, like constraints, with None for a term that stays."
+            )
+        shift = dict(zip(terms, shift, strict=True))
+    if not isinstance(shift, Mapping) or shift.keys() - terms.keys():
+        raise ValueError(f"{label} must be a dictionary with some of the constraints' names: {list(terms)}.")
+    return structure.unflatten(
+        [_shifted(term, shift.get(name), f"{label}[{name!r}]") for name, term in terms.items()]
+    )
 
 
 def _shifted_term(term: Any, shift: Any, label: str) -> Any:
@@ -112,7 +124,3 @@ def _shifted_term(term: Any, shift: Any, label: str) -> Any:
             )
     moved = [side + (shift.reshape(side.shape) if side.ndim and shift.ndim else shift) for side in sides]
     return type(term)(term.A, *moved, *([term.set] if isinstance(term, InSet) else []))
-
-
-def _as_list(constraints: Any) -> list[Any]:
-    return list(constraints) if isinstance(constraints, (list, tuple)) else [constraints]

@@ -22,8 +22,6 @@ class Trajectory(NamedTuple):
     states: Any
     inputs: Any
 
-    _names_blocks = True  # so that `Problem` keeps this type
-
 
 def _array(value: Any, name: str, rule: Rule = FINITE) -> Float[Array, "..."]:
     return as_array(value, f"optimal_control: {name}", rule)
