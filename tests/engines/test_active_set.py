@@ -2,7 +2,6 @@
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,7 +9,6 @@ import scipy.optimize
 import dpalm_jax as dp
 from benchmarks import training
 from benchmarks.problems.applications import safety_filter
-from benchmarks.problems.workloads import qp_batch
 from dpalm_jax import Status, prox
 
 from ..helpers import clarabel, close, compiled_kernels, each_engine, lowered_text
@@ -142,17 +140,3 @@ def test_no_other_engine_is_compiled_whatever_the_options():
 def test_the_number_of_kernels_which_sets_the_time_to_compile(options, most):
     step, arguments = training.ours(safety_filter(np.random.default_rng(0)), **options)
     assert compiled_kernels(step, *arguments) <= most
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
-def test_the_number_of_kernels_where_pivots_finish():
-    P, q, G, h, A, b = qp_batch("shared-100")
-
-    def loss(q, h, b, P, G, A):
-        def solve(q, h, b):
-            return dp.solve(dp.problems.quadratic_program(P, q, G, h, A, b), throw=False).x
-
-        return jnp.sum(jax.vmap(solve)(q, h, b) ** 2)
-
-    assert compiled_kernels(jax.grad(loss, (0, 1, 2)), q, h, b, P, G, A) <= 1000

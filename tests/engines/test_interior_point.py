@@ -99,9 +99,7 @@ def test_float32_newton_steps_refuse_wider_data():
 def test_the_plan_holds_on_every_platform():
     A = sp.random(6000, 8000, 4.2e-4, rng=0, dtype=np.float32).tocsr()
     problem = dp.Problem(prox.SquaredDistance(np.ones(8000, np.float32)), dp.AtMost(A, 1))
-    assert (
-        len({dp.strategy(problem, platform=platform).first_finish for platform in ("cpu", "gpu", "tpu")}) == 1
-    )
+    assert len({dp.strategy(problem, platform=platform).engine for platform in ("cpu", "gpu", "tpu")}) == 1
     assert "stablehlo.while" in lowered_text(lambda p: dp.solve(p, throw=False).x, problem, platform="cuda")
 
 

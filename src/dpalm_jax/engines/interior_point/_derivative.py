@@ -149,10 +149,13 @@ def _by_modes(
         entries, diagonal = back_end.entries(lifted_of(system), dtype)
         unknowns = jnp.concatenate([system.point.y[:n], system.point.gradient[n:]])
         unit = None if system.linearisation is None else system.linearisation.unit
-        return entries, (curvature + diagonal, rotations, unknowns, unit)
+        # In an LP only the costs tell a stray entry from a unit.
+        cost = form.q + form.piecewise_field("slope")[:n] if form.has_active_sets else 0 * form.q
+        slope = jnp.pad(cost, (0, len(curvature) - n))
+        return entries, (curvature + diagonal, slope, rotations, unknowns, unit)
 
     entries, vectors = systems.map(arrays)
-    kkt, (curvature, rotations, unknowns, unit) = back_end.assemble(entries, n), _lanes(vectors)
+    kkt, (curvature, slope, rotations, unknowns, unit) = back_end.assemble(entries, n), _lanes(vectors)
     is_variable, maps = kkt.is_variable, [functools.partial(_turned, Q) for Q in rotations]
     if unit is None:  # equilibrate what is left without the variables on corners and the rows that are slack
         diagonal = jnp.where(is_variable, curvature, 1 / curvature)
@@ -160,7 +163,7 @@ def _by_modes(
         left = kkt.scaled(with_stacks(present.astype(dtype), stacks, [1.0] * len(stacks)))
         zeros = jnp.zeros_like(curvature)
         sizes = unknowns * present if example.T is None else zeros
-        hints = Hints(jnp.where(jnp.isfinite(curvature), curvature, 0), zeros, sizes)
+        hints = Hints(jnp.where(jnp.isfinite(curvature), curvature, 0), slope * present, sizes)
         # Before the rotation, which leaves rounding in place of zeros.
         left, logs = rough_units(left, hints, stacks)
         logs = balance(left.transformed(stacks, maps), jnp.where(present, diagonal, 0), stacks, logs)
