@@ -1,9 +1,18 @@
 import gc
+import importlib.metadata
 import os
 import pathlib
 
-# Nearly all of the suite's time is compilation of small programs, which this cuts by half.
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+# Most of the suite's time is the compilation of small programs. Users' programs are optimised, and so round
+# differently: with OPTIMISED=1 the tests' are too.
+if not os.environ.get("OPTIMISED"):
+    flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+    if importlib.metadata.version("jaxlib").startswith("0.7."):  # its older emitters take half the time
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags)
+
+# Tracing makes millions of objects that live on, and Python would search them for cycles again and again.
+gc.set_threshold(100_000, 20, 100)
 
 # Test workers share the cores, and a BLAS thread that waits for a busy core stalls its call.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -49,7 +49,7 @@ def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection
     np.testing.assert_allclose(solution.objective[:2], b + 2 - 3 * multiplier**2, atol=1e-4)
     (again, _), warm = run(ys, solution)
     np.testing.assert_allclose(again[:2], ys[:2] - np.outer(multiplier, a), atol=1e-4)
-    assert np.all(warm.steps[:2] <= solution.steps[:2])
+    assert np.all(warm.steps[:2] < solution.steps[:2])
 
 
 @pytest.mark.x64_off

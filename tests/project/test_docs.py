@@ -40,8 +40,13 @@ def test_the_readme_runs_as_a_script():
     subprocess.run([sys.executable, "-c", script], check=True, timeout=500)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def marked(page):
+    """Flax may import only on the older JAX, which runs no slow test."""
+    mark = pytest.mark.lengthy if "from flax" in page.read_text("utf-8") else pytest.mark.slow
+    return pytest.param(page, marks=mark, id=page.name)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_the_examples_run(page, users_settings, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
