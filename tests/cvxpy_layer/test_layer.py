@@ -1,3 +1,4 @@
+import operator
 import sys
 
 import jax
@@ -16,13 +17,17 @@ cp = pytest.importorskip("cvxpy")
 from . import models  # noqa: E402
 
 
-@pytest.fixture(scope="module")
-def projection():
-    """The nearest point to y with aᵀx = b. The optimal value has a constant and is a maximum."""
+def nearest(relation):
+    """The point nearest y with aᵀx in `relation` to b. The optimal value is a maximum, with a constant."""
     x, y, a, b = cp.Variable(3), cp.Parameter(3, name="y"), cp.Parameter(3, name="a"), cp.Parameter(name="b")
-    plane = a @ x == b
+    plane = relation(a @ x, b)
     problem = cp.Problem(cp.Maximize(b + 2 - cp.sum_squares(x - y) / 2), [plane])
     return CvxpyLayer(problem, [y, a, b], [x, plane.dual_variables[0]], solver="SCS")
+
+
+@pytest.fixture(scope="module")
+def projection():
+    return nearest(operator.eq)
 
 
 def canonical(model, values=None, atoms=False):
@@ -32,8 +37,9 @@ def canonical(model, values=None, atoms=False):
 
 @pytest.mark.lengthy
 @pytest.mark.x64_off
-def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start(projection):
-    ys = np.float32([[1, 2, 3], [0, -1, 1], [np.nan, 0, 0]])
+def test_a_mixed_batch_in_float32_with_a_failed_item_and_a_warm_start():
+    projection = nearest(operator.le)  # an inequality, so that a cold start takes a pivot
+    ys = np.float32([[1, 2, 3], [0, 1, -1], [np.nan, 0, 0]])
     a, b = np.float32([1, 2, -1]), 0.5
 
     @jax.jit

@@ -17,7 +17,7 @@ FLOORS = [
     ["engines"],
     ["engines/conic"],
     ["engines/balanced_alm", "engines/interior_point", "engines/active_set"],
-    ["engines/_phases engines/_solvers"],
+    ["engines/_direct engines/_phases engines/_solvers"],
     ["derivatives"],
     ["_setup _compiling _solve _inspect"],
     ["nonlinear", "problems", "layers", "cvxpy", "losses", "plot"],
