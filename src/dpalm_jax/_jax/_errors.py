@@ -32,7 +32,7 @@ def raise_if(values: Tree, failed: Bool[Array, ""], messages: Sequence[str], cau
     """
 
     def check(code: Int[Array, ""]) -> Int[Array, ""]:
-        return eqx.branched_error_if(jnp.int32(0), code > 0, code - 1, list(messages))
+        return eqx.branched_error_if(jnp.int32(0), code > 0, code - 1, messages)
 
     # Under vmap the largest code is reported, so an item without a failure has the smallest.
     code = on_any_device(jnp.where(failed, jnp.asarray(cause, jnp.int32) + 1, 0))
