@@ -1,7 +1,4 @@
-"""The direct solvers of the Newton steps: which are allowed, and what each costs.
-
-Costs are nanoseconds an item, fitted on a CPU. They need only be right to a factor of two or so.
-"""
+"""The direct solvers of the Newton steps: which are allowed, and what each costs."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._linear._assemble import BackEnd
+from .._linear._rates import RATES, eigh_cost, lu_cost
 from .._linear.closed_form._gram import is_lone_marginals
 from .._linear.sparse._costs import list_costs
-from .._linear.sparse._elimination import elimination, tail_cost
+from .._linear.sparse._elimination import elimination
 from .._linear.sparse._ldl import Layout
 from .._model._form import StandardForm
-from .._model._lifting import Lifted, with_pattern
+from .._model._lifting import ConeStack, Lifted, with_pattern
 from ..operators import Operator
 from ..operators._matrices import Dense
 from ._choices import Call, LinearStep, Options
@@ -28,7 +26,8 @@ _FULL_PATTERN = 2**15
 _LIST_INDICES = 2**26  # the lists are constants of the program, and slow its compilation
 _CLOSED_FORM_SIZE = 2**14  # beyond which the analysis would take longer than steps that have a closed form
 _PIVOTED_SIZE = 2500  # up to which a dense Newton step pivots, unless one side is much the smaller
-_SLOWEST_NEWTON_STEP = 2e10
+_SLOWEST_NEWTON_STEP = 2e10  # nanoseconds
+_PRODUCTS, _PASSES = 6, 16  # in a Newton step: with its matrix, and over its vectors
 
 
 def kind_of(back_end: BackEnd) -> str:
@@ -53,7 +52,7 @@ def _for_call(back_end: BackEnd, call: Call) -> BackEnd:
     costs = list_costs(call.platform, call.batch)
     found = elimination(layout.pattern, layout.size, layout.early, costs)
     return back_end._replace(
-        cost=back_end.cost + found.cost + 6 * costs.update * len(layout.pattern),
+        cost=back_end.cost + found.cost + _PRODUCTS * costs.update * len(layout.pattern),
         numbers=back_end.numbers + found.numbers + found.indices // 2,
         elimination=found,
     )
@@ -84,7 +83,7 @@ def convexity_back_end(form: StandardForm, memory_limit: int) -> BackEnd | None:
     assert P is not None
     no_rows = Dense(np.zeros((0, n)))  # type: ignore
     if P._is_dense or n <= DENSE_SIDE:
-        candidates.append(BackEnd("whole", float(tail_cost(n)) / 2, n * n))
+        candidates.append(BackEnd("whole", float(lu_cost(n)) / 2, n * n))
     if not P._is_dense and is_worth_analysing(P, no_rows):
         candidates.append(sparse_back_end(P, no_rows, call=Call(batch=1)))
     allowed = [each for each in candidates if fits(each, form.dtype, Options(memory_limit=memory_limit))]
@@ -98,8 +97,9 @@ def _dense_back_end(lifted: Lifted, on_mesh: bool) -> BackEnd:
     side = m if diagonal and m < n else n
     # On a mesh the rows' Gram matrix is a sum over the shards, where the whole system would gather them.
     if (m + n <= min(3 * side, _PIVOTED_SIZE) and not (on_mesh and side < n)) or not side:
-        return BackEnd("whole", float(tail_cost(m + n)) + 3.0 * m * n, (m + n) ** 2)
-    cost = float(tail_cost(side)) * 0.7 + m * n * (4 + 0.025 * side)
+        return BackEnd("whole", float(lu_cost(m + n)) + 2 * RATES.elementwise * m * n, (m + n) ** 2)
+    # A Gram matrix, and its Cholesky factor.
+    cost = m * n * (3 * RATES.elementwise + 4 / 3 * RATES.flop * side) + 2 / 3 * float(lu_cost(side))
     return BackEnd("rows" if side < n else "columns", cost, max(side**2, m * n))
 
 
@@ -122,27 +122,31 @@ def _with_patterns(lifted: Lifted, dtype: Any) -> tuple[Operator | None, Operato
     return (P and with_pattern(P, dtype), with_pattern(A, dtype)) if (m + n) * n <= _FULL_PATTERN else (P, A)
 
 
+def _cone_cost(stack: ConeStack, n: int) -> float:
+    """Of one cone in a Newton step, beside the factor."""
+    if stack.kind == "semidefinite":  # its scaling and step lengths, and WᵀXW for each column X that it has
+        side, columns = math.sqrt(2 * stack.length), min(n, 10 * stack.length)
+        return 15 * RATES.call + 5 * eigh_cost(side) + 3 * RATES.thin_flop * side**3 * columns
+    # A derivative decomposes the Jacobian of each group's prox.
+    return eigh_cost(stack.length) if stack.kind.startswith("part") else 2 * RATES.root * stack.length
+
+
 def _priced(kind: str, form: StandardForm, lifted: Lifted) -> BackEnd:
     """A direct solver, with all that a Newton step costs besides."""
     (m, n), stacks = lifted.A._sizes, lifted.stacks
     if kind == "transport":
-        back_end = BackEnd("transport", 20.0 * n + float(tail_cost(math.isqrt(n))), 2 * n)
+        back_end = BackEnd(
+            "transport", _PASSES * RATES.elementwise * n + float(lu_cost(math.isqrt(n))), 2 * n
+        )
     elif kind == "dense":
         back_end = _dense_back_end(lifted, form.spans_devices)
     else:
         back_end = _unanalysed(*_with_patterns(lifted, form.dtype), stacks)
-    besides = 25.0 * (m + n)
-    for cone, count, length, _ in stacks:
-        if cone == "semidefinite":
-            besides += count * (4e4 + 1e3 * length + (2 * length) ** 1.5 * (3 + 0.1 * min(n, 10 * length)))
-        else:  # a derivative decomposes the Jacobian of each group's prox
-            besides += count * (
-                2e3 + 100 * length**2 + 0.3 * length**3 if cone.startswith("part") else 100 * length
-            )
-    cost = back_end.cost + besides
+    cost = back_end.cost + _PASSES * RATES.elementwise * (m + n)
+    cost += sum(stack.count * _cone_cost(stack, n) for stack in stacks)
     # A matrix inequality often has no attained optimum, and a Gram matrix keeps too few digits to get near.
     is_matrix_inequality = back_end.name == "columns" and any(s.kind == "semidefinite" for s in stacks)
-    if is_matrix_inequality and tail_cost(m + n) <= cost:
+    if is_matrix_inequality and lu_cost(m + n) <= cost:
         return BackEnd("whole", cost, (m + n) ** 2)
     return back_end._replace(cost=cost)
 

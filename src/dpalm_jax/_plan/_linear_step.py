@@ -1,15 +1,22 @@
 """How the paper's steps solve their linear system, and what a step then costs."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
+from .._linear._rates import RATES, eigh_cost, lu_cost
 from .._linear.closed_form._gram import closed_form_side
-from .._model._form import StandardForm
+from .._model._form import Part, StandardForm
 from .._model._local_prox import coupled_form
 from ._back_ends import DENSE_ENTRIES, DENSE_SIDE, fits, is_worth_analysing, sparse_back_end
 from ._choices import Call, LinearStep, Options
 
 _SMALL_ENTRIES = 2**14  # below this a dense product beats a structured one, whose every piece is a kernel
 _NARROW_ENTRIES = 2**16, 2**21  # from which steps run in float32, with and without a piecewise objective
+_GROUP_PRODUCT = 16  # items, from which their products with a shared matrix are one product of matrices
+_INDEXED = 10  # entries of a dense matrix that cost as much as one of a sparse one, in a product
+_CG_PRODUCTS = 30  # in one linear step
+_LARGEST_GROUP = 10**4  # entries. A larger group is no matrix to decompose
 
 
 def _refuse(choice: str, needed: float, limit: int, sizes: tuple[int, int]) -> ValueError:
@@ -46,7 +53,7 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
         ):
             sparse = sparse_back_end(P, A)
             assert sparse.elimination is not None
-            cheaper = method == "cg" or 10 * sparse.elimination.numbers < entries
+            cheaper = method == "cg" or _INDEXED * sparse.elimination.numbers < entries
             method = "sparse" if cheaper and fits(sparse, dtype, options) else method
     elif method == "sparse":
         if any(M._count is None for M in (P, A) if M is not None):
@@ -76,31 +83,35 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
     return LinearStep("gram", store, jnp.dtype("float32" if narrow else dtype))
 
 
+def _prox_cost(part: Part, dtype: Any) -> float:
+    if part.piecewise():
+        return 0
+    # A group of k² entries may be a matrix to decompose, and a coupled function factors its Hessian.
+    decomposing = 3 * RATES.elementwise * min(part.group_size, _LARGEST_GROUP) ** 0.5
+    return part.size * (RATES.root + decomposing) + (
+        float(lu_cost(part.size)) if coupled_form(part, dtype) else 0
+    )
+
+
 def step_cost(form: StandardForm, step: LinearStep, call: Call) -> tuple[float, float]:
     """Of one of the paper's steps, and of the factor that they need."""
-    (m, n), product = form.A._sizes, 0.06 if call.shared and call.batch >= 16 else 0.3
-    moving = sum(part.size for part in form.parts if part.function is not None)
-    vectors = 6.0 * (m + n) + sum(
-        part.size * (60 + 5 * min(part.group_size, 10**4) ** 0.5)
-        for part in form.parts
-        if not part.piecewise()
-    )
-    searched = (part.size for part in form.parts if coupled_form(part, form.dtype))
-    vectors += sum(10.0 * size**2 + 0.05 * size**3 for size in searched)  # a few Hessians and their factors
-    if step.method == "spectral":
+    m, n = form.A._sizes
+    entry = 2 * RATES.thin_flop if call.shared and call.batch >= _GROUP_PRODUCT else RATES.streamed
+    vectors = 4 * RATES.elementwise * (m + n) + sum(_prox_cost(part, form.dtype) for part in form.parts)
+    if step.method == "spectral":  # two products on the moving coordinates, and a share of the next check
+        moving = sum(part.size for part in form.parts if part.function is not None)
         side = min(moving, n)
-        factoring = 2e4 + 0.2 * (n**3 + side**3) + 100 * side**2
-        return vectors + product * (2 * moving * side + (m + n) * n / 3), factoring
-    if step.method == "gram":
-        entries = m * n if step.store else 10 * (form.A._count or m * n)
-        factoring = 0.03 * min(m, n) ** 2 * (m + n)
-        return vectors + 2 * product * (entries + min(m, n) ** 2) * step.dtype.itemsize / 8, factoring
+        factoring = 10 * RATES.call + 6 * RATES.thin_flop * n**3 + eigh_cost(side)
+        return vectors + entry * (2 * moving * side + (m + n) * n / 3), factoring
+    if step.method == "gram":  # products with A, Aᵀ and two triangular factors
+        entries, side = m * n if step.store else _INDEXED * (form.A._count or m * n), min(m, n)
+        per_step = 2 * entry * (entries + side**2) * step.dtype.itemsize / 8
+        return vectors + per_step, RATES.thin_flop * side**2 * (m + n)
     if step.method == "sparse":
-        if any(
-            M._count is None for M in (form.P, form.A) if M is not None
-        ):  # only the user's factor knows it
-            return 10 * vectors, 0
+        if any(M._count is None for M in (form.P, form.A) if M is not None):
+            return _INDEXED * vectors, 0  # only the user's factor knows the pattern
         sparse = sparse_back_end(form.P, form.A, call=call)
         assert sparse.elimination is not None
-        return vectors + 4 * sparse.elimination.numbers, sparse.cost
-    return 2 * vectors + (0 if step.method != "cg" else 100 * (form.A._count or 10 * n)), 0
+        return vectors + 3 * RATES.term * sparse.elimination.numbers, sparse.cost
+    products = _CG_PRODUCTS * _INDEXED * RATES.streamed * (form.A._count or _INDEXED * n)
+    return 2 * vectors + (products if step.method == "cg" else 0), 0

@@ -24,6 +24,8 @@ from .._model._residuals import Point, residual
 from ..engines._optimum import Optimum
 from ._tangent_solve import tangent_solve
 
+Pair = tuple[Vector, Vector]
+
 _FAILED = (
     "The linear solve for the derivative did not converge, so the derivative would be wrong. Tighten the "
     "solve's tolerances, use float64, or pass derivative=Implicit(max_steps=...) with a higher limit. "
@@ -64,11 +66,6 @@ def implicit_outputs(form: StandardForm, optimum: Optimum) -> tuple[Point, Scala
     return Point(_mixed(form.n, z, y), _mixed(form.n, gradient, z)), _optimal_value(form, point, optimum)
 
 
-def _conditions(optimum: Optimum, form: StandardForm, point: Point) -> tuple[Vector, Vector]:
-    # A matrix's gradient is an outer product. XLA would compute its factors anew for every entry.
-    return residual(form, stored(point)), optimum.corners.defect(form.parts, point, optimum.steps)
-
-
 def _checked_solve(optimum: Optimum, rhs: Vector) -> Vector:
     z, _, settled = tangent_solve(optimum, rhs)
     z = stored(jnp.where(optimum.usable, z, 0))
@@ -83,24 +80,18 @@ def _change(optimum: Optimum, z: Vector, r: Vector) -> Point:
     return Point(_mixed(form.n, z, -rest), _mixed(form.n, rest, z))
 
 
-def _across(optimum: Optimum) -> tuple[Vector, Vector]:
-    """The z and the (dg, −ds) of a change across the graph, which changes the defect by 1."""
-    n, (dy, dg) = optimum.task.form.n, optimum.corners.unit_change(optimum.steps)
-    return _mixed(n, dy, dg), _mixed(n, dg, -dy)
-
-
-def _solve(optimum: Optimum, r: Vector, defect: Vector) -> tuple[Vector, Vector]:
+def _solve(optimum: Optimum, across: Pair, r: Vector, defect: Vector) -> Pair:
     """A change across the graph gives the defect, and one along it what is left of r."""
-    z, rest = (defect * unit for unit in _across(optimum))
+    z, rest = (defect * unit for unit in across)
     return z + _checked_solve(optimum, r - optimum.task.form.couple(z) - rest), r
 
 
-def _solve_transposed(optimum: Optimum, on_z: Vector, on_r: Vector) -> tuple[Vector, Vector]:
-    w, (z, rest) = _checked_solve(optimum, on_z), _across(optimum)
+def _solve_transposed(optimum: Optimum, across: Pair, on_z: Vector, on_r: Vector) -> Pair:
+    w, (z, rest) = _checked_solve(optimum, on_z), across
     return on_r + w, z * (on_z - optimum.task.form.couple(w)) - rest * w
 
 
-def _tied(first: Vector, second: Vector) -> tuple[Vector, Vector]:
+def _tied(first: Vector, second: Vector) -> Pair:
     """JAX cannot transpose or differentiate a solve of which one half is constant. XLA cuts the tie."""
     return jnp.where(False, second, first), jnp.where(False, first, second)
 
@@ -114,13 +105,22 @@ def _mixed(n: int, on_variables: Vector, on_rows: Vector) -> Vector:
 def _implicit_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     form, optimum = primals
     point, z = _implicit_point(form, optimum)
-    on_rows, on_graph = along(lambda form: _conditions(optimum, form, point), form, tangents[0])
-    linear = jax.linearize(lambda point: _conditions(optimum, form, point), point)[1]
+    corners, steps = optimum.corners, optimum.steps
+
+    def conditions(form: StandardForm, point: Point) -> Pair:
+        # A matrix's gradient is an outer product. XLA would compute its factors anew for every entry.
+        return residual(form, stored(point)), corners.defect(form.parts, point, steps)
+
+    on_rows, on_graph = along(lambda form: conditions(form, point), form, tangents[0])
+    linear = jax.linearize(lambda point: conditions(form, point), point)[1]
+    # The z and the (dg, −ds) of a change across the graph, which changes the defect by 1.
+    dy, dg = corners.unit_change(steps)
+    across = _mixed(form.n, dy, dg), _mixed(form.n, dg, -dy)
     unknowns: Any = jax.lax.custom_linear_solve(
         lambda unknowns: linear(_change(optimum, *unknowns)),
         _tied(-on_rows, -on_graph),
-        lambda _, rhs: _solve(optimum, *rhs),
-        lambda _, cotangent: _solve_transposed(optimum, *cotangent),
+        lambda _, rhs: _solve(optimum, across, *rhs),
+        lambda _, cotangent: _solve_transposed(optimum, across, *cotangent),
     )
     dz, r = _tied(*unknowns)
     return (point, z), (_change(optimum, dz, r), dz)
@@ -139,9 +139,8 @@ def _value_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sca
     n = form.n
 
     def lagrangian(form: StandardForm) -> Scalar:
-        y = stored(
-            optimum.corners.nearest(form.parts, point, optimum.steps).y
-        )  # it follows a bound that moves
+        # The nearest point follows a bound that moves.
+        y = stored(optimum.corners.nearest(form.parts, point, optimum.steps).y)
         violation = form.A.apply(y[:n]) - form.b - y[n:]
         return form.value(y) + jnp.sum(stored(point.gradient[n:]) * violation)
 

@@ -6,10 +6,13 @@ import jax
 import numpy as np
 
 from ..._jax._reduce import VECTOR_LANES
+from .._rates import RATES, lu_cost
 
 # From this version XLA's CPU back end compiles a loop over a list into one kernel. Before it, each pass
 # launches several.
 _FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
+_LAUNCHES = 20  # times the cost of a pass that is fused
+_FEWEST_LANES, _LOOP_IN_LANES = 4, 0.15  # that share a pass, and each one's share of its cost
 _CACHED_FACTOR = 2**16  # numbers an item, up to which a wide group's factors stay in the cache
 _MEDIUM_FACTOR = 2**19  # numbers an item, beyond which a wide group would take much memory
 _LARGE_FACTOR = 2**22  # numbers, from which one item's tiles are work enough for a pass
@@ -35,31 +38,37 @@ class TileCosts(NamedTuple):
     solve_pass: float
 
 
+# An estimate, not a fit: a pass is a launch of some ten microseconds, which up to so many items share.
+_ON_ACCELERATOR, _ACCELERATOR_LANES = Costs(update=0.02, loop=1e4), 1024
+
+
 def tail_cost(size: np.ndarray | int) -> np.ndarray:
-    """Of a dense LU and three solves with it."""
-    return np.where(size, 1e4 + 12.0 * np.square(size) + 0.012 * np.power(size, 3.0), 0)
+    """Of the columns that one dense LU eliminates."""
+    return lu_cost(size)
 
 
 def tile_costs(side: int, costs: Costs) -> TileCosts:
-    area, launches = side**2, max(costs.loop, 2e3)  # a loop that calls LAPACK is never one kernel
+    one_pass, product = RATES.elementwise * side**2, 2 * RATES.thin_flop * side**3
+    launch = max(costs.loop, RATES.call)  # a loop that calls LAPACK is never one kernel
     return TileCosts(
-        diagonal=0.5 * area * side,
-        below=area * (5 + 0.1 * side),
-        update=area * (3 + 0.08 * side),
-        product=1.5 * area,
-        factor_pass=(10 + side) * launches,
-        solve_pass=3 * launches,
+        diagonal=one_pass * side / 3,  # column by column
+        below=4 * one_pass + product,
+        update=2 * one_pass + product,
+        product=one_pass,
+        factor_pass=(10 + side) * launch,
+        solve_pass=3 * launch,
     )
 
 
 def list_costs(platform: str, lanes: int) -> Costs:
     """For a batch of `lanes` items, which may be more than go in one group."""
-    if platform != "cpu":  # a pass is a launch of some ten microseconds, whatever its size
-        return Costs(0.02, 1e4 / min(lanes, 1024))
-    launches = 0.0 if _FUSES_LOOPS else 400.0 / min(lanes, VECTOR_LANES)
-    if lanes < 4:
-        return Costs(1.3, 20.0 + launches)
-    return Costs(0.4 if lanes >= VECTOR_LANES // 2 else 0.8, 3.0 + launches, _QUOTIENT_TERMS)
+    if platform != "cpu":
+        return _ON_ACCELERATOR._replace(loop=_ON_ACCELERATOR.loop / min(lanes, _ACCELERATOR_LANES))
+    launches = 0.0 if _FUSES_LOOPS else _LAUNCHES * RATES.loop / min(lanes, VECTOR_LANES)
+    if lanes < _FEWEST_LANES:
+        return Costs(RATES.term, RATES.loop + launches)
+    term = RATES.term_in_lanes * (1 if lanes >= VECTOR_LANES // 2 else 2)
+    return Costs(term, _LOOP_IN_LANES * RATES.loop + launches, _QUOTIENT_TERMS)
 
 
 def suitable_lanes(platform: str, batch: int, numbers: int) -> int:
