@@ -15,10 +15,12 @@ from jax.scipy.linalg import lu_factor, lu_solve
 
 from dpalm_jax import prox
 from dpalm_jax._linear._rates import RATES, Rates, eigh_cost, lu_cost
+from dpalm_jax._linear.sparse._ldl import _run
 
 from .harness.timing import best_time, compiled, describe_machine, header, row
 
 RNG = np.random.default_rng(0)
+TERMS = 4 / 1.5  # that `list_of` counts for a row of two
 ZERO = Rates(*[0.0] * len(RATES))
 
 
@@ -67,21 +69,21 @@ def root(size=2**12):
     )
 
 
-def list_pass(rows, lanes=1, entries=2**12, passes=200):
-    def step(i, v, lists):
-        target, a, b = lists[i]
-        return v.at[target].add(-v[a] * v[b], mode="promise_in_bounds")
-
-    lists = RNG.integers(entries, size=(passes, 3, rows), dtype=np.int32)
-    return nanoseconds(step, np.zeros((entries, lanes)), lists, repeats=passes) / lanes
+def list_pass(rows, lanes=1, entries=2**12, passes=500):
+    """Of the sparse factor's own loop, with two terms a row, for each item."""
+    lists = np.sort(RNG.integers(entries, size=(passes, 7, rows + 1)))
+    lists[:, 0] += entries  # no pass reads what another writes, so that the numbers stay finite
+    return nanoseconds(
+        lambda _, v: _run(lists, v, lambda v: (v, v, v)), np.ones((2 * entries, lanes)), repeats=2
+    ) / (passes * lanes)
 
 
 def fitted():
     return Rates(
         **fit(lu_cost, lu, (4, 16, 64, 256, 1024), "call", "elementwise", "flop"),
         eigh_entry=fit(eigh_cost, eigh, (8, 16, 32, 64), "call", "eigh_entry", "flop")["eigh_entry"],
-        **fit(lambda rows, r: r.loop + r.term * rows, list_pass, (4, 32, 1024), "loop", "term"),
-        term_in_lanes=list_pass(256, lanes=32) / 256,
+        **fit(lambda rows, r: r.loop + r.term * TERMS * rows, list_pass, (4, 32, 1024), "loop", "term"),
+        term_in_lanes=list_pass(256, lanes=32) / (TERMS * 256),
         thin_flop=product(32) / 2,
         streamed=product(1),
         root=root(),

@@ -13,6 +13,7 @@ from benchmarks.problems.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
 from dpalm_jax._linear.sparse._costs import suitable_lanes
 from dpalm_jax._plan import Call, sparse_back_end
+from dpalm_jax.engines import _solvers
 from dpalm_jax.operators._matrices import Dense
 
 from ..helpers import close, compiled_kernels, lowered_text, tensor_shapes
@@ -117,6 +118,29 @@ def test_the_options_of_solve_show_in_the_strategy():
     assert (strict.engine, strict.second_engine) == ("interior point", "balanced ALM")
 
 
+@pytest.mark.parametrize("derivative", [dp.Implicit(), dp.Implicit(max_steps=9)], ids=["exact", "limited"])
+def test_a_solve_and_its_derivative_have_one_plan(derivative, monkeypatch):
+    plans, make_plan = [], _solvers.make_plan
+    monkeypatch.setattr(_solvers, "make_plan", lambda *given: plans.append(given) or make_plan(*given))
+
+    def first(y):
+        return dp.solve(
+            dp.Problem(prox.SquaredDistance(y), dp.AtMost(np.tri(3, 11), 1)), derivative=derivative
+        ).x[0]
+
+    jax.eval_shape(jax.grad(first), np.ones(11))
+    assert len(plans) == 1
+
+
+def test_only_a_call_too_small_to_pay_for_their_factor_skips_the_papers_steps():
+    problem = dp.problems.basis_pursuit(RNG.standard_normal((20, 40)), np.ones(20))
+    routes = [dp.strategy(problem, batch=batch) for batch in (1, 256)]
+    assert [(each.engine, each.second_engine, each.handover) for each in routes] == [
+        ("interior point", "none", 0),
+        ("balanced ALM", "active set", 200),
+    ]
+
+
 def test_an_engine_refuses_what_it_cannot_do():
     small = dense_qp("shared-20")
     with pytest.raises(ValueError, match="ActiveSet: the problem must be an LP or a QP"):
@@ -198,6 +222,20 @@ def test_the_number_of_kernels_off_the_sparse_path(name, most):
         problem = lambda y: dp.Problem(prox.Linear(y) + prox.NegativeEntropy(), dp.Equal(np.ones(600), 1))  # noqa: E731
         step = jax.grad(lambda y: jax.vmap(lambda y: dp.solve(problem(y), throw=False).x[0])(y).sum())
     assert compiled_kernels(step, jnp.zeros((64, 600))) <= most
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
+def test_the_number_of_kernels_where_pivots_finish():
+    P, q, G, h, A, b = qp_batch("shared-100")
+
+    def loss(q, h, b, P, G, A):
+        def solve(q, h, b):
+            return dp.solve(dp.problems.quadratic_program(P, q, G, h, A, b), throw=False).x
+
+        return jnp.sum(jax.vmap(solve)(q, h, b) ** 2)
+
+    assert compiled_kernels(jax.grad(loss, (0, 1, 2)), q, h, b, P, G, A) <= 1000
 
 
 @pytest.mark.slow

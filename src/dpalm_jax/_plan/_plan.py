@@ -57,7 +57,8 @@ def _handover(form: StandardForm, plan: Plan) -> int:
     )
     if not plan.back_ends:
         return int(latest)
-    break_even = _solve_costs(form, plan, Call())[0] / step_cost(form, plan.step, Call())[0]
+    alone = Call(shared=False)  # as the last item of a group is
+    break_even = _solve_costs(form, plan, alone)[0] / step_cost(form, plan.step, alone)[0]
     return int(np.clip(break_even / 2, _EARLIEST_HANDOVER, latest))
 
 
@@ -112,7 +113,8 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     )
 
 
-def with_iterative_derivative(plan: Plan) -> Plan:
+def with_iterative_derivative(form: StandardForm, plan: Plan) -> Plan:
     """For a solution that brings no factor of its own, or for a user who limits the iterations."""
     route = plan.route._replace(derivative="balanced ALM", refactors=True)
-    return dataclasses.replace(plan, route=route, may_skip_steps=False)
+    step = linear_step(form, plan.options) if plan.step.method == "none" else plan.step
+    return dataclasses.replace(plan, step=step, route=route, may_skip_steps=False)

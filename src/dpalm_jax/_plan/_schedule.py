@@ -9,7 +9,7 @@ from .._linear.sparse._costs import suitable_lanes
 from .._model._form import StandardForm
 from .._model._lifting import grouped_forms, lift
 from ._back_ends import affordable, cheapest, kind_of, may_factor
-from ._choices import NEWTON, BatchPlan, Call, Plan
+from ._choices import NEWTON, PIVOTS, BatchPlan, Call, Plan
 from ._pivoting import pivot_group
 from ._plan import steps_pay
 
@@ -55,7 +55,7 @@ def schedule(form: StandardForm, plan: Plan, call: Call) -> BatchPlan:
     narrow = call.platform == "other" or plan.options.newton_dtype == "float32"
     dtype = form.dtype if narrow else jnp.dtype("float64")
     handover = plan.handover if route.lead == "balanced ALM" else 0
-    if route.lead == "active set":
+    if route == PIVOTS:
         return BatchPlan(call, route, handover, None, dtype, *[pivot_group(plan, call)] * 2)
     blank = BatchPlan(call, route, handover, None, dtype, _step_group(form, call), 0)
     return _with_back_end(form, plan, blank, plan.back_ends, for_all=route.lead == "interior point")

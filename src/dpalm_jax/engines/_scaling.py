@@ -76,8 +76,8 @@ def _is_open(part: Part) -> bool:
 def with_light_directions(form: StandardForm, scale: Vector) -> Vector:
     """`scale`, widened for the variables of light weight that can move without moving a heavy one.
 
-    Only their own weights place those, so steps would hardly move them, and a residual hardly show them. A
-    light variable that rows tie to heavy ones is best left alone. Projecting probes tells the two apart.
+    Along such a direction the only curvature is the light weight w, so steps would hardly move and a residual
+    would hardly show it. Its scale grows by 1/√w. A light variable that rows tie to heavy ones keeps its own.
     """
     curvature, n = _curvature(form), form.n
     if curvature is None or not any(map(_is_open, form.blocks)):
@@ -87,12 +87,12 @@ def with_light_directions(form: StandardForm, scale: Vector) -> Vector:
     light = is_open[:n] & (weight > 0) & (weight < _LIGHT)
     probes, on_light = probe((_PROBES, n), form.dtype), light * columns
 
-    def stiffness(v: Vector) -> Vector:
+    def penalised(v: Vector) -> Vector:
+        """(I + BᵀB / ε) v, for the tying rows B on the light variables. Its inverse projects on null(B)."""
         return v + on_light * form.A.transpose_apply(ties * form.A.apply(on_light * v)) / _LOOSE
 
-    free = jax.vmap(lambda z: cg(stiffness, light * z, maxiter=_PROJECTION_STEPS)[0])(probes)
-    added = jnp.where(
-        jnp.mean(free**2, axis=0) > _LOOSE, columns / jnp.sqrt(jnp.maximum(weight, _LIGHTEST)), 0
-    )
+    free = jax.vmap(lambda z: cg(penalised, light * z, maxiter=_PROJECTION_STEPS)[0])(probes)
+    is_loose = jnp.mean(free**2, axis=0) > _LOOSE
+    added = jnp.where(is_loose, columns / jnp.sqrt(jnp.maximum(weight, _LIGHTEST)), 0)
     on_rows = jnp.mean(jax.vmap(form.A.apply)(added[None] * probes) ** 2, axis=0)
     return jnp.sqrt(scale**2 + jnp.concatenate([added**2, pooled(form.slacks, on_rows)]))

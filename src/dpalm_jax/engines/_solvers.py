@@ -139,12 +139,11 @@ def adaptive_view(
 ) -> tuple[Task, Scalar]:
     """What the derivative needs after any solver: a plan, a scaled factor in the data's precision, and a β.
 
-    If it `iterates`, the factor must serve the paper's steps.
+    If it `iterates`, the factor must serve the paper's steps. Only a textbook method comes without a plan.
     """
-    form, factor, plan = task.form, task.factor, task.plan
-    if plan is None or (iterates and (plan.step.method == "none" or plan.route.lead == "active set")):
-        plan = make_plan(form, options, Wishes(factor=iterates, derivative=True))
-    plan = with_iterative_derivative(plan) if iterates else plan
+    form, factor = task.form, task.factor
+    plan = task.plan or make_plan(form, options, Wishes(factor=iterates, derivative=True))
+    plan = with_iterative_derivative(form, plan) if iterates else plan
     # Rounding to float32 would hide which directions are singular.
     step = plan.step._replace(dtype=form.dtype)
     if not factor.scaled or step != factor.step:
