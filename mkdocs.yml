@@ -6,6 +6,7 @@ theme:
   features: [content.code.copy, navigation.sections]
 nav:
   - Start: index.md
+  - How it works: how-it-works.md
   - Use:
       - Modelling: modelling.md
       - Functions and sets: prox.md
