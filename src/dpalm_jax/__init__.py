@@ -5,7 +5,7 @@ from ._inspect import Diagnosis, History, diagnose, history, strategy
 from ._jax._parallel import parallel_vmap, use_all_cores
 from ._model._problem import Problem
 from ._model._solution import Certificate, Solution, Status
-from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty
+from ._model._terms import AtLeast, AtMost, Between, Equal, InSet, Penalty, Soft
 from ._plan import Strategy
 from ._solve import cold_start, factorize, solve
 from .derivatives._options import Implicit, Smoothed, Unrolled
@@ -15,6 +15,7 @@ from .engines.balanced_alm.textbook._balanced import BalancedALM
 from .engines.balanced_alm.textbook._dual_primal import DualPrimalALM
 from .engines.balanced_alm.textbook._linearized_alm import LinearizedALM
 from .engines.balanced_alm.textbook._primal_dual import PrimalDual
+from .nonlinear import minimize
 
 # isort: split
 # The conveniences are written against the names above.
@@ -42,6 +43,7 @@ __all__ = [
     "Problem",
     "RestartedALM",
     "Smoothed",
+    "Soft",
     "Solution",
     "Status",
     "Strategy",
@@ -53,6 +55,7 @@ __all__ = [
     "history",
     "layers",
     "losses",
+    "minimize",
     "operators",
     "parallel_vmap",
     "plot",

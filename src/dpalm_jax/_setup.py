@@ -20,7 +20,7 @@ from ._model._names import by_block, paths
 from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
-from ._model._solution import Certificate, Solution, Status, WarmStart
+from ._model._solution import Certificate, SoftSolution, Solution, Status, WarmStart
 from ._plan import Wishes
 from ._precision import precision
 from .engines._base import RUNNING, Result, Solver, Start, Task
@@ -173,7 +173,7 @@ def start_from(solution: Solution, problem: Problem, form: StandardForm, name: s
         y, stored = jnp.concatenate([x, cast(state.slack, form.dtype)]), cast(state.gradient, form.dtype)
         gradient = jnp.concatenate([stored[: form.n], nu, stored[form.n + len(nu) :]])
     else:
-        y, gradient = _completed(form, x, nu)
+        y, gradient = completed(form, x, nu)
     start = cast(Start(Point(y, gradient), state.beta), form.dtype)
     usable = (
         (solution.status <= Status.MAX_STEPS) | (solution.status == Status.NO_DERIVATIVE)
@@ -181,7 +181,7 @@ def start_from(solution: Solution, problem: Problem, form: StandardForm, name: s
     return jax.tree.map(lambda value: jnp.where(usable, value, 0), start)
 
 
-def _completed(form: StandardForm, x: Vector, nu: Vector) -> Point:
+def completed(form: StandardForm, x: Vector, nu: Vector) -> Point:
     """A point from what the user sees, for a solution whose solver split the sums in another way."""
     x = join([x, jnp.zeros(form.n - len(x), form.dtype)], form.dtype)
     y = jnp.concatenate([x, form.A.apply(x) - form.b])
@@ -212,13 +212,21 @@ def finite_point(form: StandardForm, result: Result) -> Point:
     return Point(jnp.where(broken, fallback, y), jnp.where(broken, 0, gradient))
 
 
-def solution_of(problem: Problem, form: StandardForm, result: Result, objective: Scalar) -> Solution:
+def solution_of(
+    problem: Problem, form: StandardForm, result: Result, objective: Scalar, shift: list[Array] | None = None
+) -> Solution:
+    """`shift` is by how much each term gave way, for a problem that has soft ones."""
     n, (y, gradient) = form.n, result.point
     proves = (result.status == Status.INFEASIBLE) | (result.status == Status.UNBOUNDED)
     ray = jax.lax.stop_gradient(result.ray)
     ray = jnp.where(proves, ray / jnp.where(proves, jnp.abs(ray).max(), 1), 0)
     hidden = sum(block.size for block in form.blocks[: len(problem._functions)])
-    return Solution(
+    kind = (
+        Solution
+        if shift is None
+        else functools.partial(SoftSolution, _shift=problem._like_constraints(shift))
+    )
+    return kind(
         *_in_users_terms(problem, form, y[:n], gradient[n:]),
         objective=objective,
         status=result.status,

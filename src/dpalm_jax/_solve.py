@@ -5,32 +5,29 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import ArrayLike
 
 from ._compiling import Compiled
+from ._conflict import resolve
 from ._inputs import Check, screen
 from ._jax._errors import raise_if
-from ._jax._loop import repeat, select, without_gradient
+from ._jax._loop import select, without_gradient
 from ._jax._meshes import with_automatic_axes
-from ._linear._step import Scalar
-from ._model._lower import lower
+from ._model._failures import Failures
 from ._model._prepare import cast
 from ._model._problem import Problem
-from ._model._residuals import Point
 from ._model._solution import Solution, Status
-from ._setup import Request, Setup, finite_point, request, set_up, solution_of
-from .derivatives._implicit import implicit_outputs
-from .derivatives._options import Derivative, Implicit, Smoothed, Unrolled
-from .derivatives._smoothed import NO_PATH, smoothed_outputs
-from .derivatives._tangent_solve import Optimum
-from .engines._base import Result, Solver, WorkingSet, running
+from ._outputs import differentiated, has_derivative, run, unrolled
+from ._setup import Request, Setup, request, set_up, solution_of
+from .derivatives._options import Derivative, Implicit, Unrolled
+from .derivatives._smoothed import NO_PATH
+from .engines._base import Result, Solver
 from .engines._factor import Factor
-from .engines._solvers import AdaptiveALM, adaptive_view
+from .engines._solvers import AdaptiveALM
 from .prox.numerics._semidefinite import INDEFINITE
 
 _FAILURES = {
     Status.MAX_STEPS: "the tolerance was not met. Raise max_steps, loosen rtol and atol, or use float64.",
-    Status.INFEASIBLE: "the problem is infeasible. Solution.certificate.dual shows the rows that conflict.",
     Status.UNBOUNDED: "the problem is unbounded. Bound the variables that Solution.certificate.x moves.",
     Status.NUMERICAL_ERROR: "the iterates overflowed or became NaN. Rescale the data, use float64, "
     "or check a custom prox or step size. The function of a Smooth or Sublevel must be convex and finite: "
@@ -42,7 +39,6 @@ _STALLED = (
     "the data is the limit, or the problem is all but infeasible or unbounded. Loosen rtol and atol, use "
     "float64, or add some slack."
 )
-_OPT_OUT = " Pass throw=False to get each item's status instead of this error."
 
 
 def solve(
@@ -140,69 +136,31 @@ def _solve(request: Request, derivative: Derivative, throw: bool) -> Solution:
     derivative, checks = screen(cast(derivative, form.dtype))
     setup = setup._replace(checks=setup.checks + checks)
     if isinstance(derivative, Unrolled):
-        result, objective = _unrolled(setup, int(request.max_steps), throw)
+        result, objective = unrolled(setup, int(request.max_steps), throw)
     else:
-        result, objective = _implicit(setup, derivative, throw)
+        result, objective = run(setup), None
+    conflict = resolve(request, setup, result) if any(setup.problem._soft) else None
+    if not isinstance(derivative, Unrolled):
+        result, objective = differentiated(
+            setup, conflict.aside(result) if conflict else result, derivative, throw
+        )
+    assert objective is not None
+    shift = None
+    if conflict:
+        result, objective, shift = conflict.merged(result, objective, derivative)
     if throw:
         # Before the mask below, which every derivative passes through: an unused check is dropped.
-        result, objective = _raise_unless_solved(result, objective, setup)
-    point, objective = select(
-        _differentiable(result), (result.point, objective), without_gradient((result.point, objective))
-    )
-    return request.border.outward(solution_of(setup.problem, form, result._replace(point=point), objective))
+        result, objective, shift = _raise_unless_solved((result, objective, shift), result, setup)
+    outputs = result.point, objective, shift
+    point, objective, shift = select(has_derivative(result), outputs, without_gradient(outputs))
+    solution = solution_of(setup.problem, form, result._replace(point=point), objective, shift)
+    return request.border.outward(solution)
 
 
-def _differentiable(result: Result) -> Bool[Array, ""]:
-    return (result.status == Status.SOLVED) | (result.status == Status.MAX_STEPS)
-
-
-def _unrolled(setup: Setup, max_steps: int, throw: bool) -> tuple[Result, Scalar]:
-    solver, task = setup.solver, setup.task
-    strides = -(-max_steps // solver._stride(task.factor))
-    result = repeat(running, lambda state: solver._advance(task, state), setup.begin(), unroll=strides).result
-    point = finite_point(task.form, result)
-    outputs = point, task.form.value(point.y)
-    if setup.start is not None:
-        # A warm start brings the point near its limit but not the tangent, so the steps end before that has
-        # converged. Its limit is the implicit derivative.
-        solved, end = result.status == Status.SOLVED, without_gradient(result._replace(point=point))
-        outputs = select(solved, _exact_outputs(setup, end, solved, Implicit(), throw), outputs)
-    return result._replace(point=outputs[0]), outputs[1]
-
-
-def _implicit(setup: Setup, derivative: Implicit | Smoothed, throw: bool) -> tuple[Result, Scalar]:
-    fixed, form = without_gradient(setup), setup.task.form
-    result = fixed.solver._run(fixed.task, fixed.start, fixed.status)
-    point, usable = finite_point(form, result), _differentiable(result)
-    if isinstance(derivative, Smoothed):
-        smooth = lower(setup.problem, form.dtype, extract=True, barrier=derivative.mu)
-        exact = Optimum(fixed.task, point, result.beta, usable, Implicit(), throw)
-        point, objective, failed = smoothed_outputs(smooth, exact, fixed.problem)
-        status = jnp.where(failed > 0, Status.NO_DERIVATIVE, result.status).astype(jnp.int32)
-        return result._replace(point=point, status=status), objective
-    point, objective = _exact_outputs(setup, result._replace(point=point), usable, derivative, throw)
-    return result._replace(point=point), objective
-
-
-def _exact_outputs(
-    setup: Setup, result: Result, usable: Bool[Array, ""], derivative: Implicit, throw: bool
-) -> tuple[Point, Scalar]:
-    """The result's point and its objective, with the derivative of the exact solution."""
-    fixed, form, point = without_gradient(setup), setup.task.form, result.point
-    iterates = derivative.max_steps is not None or not (result.linearisation or form.has_active_sets)
-    task, beta, known = fixed.task, result.beta, result.linearisation
-    known = None if iterates and isinstance(known, WorkingSet) else known
-    if not (isinstance(known, WorkingSet) and form.has_active_sets):
-        task, beta = adaptive_view(task, point, beta, fixed.solver._options, iterates)
-    return implicit_outputs(
-        form, Optimum(task, point, beta, usable, derivative, throw, known, result.handed_over)
-    )
-
-
-def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tuple[Result, Scalar]:
+def _raise_unless_solved(outputs: Any, result: Result, setup: Setup) -> Any:
     causes: dict[str, Any] = {}
-    checks = setup.checks
-    if setup.task.form.P is not None:  # the only bad data that an engine finds by itself
+    checks, form = setup.checks, setup.task.form
+    if form.P is not None:  # the only bad data that an engine finds by itself
         checks = [*checks, Check(~setup.valid | (result.status != Status.INVALID_DATA), INDEFINITE)]
     for check in checks:
         message = f"INVALID_DATA: {check.message}"
@@ -210,6 +168,10 @@ def _raise_unless_solved(result: Result, objective: Scalar, setup: Setup) -> tup
     causes[_STALLED] = (result.status == Status.MAX_STEPS) & (result.steps < setup.task.max_steps)
     for status, message in _FAILURES.items():
         causes[f"{status.name}: {message}"] = result.status == status
-    failed = jnp.stack(list(causes.values()))
-    messages = [cause + _OPT_OUT for cause in causes]
-    return raise_if((result, objective), result.status != Status.SOLVED, messages, jnp.argmax(failed))
+    messages = Failures.of(list(causes), setup.problem)
+    proofs = form.pieces(result.ray)[len(form.blocks) :][: len(messages.terms)]
+    conflict = messages.index_of_conflict(jnp.array([(proof != 0).any() for proof in proofs], bool))
+    cause = jnp.where(
+        result.status == Status.INFEASIBLE, conflict, jnp.argmax(jnp.stack(list(causes.values())))
+    )
+    return raise_if(outputs, result.status != Status.SOLVED, messages, cause)

@@ -17,7 +17,7 @@ from ..operators._pairs import from_pairs, real_operand, to_pairs
 from ..prox._builtin import holds_complex, on_pairs
 from ..prox.calculus._complex import on_reals
 from ._problem import Problem
-from ._solution import Certificate, Solution
+from ._solution import Certificate, SoftSolution, Solution
 from ._terms import Equal, InSet, Penalty, Term, with_fields
 
 
@@ -51,6 +51,9 @@ class Border(eqx.Module):
             return structure.unflatten([convert(array) if next(flags, False) else array for array in arrays])
 
         (x, dual), proof = converted(solution), converted(solution.certificate)
+        if isinstance(solution, SoftSolution):
+            shift = converted(dataclasses.replace(solution, dual=solution._shift))[1]
+            solution = dataclasses.replace(solution, _shift=shift)
         return dataclasses.replace(solution, x=x, dual=dual, certificate=Certificate(*proof))
 
 

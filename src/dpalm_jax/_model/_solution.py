@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -82,6 +83,14 @@ class Solution(eqx.Module):
         """Whether `status` is `SOLVED`."""
         return self.status == Status.SOLVED
 
+    @property
+    def violation(self) -> Any:
+        """By how much each row of a `Soft` term gave way: never negative, and differentiable like x.
+
+        It is shaped like `dual`, with zeros for the other terms.
+        """
+        return jax.tree.map(lambda dual: jnp.zeros_like(dual.real), self.dual)
+
     def __repr__(self) -> str:
         fields = (self.status, self.steps, self.objective, self.primal_residual, self.dual_residual)
         values = [known(field) if eqx.is_array(field) else None for field in fields]
@@ -101,3 +110,13 @@ class Solution(eqx.Module):
             return f"Solution({name}, steps={steps}, objective={objective:.6g}, {residuals}, x={x})"
         counts = ", ".join(f"{n} {each.name}" for each in Status if (n := np.sum(status == each)))
         return f"Solution({counts}, steps={steps.min()}..{steps.max()}, worst {residuals}, x={x})"
+
+
+class SoftSolution(Solution):
+    """Of a problem with soft terms. It is a class of its own, so that stored solutions keep their fields."""
+
+    _shift: Any  # the s of each term, for which Ax − b − s is in its set
+
+    @property
+    def violation(self) -> Any:
+        return jax.tree.map(jnp.abs, self._shift)
