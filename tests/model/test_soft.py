@@ -1,6 +1,7 @@
 """Terms that give way, against closed forms and against Clarabel in two stages."""
 
 import functools
+import re
 
 import cvxpy as cp
 import jax
@@ -9,9 +10,10 @@ import numpy as np
 import pytest
 
 import dpalm_jax as dp
-from dpalm_jax import prox
+from dpalm_jax import operators, prox
+from dpalm_jax._model._failures import Failures
 
-from ..helpers import clarabel, close
+from ..helpers import SOLVE_ERROR, clarabel, close
 
 N = 6
 exhaustive = [pytest.mark.slow, pytest.mark.exhaustive]
@@ -96,11 +98,6 @@ def reference(seed):
     return d, change, by_clarabel(d), (ahead - behind) / 2e-3
 
 
-def outputs(d, solver):
-    solution = dp.solve(stated(d), solver, throw=False)
-    return jnp.concatenate([solution.x, *jax.tree.leaves(solution.violation), solution.objective[None]])
-
-
 CASES = [
     pytest.param(dp.ActiveSet(), "float32", marks=[pytest.mark.lengthy, pytest.mark.x64_off]),
     pytest.param(dp.InteriorPoint(), "float32", marks=[pytest.mark.slow, pytest.mark.x64_off]),
@@ -135,3 +132,110 @@ def test_answers_and_gradients_agree_with_two_stages_of_clarabel(solver, dtype):
         (np.asarray(gradient[name]) * changes[name]).reshape(len(values), -1).sum(axis=1) for name in data
     )
     close(along, slopes @ weights, 1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.x64_off
+def test_a_plane_that_only_touches_a_ball_or_a_cone():
+    """One block ends at the ball's point nearest to the plane. The other ends on a ray, and is free on it."""
+
+    def x(radius, angle):
+        normal = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        objective = {
+            "ball": prox.SquaredDistance(jnp.array([0.0, -3.0])) + prox.L2Ball(radius),
+            "cone": prox.SquaredDistance(jnp.array([4.0, 0.0, 0.0])),
+        }
+        terms = [
+            dp.Soft(dp.AtLeast({"ball": normal}, 2.0)),
+            dp.Soft(dp.InSet({"cone": np.eye(3, dtype="float32")}, 0.0, prox.SecondOrderCone())),
+            dp.Equal({"cone": jnp.concatenate([-jnp.ones(1), normal])}, 2.0),
+        ]
+        solution = dp.solve(dp.Problem(objective, terms))
+        return jnp.concatenate([solution.x["ball"], solution.x["cone"], solution.violation[0]])
+
+    def exact(radius, angle):
+        normal = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+        return jnp.concatenate([radius * normal, jnp.ones(1), 3 * normal, 2 - radius[None]])
+
+    def with_slope(f):
+        return jax.jit(lambda *at: jax.jvp(f, at, (1.0, 0.5)))(jnp.float32(1.2), jnp.float32(0.7))
+
+    close(with_slope(x), with_slope(exact), 3e-3)
+
+
+@pytest.mark.slow
+def test_the_error_names_the_hard_terms_that_conflict_and_no_others():
+    rows = np.eye(2)
+    terms = {
+        "floor": dp.AtLeast(rows[0], 1.0),
+        "idle": dp.Between(rows[1], -1.0, 1.0),
+        "roof": dp.AtMost(rows[0], 0.0),
+        "wish": dp.Soft(dp.Equal(rows, 5.0)),
+    }
+    named = r"meets constraints\['floor'\] \(AtLeast\) and constraints\['roof'\] \(AtMost\)\."
+    with pytest.raises(SOLVE_ERROR, match=named):
+        jax.block_until_ready(dp.solve(dp.Problem(prox.SquaredDistance(), terms)))
+
+
+@pytest.mark.parametrize(("count", "conflicting"), [(0, []), (1, [0]), (3, [0, 2]), (300, [7, 299])])
+def test_any_set_of_terms_has_a_message(count, conflicting):
+    messages = Failures(("other",), tuple(f"<{i}>" for i in range(count)))
+    message = messages[int(messages.index_of_conflict(np.isin(np.arange(count), conflicting)))]
+    assert [int(name) for name in re.findall(r"<(\d+)>", message)] == conflicting
+    if count == 300:
+        assert "<2> and further terms" in messages[int(messages.index_of_conflict(np.ones(count, bool)))]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"derivative": dp.Smoothed(1e-6)}, marks=exhaustive, id="smoothed"),
+        pytest.param({"derivative": dp.Unrolled(), "max_steps": 300}, marks=exhaustive, id="unrolled"),
+        pytest.param({"solver": dp.DualPrimalALM(), "max_steps": 300}, marks=exhaustive, id="textbook"),
+    ],
+)
+def test_other_derivatives_and_solvers(options):
+    close(jax.value_and_grad(lambda a: dp.solve(between(a, 1.0), **options).x[0])(3.0), (2, 0.5), 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_factor_a_start_and_a_diagnosis():
+    problem = between(3.0, 1.0)
+    solution = dp.solve(problem, factor=dp.factorize(problem), init=np.ones(1))
+    close(solution.x, [2])
+    report = dp.diagnose(problem, solution)
+    assert report.dual_not_unique and not report.x_not_unique
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_complex_rows_give_way_by_their_modulus():
+    both = dp.Soft(dp.Equal([[1], [1]], np.array([0, 6 + 8j])))
+    solution = dp.solve(dp.Problem(prox.SquaredDistance(), both))
+    close(solution.x, [3 + 4j])
+    close(solution.violation, [5, 5])
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_sets_and_domains_of_the_objective_are_hard():
+    """x sums to 1 and y cannot be negative. The penalty would take y₁ to 4, beyond its soft limit."""
+    objective = prox.Linear(jnp.arange(3.0)) + prox.Simplex(), prox.L1() + prox.NonNegative()
+    terms = [
+        dp.Soft(dp.AtLeast(([1, 1, 0], None), 2.0)),
+        dp.Soft(dp.AtMost((None, operators.Identity(2)), [-1.0, 3.0])),
+        dp.Penalty((None, [0, 1]), 5.0, prox.SquaredDistance()),
+    ]
+    solution = dp.solve(dp.Problem(objective, terms))
+    close(np.concatenate(solution.x), [1, 0, 0, 0, 3])
+    close(np.concatenate(solution.violation), [1, 1, 0, 0])
+
+
+def test_what_cannot_give_way_is_refused():
+    with pytest.raises(TypeError, match="Soft: term is a Penalty"):
+        dp.Soft(dp.Penalty([1], 0, prox.L1()))
+    with pytest.raises(TypeError, match="Soft: term must be one"):
+        dp.Soft(prox.Box(0, 1))
+    with pytest.raises(TypeError, match="a Soft term"):
+        dp.history(between(3.0, 1.0))

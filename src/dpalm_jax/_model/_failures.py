@@ -55,10 +55,10 @@ class Failures(Sequence[str]):
         while code:
             code, digit = divmod(code, len(self.terms) + 1)
             names.append(self.terms[digit - 1])
-        if not names:
-            return "INFEASIBLE: the problem is infeasible. The sets in its objective do not meet." + _OPT_OUT
-        return (
-            f"INFEASIBLE: the problem is infeasible. No x that the objective allows meets {' and '.join(names)}"
-            f"{' and further terms' * has_more}. Solution.certificate.dual shows the rows that conflict, and "
-            "Soft(term) lets a term give way." + _OPT_OUT
-        )
+        cause = "The sets in its objective do not meet."
+        if names:
+            cause = (
+                f"No x in the objective's domain meets {' and '.join(names + ['further terms'] * has_more)}. "
+                "Solution.certificate.dual shows the rows that conflict, and Soft(term) lets a term give way."
+            )
+        return f"INFEASIBLE: the problem is infeasible. {cause}{_OPT_OUT}"
