@@ -16,6 +16,7 @@ from ._model._lower import lower
 from ._model._prepare import cast
 from ._model._problem import Problem
 from ._model._solution import Solution
+from ._model.soft._violation import as_hard
 from ._plan import Call, Strategy, describe, step_name
 from ._setup import Request, request, set_up, solution_of, start_from
 from ._solve import solve_request
@@ -82,6 +83,8 @@ def history(
         raise ValueError(f"steps must be a positive Python integer; got {steps!r}.")
     checked = request(problem, solver, rtol, atol, steps, init, factor)
     solver._check_steps("history")
+    if any(problem._soft):
+        raise TypeError("history records one solve, but a Soft term may take three. Pass the term itself.")
     return with_automatic_axes(_history, checked, measure)
 
 
@@ -222,6 +225,7 @@ def diagnose(
 @jax.default_matmul_precision("highest")
 def _diagnose(request: Request, solution: Solution, derivative: Implicit | Smoothed) -> Diagnosis:
     request, solution = without_gradient((request, request.border.inward(solution)))
+    request = request._replace(problem=as_hard(request.problem, solution))
     setup = set_up(request, for_one_run=True)
     point, beta = start_from(solution, setup.problem, setup.task.form, "solution")
     if isinstance(derivative, Smoothed):
