@@ -112,6 +112,17 @@ def _hides_behind_offset(task: Task, point: Point, residual: Vector) -> Bool[Arr
     return is_offset & (jnp.abs(work) > _OFFSET * task.tolerance.relative * rise)
 
 
+def _hides_behind_multipliers(task: Task, point: Point, residual: Vector) -> Bool[Array, ""]:
+    """Whether ν all but cancels in Aᵀν, and the dual residual matters beside what is left.
+
+    A huge cost leaves huge multipliers on both sides of a narrow band, which widen the test of the gradient.
+    """
+    n, scale, tolerance = task.form.n, task.factor.scale, task.tolerance.relative
+    nu = point.gradient[n:]
+    net, dual = statistics([(v * scale[:n]) ** 2 for v in (task.form.A.transpose_apply(nu), residual[:n])])
+    return (net < tolerance * statistics([(nu * scale[n:]) ** 2])[0]) & (dual > tolerance**2 * net)
+
+
 def record_check(
     task: Task, progress: StepState, point: Point, residual: Vector, quality: Quality, steps: Int[Array, ""]
 ) -> StepState:
@@ -127,7 +138,8 @@ def record_check(
     solved = is_at_aim(quality) | (within & (is_overdue | (steps >= task.max_steps)))
     if progress.drift is None and task.form.has_active_sets and task.form.m:  # Newton steps can follow
         is_last = ~awaits_factor | (steps >= task.max_steps)
-        solved &= is_last | ~_hides_behind_offset(*without_gradient((task, point, residual)))
+        fixed = without_gradient((task, point, residual))
+        solved &= is_last | ~(_hides_behind_offset(*fixed) | _hides_behind_multipliers(*fixed))
     status = verdict(task, result, solved & ~progress.has_ray)
     unbounded = progress.has_ray & (quality.primal_error <= 1) & (progress.result.status == RUNNING)
     status = jnp.where(unbounded, Status.UNBOUNDED, status).astype(jnp.int32)
