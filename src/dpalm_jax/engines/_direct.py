@@ -103,7 +103,7 @@ class PivotEngine(DirectEngine):
     def solve(self, items: Batch) -> Result:
         def before(item: Item) -> tuple[Result, Array, Any]:
             task, start, status = item
-            guess = start and (start.point, sum(statistics(maxima=[jnp.abs(v) for v in start.point])) > 0)
+            guess = start and (start.point, _is_guess(start.point))
             return unstarted(task, status), jnp.where(status == RUNNING, task.max_steps, 0), guess
 
         def of_group(group: Batch, _: None) -> Result:
@@ -177,6 +177,11 @@ class NewtonEngine(DirectEngine):
         return Answer(z.astype(dtype), (jnp.maximum(excess, 1) * aim).astype(dtype), excess <= spare)
 
 
+def _is_guess(point: Point) -> Bool[Array, ""]:
+    """A start of zeros is none."""
+    return jnp.add(*statistics(maxima=[jnp.abs(v) for v in point])) > 0
+
+
 def _at_start(item: Item) -> Result:
     task, start, status = item
     result = unstarted(task, status)._replace(linearisation=blank_linearisation(task))
@@ -185,7 +190,7 @@ def _at_start(item: Item) -> Result:
     # The start may be of another problem, so it is moved to where this one's functions allow it.
     steps = prox_steps(task, first_guess(task)[0])
     point = point_at(task.form, start.point.y + steps * start.point.gradient, steps)
-    measured = measure(task, task.form, point)[1]
+    measured = select(_is_guess(start.point), measure(task, task.form, point)[1], result.quality)
     solved = (status == RUNNING) & is_at_aim(measured)
     return result._replace(
         point=point, quality=measured, status=jnp.where(solved, Status.SOLVED, status).astype(jnp.int32)
