@@ -37,10 +37,10 @@ def test_two_bounds_meet_halfway_and_are_left_alone_where_they_agree():
     close(slopes, [[0.5, 0.5, 0.5, 1], [1, 0, 0, 0.5], [0, 0, 0, 0]])
 
 
-def seeded(seed):
+def seeded(seed, hard_rows):
     """Every third is feasible. Of the others, half have rows that oppose each other, which leaves x open."""
     rng = np.random.default_rng(seed)
-    root, G, E, F, H = (rng.standard_normal((rows, N)) for rows in (N, 6, 1, 2, 1))
+    root, G, E, F, H = (rng.standard_normal((rows, N)) for rows in (N, 6, 1, 2, hard_rows))
     inside, kind = rng.uniform(-0.5, 0.5, N), seed % 3
     if kind == 1:
         G[1], F[0] = -2 * G[0], 0.5 * E[0]
@@ -66,8 +66,8 @@ def stated(d):
         "below": dp.Soft(dp.AtLeast(-d["G"][3:], -d["h"][3:])),
         "equal": dp.Soft(dp.Equal(d["E"], d["e"])),
         "range": dp.Soft(dp.Between(d["F"], d["f"], d["f"] + 0.3)),
-        "rigid": dp.Equal(d["H"], d["k"]),
     }
+    terms |= {"rigid": dp.Equal(d["H"], d["k"])} if len(d["k"]) else {}
     return dp.Problem(prox.Quadratic(d["P"], d["q"]) + prox.Box(-d["limit"], d["limit"]), terms)
 
 
@@ -78,40 +78,44 @@ def by_clarabel(d):
     def rows(s):
         F = d["F"] @ x - s[7:]
         soft = [d["G"] @ x - s[:6] <= d["h"], d["E"] @ x - s[6] == d["e"], d["f"] <= F, d["f"] + 0.3 >= F]
-        return [*soft, d["H"] @ x == d["k"], cp.abs(x) <= d["limit"]]
+        return [*soft, *([d["H"] @ x == d["k"]] if len(d["k"]) else []), cp.abs(x) <= d["limit"]]
 
     clarabel(cp.norm(s), rows(s))
     G, F = d["G"] @ x.value, d["F"] @ x.value
     shift = np.r_[np.maximum(G - d["h"], 0), d["E"] @ x.value - d["e"], F - np.clip(F, d["f"], d["f"] + 0.3)]
     value = clarabel(cp.quad_form(x, d["P"]) / 2 + d["q"] @ x, rows(shift)).value
-    return np.r_[x.value, np.abs(shift), 0, value]
+    return np.r_[x.value, np.abs(shift), 0 * d["k"], value]
 
 
 @functools.cache
-def reference(seed):
+def reference(seed, hard_rows):
     """The data, a direction that keeps opposed rows opposed, the outputs and their central difference."""
-    d, rng = seeded(seed), np.random.default_rng(seed + 1000)
+    d, rng = seeded(seed, hard_rows), np.random.default_rng(seed + 1000)
     turn = rng.standard_normal((N, N)) / N
     change = {name: d[name] @ turn if name in "GEFH" else rng.standard_normal(d[name].shape) for name in d}
     change["P"] = 0.1 * d["P"]
-    ahead, behind = (by_clarabel({name: d[name] + t * change[name] for name in d}) for t in (1e-3, -1e-3))
-    return d, change, by_clarabel(d), (ahead - behind) / 2e-3
+    ahead, behind = (by_clarabel({name: d[name] + t * change[name] for name in d}) for t in (1e-4, -1e-4))
+    return d, change, by_clarabel(d), (ahead - behind) / 2e-4
 
 
+# Without hard rows the default solver finds the least violation by Newton steps on x.
+SOLVERS = [(dp.AdaptiveALM(), 0), (dp.ActiveSet(), 1), (dp.InteriorPoint(), 1), (dp.RestartedALM(), 1)]
 CASES = [
-    pytest.param(dp.ActiveSet(), "float32", marks=[pytest.mark.lengthy, pytest.mark.x64_off]),
-    pytest.param(dp.InteriorPoint(), "float32", marks=[pytest.mark.slow, pytest.mark.x64_off]),
-    pytest.param(dp.RestartedALM(), "float32", marks=[*exhaustive, pytest.mark.x64_off]),
     *(
-        pytest.param(s, "float64", marks=exhaustive)
-        for s in (dp.ActiveSet(), dp.InteriorPoint(), dp.RestartedALM())
+        pytest.param(
+            *each, "float32", marks=[pytest.mark.x64_off, *(exhaustive if i else [pytest.mark.slow])]
+        )
+        for i, each in enumerate(SOLVERS)
     ),
+    *(pytest.param(*each, "float64", marks=exhaustive) for each in SOLVERS),
 ]
 
 
-@pytest.mark.parametrize(("solver", "dtype"), CASES, ids=lambda each: str(each).split("(")[0])
-def test_answers_and_gradients_agree_with_two_stages_of_clarabel(solver, dtype):
-    data, changes, values, slopes = jax.tree.map(lambda *a: np.stack(a), *map(reference, range(18)))
+@pytest.mark.parametrize(("solver", "hard_rows", "dtype"), CASES, ids=lambda each: str(each).split("(")[0])
+def test_answers_and_gradients_agree_with_two_stages_of_clarabel(solver, hard_rows, dtype):
+    data, changes, values, slopes = jax.tree.map(
+        lambda *a: np.stack(a), *(reference(seed, hard_rows) for seed in range(18))
+    )
     weights = np.random.default_rng(0).standard_normal(values.shape[1]).astype(dtype)
 
     def loss(d):
@@ -135,7 +139,6 @@ def test_answers_and_gradients_agree_with_two_stages_of_clarabel(solver, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.x64_off
 def test_a_plane_that_only_touches_a_ball_or_a_cone():
     """One block ends at the ball's point nearest to the plane. The other ends on a ray, and is free on it."""
 
@@ -147,7 +150,7 @@ def test_a_plane_that_only_touches_a_ball_or_a_cone():
         }
         terms = [
             dp.Soft(dp.AtLeast({"ball": normal}, 2.0)),
-            dp.Soft(dp.InSet({"cone": np.eye(3, dtype="float32")}, 0.0, prox.SecondOrderCone())),
+            dp.Soft(dp.InSet({"cone": np.eye(3)}, 0.0, prox.SecondOrderCone())),
             dp.Equal({"cone": jnp.concatenate([-jnp.ones(1), normal])}, 2.0),
         ]
         solution = dp.solve(dp.Problem(objective, terms))
@@ -158,9 +161,9 @@ def test_a_plane_that_only_touches_a_ball_or_a_cone():
         return jnp.concatenate([radius * normal, jnp.ones(1), 3 * normal, 2 - radius[None]])
 
     def with_slope(f):
-        return jax.jit(lambda *at: jax.jvp(f, at, (1.0, 0.5)))(jnp.float32(1.2), jnp.float32(0.7))
+        return jax.jit(lambda *at: jax.jvp(f, at, (1.0, 0.5)))(1.2, 0.7)
 
-    close(with_slope(x), with_slope(exact), 3e-3)
+    close(with_slope(x), with_slope(exact), 3e-4)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ FLOORS = [
     ["engines/balanced_alm", "engines/interior_point", "engines/active_set"],
     ["engines/_direct engines/_phases engines/_solvers"],
     ["derivatives"],
-    ["_setup _outputs _conflict _compiling _solve _inspect"],
+    ["_setup _outputs _first_stage _conflict _compiling _solve _inspect"],
     ["nonlinear", "problems", "layers", "cvxpy", "losses", "plot"],
 ]
 ROOMS = {path: (floor, room) for floor, rooms in enumerate(FLOORS) for room in rooms for path in room.split()}

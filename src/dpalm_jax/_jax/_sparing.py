@@ -5,6 +5,7 @@ into groups instead, and loops over those. Its tangent and its transpose are the
 derivatives of every mode and order. They keep nothing of the primal work, and repeat what they need of it.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -22,6 +23,13 @@ from ._reduce import VECTOR_LANES
 
 Result = TypeVar("Result")
 Flags = tuple[bool, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _TracedWork:
+    """A bare jaxpr among a primitive's parameters would have JAX ask for rules that are not public."""
+
+    jaxpr: Any
 
 
 def only_where(
@@ -50,19 +58,25 @@ def _item(array: Any, is_own: bool) -> jax.ShapeDtypeStruct:
 
 def _bind(work: Callable[..., list[Array]], operands: Sequence[Any], own: Flags, summed: Flags | None) -> Any:
     """`own` operands have the batch axis. So has each result, unless it is `summed` over the batch."""
-    jaxpr = jax.make_jaxpr(work)(*map(_item, operands, own))
-    return _sparing.bind(*operands, jaxpr=jaxpr, own=own, summed=summed or (False,) * len(jaxpr.out_avals))
+    traced = _TracedWork(jax.make_jaxpr(work)(*map(_item, operands, own)))
+    return _sparing.bind(
+        *operands, traced=traced, own=own, summed=summed or (False,) * len(traced.jaxpr.out_avals)
+    )
 
 
-def _results(wanted: Any, *_: Any, jaxpr: Any, own: Flags, summed: Flags) -> tuple[list[ShapedArray], Any]:
-    pairs = zip(jaxpr.out_avals, summed, strict=True)
+def _results(
+    wanted: Any, *_: Any, traced: _TracedWork, own: Flags, summed: Flags
+) -> tuple[list[ShapedArray], Any]:
+    pairs = zip(traced.jaxpr.out_avals, summed, strict=True)
     shapes = [ShapedArray(wanted.shape * (not is_sum) + kind.shape, kind.dtype) for kind, is_sum in pairs]
-    return shapes, jaxpr.effects
+    return shapes, traced.jaxpr.effects
 
 
-def _run(widest: int | None, wanted: Array, *operands: Array, jaxpr: Any, own: Flags, summed: Flags) -> Any:
-    kinds = _results(wanted, jaxpr=jaxpr, own=own, summed=summed)[0]
-    work, zeros = jaxpr_as_fun(jaxpr), [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
+def _run(
+    widest: int | None, wanted: Array, *operands: Array, traced: _TracedWork, own: Flags, summed: Flags
+) -> Any:
+    kinds = _results(wanted, traced=traced, own=own, summed=summed)[0]
+    work, zeros = jaxpr_as_fun(traced.jaxpr), [jnp.zeros(kind.shape, kind.dtype) for kind in kinds]
     if not wanted.ndim:
         return jax.lax.cond(wanted, lambda: work(wanted, *operands), lambda: zeros)
     size, count = len(wanted), wanted.sum(dtype=jnp.int32)
@@ -117,14 +131,16 @@ def _placed(values: Sequence[Any], places: Sequence[int], others: Sequence[Any])
     return [supplied.get(i, value) for i, value in enumerate(values)]
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, own: Flags, summed: Flags) -> Any:
-    outputs = _sparing.bind(*primals, jaxpr=jaxpr, own=own, summed=summed)
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, traced: _TracedWork, own: Flags, summed: Flags
+) -> Any:
+    outputs = _sparing.bind(*primals, traced=traced, own=own, summed=summed)
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     floats = [i for i, output in enumerate(outputs) if eqx.is_inexact_array(output)]
 
     def tangent(*operands: Array) -> list[Array]:
         def of_moving(*values: Array) -> list[Array]:
-            results = jaxpr_as_fun(jaxpr)(*_placed(operands[: len(primals)], moving, values))
+            results = jaxpr_as_fun(traced.jaxpr)(*_placed(operands[: len(primals)], moving, values))
             return [results[i] for i in floats]
 
         return jax.jvp(of_moving, tuple(operands[i] for i in moving), operands[len(primals) :])[1]
@@ -134,14 +150,18 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, own: 
     return outputs, _placed([ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs], floats, found)
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, own: Flags, summed: Flags) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, traced: _TracedWork, own: Flags, summed: Flags
+) -> list[Any]:
     linear = [i for i, x in enumerate(operands) if ad.is_undefined_primal(x)]
     fixed = [i for i in range(len(operands)) if i not in linear]
     used = [i for i, cotangent in enumerate(cotangents) if type(cotangent) is not ad.Zero]
 
     def transposed(*given: Array) -> list[Array]:
         def of_linear(*values: Array) -> list[Array]:
-            results = jaxpr_as_fun(jaxpr)(*_placed(operands, fixed + linear, given[: len(fixed)] + values))
+            results = jaxpr_as_fun(traced.jaxpr)(
+                *_placed(operands, fixed + linear, given[: len(fixed)] + values)
+            )
             return [results[i] for i in used]
 
         kinds = [_item(operands[i], own[i]) for i in linear]

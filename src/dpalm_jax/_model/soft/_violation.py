@@ -84,7 +84,7 @@ def _dual(blocks: list[Region], terms: list[Region]) -> tuple[Problem, Reader]:
         minimise  ½‖y_soft‖² + σ_rows(−y) + σ_blocks(Aᵀy),    and then  s = −y_soft.
 
     It has no variable for x, which is the multiplier of Aᵀy. Without hard rows it is strictly convex, which
-    makes it three times as fast as the primal on the safety filter of `benchmarks/soft.py`.
+    makes it three times as fast as the primal on a safety filter.
     """
     bound = {j: term.box for j, term in enumerate(terms) if term.box}
     functions = []
