@@ -116,7 +116,6 @@ def test_a_projection_whose_target_is_feasible_keeps_its_equality_in_the_derivat
         )
         for family in planted.FAMILIES
         for engine, solver in planted.ENGINES.items()
-        if (engine, family[:5]) != ("steps", "stray")  # docs/robustness.md counts its errors there
     ],
 )
 def test_no_planted_problem_is_silently_wrong(family, solver, dtype):

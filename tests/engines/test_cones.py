@@ -10,7 +10,7 @@ import dpalm_jax as dp
 from benchmarks import cones, cvxpy_layer
 from dpalm_jax import prox
 from dpalm_jax.cvxpy import CvxpyLayer
-from dpalm_jax.derivatives import _tangent_solve
+from dpalm_jax.engines.balanced_alm import _tangents
 
 from ..accuracy.random_models import MODELS, draw, ours, theirs
 from ..helpers import PUBLIC_PROBLEMS, clarabel, close, needs_public_problems, sampled
@@ -64,7 +64,7 @@ def test_the_finish_serves_models_written_with_prox(model):
 @pytest.mark.parametrize("name", sampled(["second_order", "semidefinite"], 1))
 def test_the_factored_derivative_takes_no_rounding_for_data(name, monkeypatch):
     """Turning a cone's rows to its prox's eigenvectors leaves rounding where there should be zeros."""
-    monkeypatch.setattr(_tangent_solve, "_ITERATIONS_BEFORE_FACTORING", 1)
+    monkeypatch.setattr(_tangents, "_ITERATIONS_BEFORE_FACTORING", 1)
     rng = np.random.default_rng(0)
     problem, parameters, (variable,), (value,) = cvxpy_layer.MODELS[name](rng, cvxpy_layer.JUDGED)
     layer, change = CvxpyLayer(problem, parameters, [variable]), rng.standard_normal(value.shape)

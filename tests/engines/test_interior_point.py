@@ -27,7 +27,7 @@ def test_what_rounding_left_of_a_zero_does_not_set_the_size_of_the_solution():
 
 def test_a_guess_of_the_active_set_that_is_far_off_is_mended_only_in_a_warm_start():
     is_warm, error = np.array([False, False, True, True]), np.array([0.1, 1e4, 1e4, np.inf])
-    mode = _policy.Mode(is_warm, np.full(4, _policy.POLISH_STEPS), *[None] * 9)
+    mode = _policy.Mode(is_warm, np.full(4, _policy.POLISH_STEPS), *[None] * 10)
     left = _policy._polish_steps(mode, np.zeros(4, bool), error, np.full(4, np.inf), np.zeros(4, bool))
     assert (left > 0).tolist() == [True, False, True, False]
 

@@ -97,6 +97,11 @@ def stored(arrays: State) -> State:
     return jax.lax.optimization_barrier(arrays)
 
 
+def stored_terms(*terms: Array) -> list[Array]:
+    """For a reduction, which XLA vectorises only if it computes nothing else. Older XLA needs the stack."""
+    return list(stored(jnp.stack(jnp.broadcast_arrays(*terms))))
+
+
 def tied(data: State, to: Array) -> State:
     """`data`, as if it changed with `to`. Or XLA lifts each expression in it out of a loop, as a kernel."""
     arrays, rest = eqx.partition(data, lambda leaf: isinstance(leaf, Array))

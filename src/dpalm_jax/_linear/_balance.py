@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._jax._reduce import every, statistics, stored
+from .._jax._reduce import statistics, stored
 from .._model._lifting import ConeStack
 from ._kkt import KKTSolver, Lanes, PerLane, largest_in_cone, with_stacks
 
 _FAR = 3  # a row or column whose entries are 2^±3 on average has units of its own
 _STRAY = 1e-5  # of its row. An entry below it says nothing of units
+_PLAIN = 2**5  # how far from 1 a norm may be, and the units that two curvatures suggest from each other
 _ROUNDS, _MEAN_SWEEPS, _NORM_SWEEPS = 5, 4, 5
 _WIDEST = 120  # the exponents that float32 holds
 
@@ -70,7 +71,7 @@ def _plausible(A: KKTSolver, hints: Hints) -> Callable[[Lanes], tuple[Lanes, Lan
     def nearest(logs: Lanes) -> tuple[Lanes, Lanes]:
         aligned = told - mean(told - logs[:, None], known)
         (by_curvature, by_slope, by_size, own), has = (jnp.unstack(v, axis=1) for v in (aligned, known))
-        by_cost = jnp.select(has[:2], [by_curvature, by_slope], own)
+        by_cost = jnp.where(has[0], by_curvature, jnp.where(has[1], by_slope, own))
         low, high = (end(by_cost, jnp.where(has[2], by_size, own)) for end in (jnp.minimum, jnp.maximum))
         middle = jnp.where(has[2], jnp.clip(own, low, high), by_cost)
         return jnp.where(has[0] | has[1] | has[2], jnp.clip(logs, low, high), logs), middle
@@ -110,16 +111,25 @@ def rough_units(kkt: KKTSolver, hints: Hints, stacks: Sequence[ConeStack]) -> tu
         counted = _significant(A, nearest)
         count = counted.product(ones)
         # A lane that is settled repeats its fit, so that the others do not change it.
-        start = jnp.where(statistics([jnp.abs(count - state.counts)])[0] > 0, median, state.start)
+        moved = statistics([jnp.abs(count - state.counts)])[0] > 0
+        start = jnp.where(moved, median, state.start)
         logs = jnp.where((count == 0) & (in_pattern > 0), nearest, logs)
-        return _Fit(
-            logs, start, counted, count, jnp.where(every(count == state.counts), 0, state.rounds_left - 1)
-        )
+        return _Fit(logs, start, counted, count, jnp.where(moved.any(), state.rounds_left - 1, 0))
 
     start = _Fit(ones, 0 * ones, present, in_pattern, jnp.int32(_ROUNDS))
     logs, _, counted, *_ = jax.lax.while_loop(lambda state: state.rounds_left > 0, fit, start)
     logs = with_stacks(logs, stacks, [stack.of(logs).mean(axis=1, keepdims=True) for stack in stacks])
     return jax.tree.map(jnp.multiply, A, counted), logs
+
+
+def has_plain_units(kkt: KKTSolver, curvature: Lanes) -> Array:
+    """Whether the curvatures agree with the user's units, and so do the norms of A's rows and columns."""
+    squares = jax.tree.map(jnp.square, kkt.without_quadratic()).product(jnp.ones_like(curvature))
+    extremes = [jnp.where(kkt.is_variable, v, 0) for v in (curvature, 1 / curvature)]
+    most, inverse, norm = statistics(
+        maxima=[*extremes, jnp.where(squares == 0, 1, jnp.maximum(squares, 1 / squares))]
+    )
+    return (most * inverse <= _PLAIN**2) & (norm <= _PLAIN**2)
 
 
 def balance(kkt: KKTSolver, diagonal: Lanes, stacks: Sequence[ConeStack], logs: Lanes) -> Lanes:

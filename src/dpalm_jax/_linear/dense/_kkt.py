@@ -66,7 +66,7 @@ class DenseKKT(KKTSolver):
         return each(one, len(self.A), self.P, self.A, z[: self.n].T, z[self.n :].T).T
 
     def without_quadratic(self) -> "DenseKKT":
-        return DenseKKT(None, self.A, self.keeps)
+        return self if self.P is None else DenseKKT(None, self.A, self.keeps)
 
     def scaled(self, scale: Lanes) -> "DenseKKT":
         columns, rows = scale[: self.n].T, scale[self.n :].T

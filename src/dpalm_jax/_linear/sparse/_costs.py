@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..._jax._reduce import VECTOR_LANES
-from .._rates import RATES, lu_cost
+from .._rates import RATES
 
 # From this version XLA's CPU back end compiles a loop over a list into one kernel. Before it, each pass
 # launches several.
@@ -40,11 +40,6 @@ class TileCosts(NamedTuple):
 
 # An estimate, not a fit: a pass is a launch of some ten microseconds, which up to so many items share.
 _ON_ACCELERATOR, _ACCELERATOR_LANES = Costs(update=0.02, loop=1e4), 1024
-
-
-def tail_cost(size: np.ndarray | int) -> np.ndarray:
-    """Of the columns that one dense LU eliminates."""
-    return lu_cost(size)
 
 
 def tile_costs(side: int, costs: Costs) -> TileCosts:

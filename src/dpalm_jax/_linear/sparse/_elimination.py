@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._patterns import Pattern
-from ._costs import Costs, tail_cost
+from .._rates import lu_cost
+from ._costs import Costs
 from ._ordering import Indices, Tree, analysis, entries_of, minimum_degree, nested_dissection, pairs_of
 from ._tiling import GAP, Tiling
 
@@ -70,7 +71,7 @@ def _plan(tree: Tree, costs: Costs) -> EliminationPlan:
     updates = np.cumsum(counts * (counts + 1) / 2)
     waiting = 7 * costs.loop * np.maximum.accumulate(np.r_[0, tree.level + 1])  # a solve has two sweeps
     heads = np.where(updates > _MOST_UPDATES, np.inf, costs.update * (updates + 4 * np.cumsum(counts)))
-    totals = heads + waiting + tail_cost(np.arange(size, -1, -1))
+    totals = heads + waiting + lu_cost(np.arange(size, -1, -1))
     head = int(np.argmin(totals))
     best = EliminationPlan(float(totals[head]), waiting[head], tree, head)
     for side in _TILE_SIDES if best.cost > _WORTH_TILING else ():

@@ -117,12 +117,12 @@ def find_certificate(
     data_dtype: Any,
     tangent: Tangent | None = None,
 ) -> Proof:
-    """Try ν and x in turn, with a fine and a coarse cut, where `wanted`. Other lanes keep their `ray`."""
+    """Try ν and then x, with a coarse and then a fine cut, where `wanted`. Other lanes keep their `ray`."""
     finest = precision(data_dtype).certificate / 100
 
     def attempt(state: tuple[Proof, Array]) -> tuple[Proof, Array]:
         found, index = state
-        as_ray, cut = (index % 2 == 1) & ~has_ray, jnp.where(index < 2, finest, finest**0.5)
+        as_ray, cut = (index >= 2) & ~has_ray, jnp.where(index % 2 == 0, finest**0.5, finest)
         margin = jnp.where(as_ray, 0, tolerance / 10)
         proved, v = _certify(*tied((program, y, nu), index), as_ray, cut, margin, data_dtype, tangent)
         new = proved & wanted & ~found.infeasible & ~found.descends

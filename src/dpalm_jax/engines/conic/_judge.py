@@ -36,7 +36,7 @@ def conditions_at(
     """
     is_variable = program.is_variable
     z = program.unknowns(y, jnp.clip(nu, least, most))
-    coupling = program.kkt.product(z)
+    coupling = program.coupling(z)
     gradient = jnp.where(is_variable, jnp.clip(-coupling, least, most), z)
     quadratic_term = program.curvature * jnp.abs(y)
     linear = jnp.abs(y) * (jnp.abs(program.slope) + smooth_terms)

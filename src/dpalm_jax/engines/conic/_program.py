@@ -52,6 +52,10 @@ class Program(NamedTuple):
     curved: tuple[Curved, ...]
     unit: Lanes  # of y; the gradient's is the inverse
     shift: Lanes  # y as it was given, less unit · y here
+    sided: tuple[int, int] | None = None  # a range beyond which all coordinates are free or fixed
+    # δ ≥ 0 in Ax + offset − δν = s, on the rows in no cone. That is, they may be violated by r, at the cost
+    # ‖r‖² / 2δ.
+    relaxation: PerLane | float = 0.0
 
     @classmethod
     def of(
@@ -102,7 +106,8 @@ class Program(NamedTuple):
     @property
     def orthant(self) -> Orthant:
         fields = self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on
-        return Orthant(*jax.tree.map(lambda v: v[..., : self._first_in_cone, :], fields), size=self.kkt.size)
+        start, stop = self.sided or (0, self._first_in_cone)
+        return Orthant(*jax.tree.map(lambda v: v[..., start:stop, :], fields), start, self.kkt.size)
 
     @property
     def sublevels(self) -> tuple[SmoothInequalities, ...]:
@@ -138,6 +143,34 @@ class Program(NamedTuple):
             return program
         kept = smooth._replace(derivatives=lambda y: select(dropped, (0.0, 0.0), smooth.derivatives(y)))  # type: ignore
         return program._replace(smooth=kept)
+
+    def relaxed(self, chosen: Flags) -> "Program":
+        """In the chosen lanes, the program of least violation: it has no objective, and δ = 1."""
+
+        def dropped(v: Any) -> Any:
+            return None if v is None else jnp.where(chosen, 0, v)
+
+        kkt = self.kkt
+        if kkt.without_quadratic() is not kkt:  # this leaves A as it is, and multiplies P by 2⁻⁸⁰
+            factors = jnp.where(self.is_variable, 2.0**-40, 2.0**40).astype(self.slope.dtype)
+            kkt = kkt.scaled(jnp.where(chosen, factors, 1))
+        return self.without_cost(chosen)._replace(
+            kkt=kkt,
+            curvature=dropped(self.curvature),
+            jump=dropped(self.jump),
+            barrier=dropped(self.barrier),
+            curved=tuple(Curved(c.rows, c.kind, dropped(c.barrier), c.alpha) for c in self.curved),
+            relaxation=chosen.astype(self.slope.dtype),
+        )
+
+    @property
+    def row_relaxation(self) -> Lanes:
+        return jnp.where(self.is_variable | self.in_cone, 0, self.relaxation)
+
+    def coupling(self, z: Lanes) -> Lanes:
+        """(Px + Aᵀν, Ax − δν), without P's diagonal."""
+        product = self.kkt.product(z)
+        return product if isinstance(self.relaxation, float) else product - self.row_relaxation * z
 
     def unknowns(self, y: Lanes, nu: Lanes) -> Lanes:
         return jnp.where(self.is_variable, y, nu)

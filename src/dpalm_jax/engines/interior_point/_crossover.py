@@ -8,7 +8,6 @@ from ..._linear._kkt import Lanes
 from ..conic._guess import ABOVE, AT_KINK, AT_LOWER, AT_UPPER, BELOW, Guess, piece_at
 from ..conic._program import Mask, Program
 from ..conic.cones._base import Pair
-from ..conic.cones._orthant import padded
 
 _CLEAR = 1e6  # a ratio of slack and multiplier
 
@@ -27,7 +26,7 @@ def of_path(program: Program, y: Lanes, nu: Lanes, before: Pair, pair: Pair) -> 
     piece = jnp.where(
         active[0] & ((s[0] < s[1]) | ~active[1]), AT_LOWER, jnp.where(active[1], AT_UPPER, piece)
     )
-    piece = padded(piece, len(y), BELOW)
+    piece = program.orthant.padded(piece, BELOW)
     if program.barrier is not None:
         piece = jnp.where(program.barrier > 0, BELOW, piece)
     return Guess(y, nu, piece)

@@ -1,9 +1,10 @@
 """Units in which A's rows and columns have norms near 1, and x and ν are of one size."""
 
+import jax
 import jax.numpy as jnp
 
 from ..._jax._reduce import statistics, stored
-from ..._linear._balance import Hints, balance, exp2, log2, power_of_two, rough_units
+from ..._linear._balance import Hints, balance, exp2, has_plain_units, log2, power_of_two, rough_units
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
 from ...prox.forms._piecewise import Piecewise
 from ..conic._program import Program, SmoothTerms, in_units
@@ -19,9 +20,16 @@ def equilibrated(
     curvature = given.curvature
     shift, sign = jnp.where(given.in_cone, 0, offset), jnp.where(kkt.is_variable, 1, -1).astype(offset.dtype)
     cost, inverse_bounds = given.slope_size, given.inverse_bounds
-    A, logs = rough_units(
-        kkt, Hints(curvature, cost, jnp.where(inverse_bounds > 0, 1 / inverse_bounds, 0)), given.stacks
-    )
+    is_plain = has_plain_units(kkt, curvature)
+    as_given = kkt.without_quadratic(), jnp.zeros_like(cost)
+
+    def repaired() -> tuple[KKTSolver, Lanes]:
+        A, logs = rough_units(
+            kkt, Hints(curvature, cost, jnp.where(inverse_bounds > 0, 1 / inverse_bounds, 0)), given.stacks
+        )
+        return A.where(~is_plain, as_given[0]), jnp.where(is_plain, 0, logs)
+
+    A, logs = jax.lax.cond(is_plain.all(), lambda: as_given, repaired)
     logs = sign * balance(A, jnp.where(kkt.is_variable, curvature, 0), given.stacks, logs)
     unit = stored(power_of_two(logs + _log_common_unit(in_units(given, exp2(logs), shift))))
     scaled = in_units(given, unit, shift)._replace(kkt=kkt.scaled(jnp.where(kkt.is_variable, unit, 1 / unit)))

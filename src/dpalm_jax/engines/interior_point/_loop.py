@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._jax._loop import select
-from ..._jax._reduce import statistics, stored, stored_together, while_loop
-from ..._linear._kkt import Lanes, PerLane, with_stacks
-from ..._model._residuals import Errors
+from ..._jax._reduce import statistics, stored, stored_terms, stored_together, while_loop
+from ..._linear._kkt import Lanes, PerLane
+from ..._linear._refine import Misses
+from ..._model._solution import Status
 from ..conic._certificates import find_certificate
 from ..conic._guess import Guess, of_point, on_corners
 from ..conic._judge import data_floors
@@ -21,16 +22,17 @@ from . import _termination as termination
 from ._judge import Candidate, judge
 from ._local_scales import LocalScales, LocalTerms, supporting_tangent, unsettled
 from ._safeguard import Damping
+from ._start import started
 from ._state import Findings, Goal, Mode, Path, Progress, Revision, Score, initial
 from ._step import Step, newton_step
 from ._system import Iterate, StepKind
 
-_CONE_MARGIN = 10  # a start in a curved cone must not fall short of the solution
-_STEEPEST_START = 1e3  # of a smooth term, in sizes of the start
 _SETTLED = 1e-2  # of the tolerance
 _REST, _RESERVE = 8, 30  # steps, and the slack in multiples of g
 _LAST_RESORT = 80  # steps
-_SHRINK, _SHRINKS = 8, 10  # of the start's margin to the bounds of a user's function
+
+# The fields of `Score` with the sizes of the cost and of the gradient; and `Revision` without its changes.
+_Verdict = tuple[Float[Array, "5 lanes"], Float[Array, "3 lanes"]]
 
 
 class NewtonState(NamedTuple):
@@ -45,90 +47,36 @@ class NewtonState(NamedTuple):
     damping: Damping | None
 
 
-def _inside_domains(program: Program, y: Lanes, size: PerLane) -> Lanes:
-    """A smooth program starts near the user's zero, since the first step has not seen its functions.
-
-    Their coordinates are `size` inside their bounds, or 1 if they are steep there.
-    """
-    if program.smooth is None:
-        return y
-
-    def inside(margin: Lanes) -> Lanes:
-        margin = jnp.minimum(margin, (program.upper - program.lower) / 2)
-        return jnp.clip(-program.shift / program.unit, program.lower + margin, program.upper - margin)
-
-    is_tame = jnp.abs(program.smooth.derivatives(inside(size))[0]) <= _STEEPEST_START * size
-    margin = jnp.where(is_tame, size, jnp.minimum(size, 1 / program.unit))
-    return inside(jnp.where(program.smooth.on, margin, 0))
-
-
-def _nearer_to_zero(program: Program, y: Lanes, wanted: Flags) -> Lanes:
-    """y, with a smaller margin to its bounds if zero lies within that, or the function overflows there."""
-    assert program.smooth is not None
-    smooth, zero = program.smooth, -program.shift / program.unit
-    y = jnp.where((program.lower < zero) & (zero < program.upper), zero, y)
-    nearest = jnp.clip(zero, program.lower, program.upper)
-
-    def shrink(search: tuple[Lanes, Lanes, PerLane, Flags, Array]) -> tuple:
-        y, trial, last, going, count = search
-        (steepest,) = statistics(maxima=[jnp.abs(smooth.derivatives(trial)[0])])
-        going &= (steepest < last / _SHRINK**2) | ~jnp.isfinite(last)
-        following = nearest + (trial - nearest) / _SHRINK
-        return jnp.where(going & jnp.isfinite(steepest), trial, y), following, steepest, going, count + 1
-
-    start = y, y, jnp.full(wanted.shape, jnp.inf, y.dtype), wanted, jnp.int32(0)
-    return while_loop(lambda search: search[3].any() & (search[4] < _SHRINKS), shrink, start)[0]
-
-
-def _centred(
-    program: Program, y: Lanes, nu: Lanes, size: PerLane, steepest: PerLane, probes: Flags | None
-) -> Iterate:
-    """A point near (y, ν) on which every product of a slack and its multiplier is size²."""
-    y = _inside_domains(program, y, size)
-    y = y if probes is None else _nearer_to_zero(program, y, probes)
-    pairs = tuple(cone.centred(y, size) for cone in program.cones)
-    if program.smooth is not None or program.has_active_sets:
-        slope = program.slope_at_bounds if program.smooth else program.slope_beyond(steepest)
-        y, bounds = program.orthant.pressed(y, pairs[0], slope)
-        pairs = bounds, *pairs[1:]
-    # ds = (r + dν) / S would be all rounding on a row with a far bound, unless ν is as small as its
-    # multiplier.
-    nu = jnp.where(
-        program.fixed | program.is_variable,
-        0 if program.smooth else nu,
-        program.derivatives(y)[0] + program.orthant.gradient(pairs[0]),
-    )
-    y = with_stacks(y, program.stacks, [pair.slack for pair in program.of_curved(pairs)])
-    return Iterate(
-        y,
-        with_stacks(nu, program.stacks, [-pair.multiplier for pair in program.of_curved(pairs)]),
-        pairs,
-        0 * size,
-    )
-
-
-def _take(program: Program, state: NewtonState, request: StepKind, step: Step) -> tuple[Iterate, Path]:
-    """The next interior point. A step on an active set, or one that broke down, leaves it where it is."""
+def _take(
+    program: Program, state: NewtonState, request: StepKind, step: Step
+) -> tuple[Iterate, Path, Misses]:
+    """The next interior point. A polishing step, or one that broke down, leaves it where it is."""
     moved, path = step.moved, state.path
-    square, primal, dual = statistics(
-        [moved.y**2 + moved.nu**2], [jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)]
+    primal, dual = statistics(maxima=stored_terms(jnp.abs(moved.y) * program.is_variable, jnp.abs(moved.nu)))
+    misses = step.misses._replace(rounding=step.misses.rounding + 0 * (primal + dual))
+    stays = stored(request.polishing | ~policy.is_sound(misses))
+    iterate, size = started(
+        program,
+        select(stays, state.iterate, moved),
+        path.start_size,
+        request.first & ~stays,
+        request.steepest,
+        state.scales is not None,
     )
-    size = jnp.sqrt(square / len(moved.y)) * (_CONE_MARGIN if program.curved else 1)
-    stays = request.polishing | ~policy.is_sound(step.misses)
-    size, stays = stored_together((jnp.where(size > 0, size, 1), stays))
-    start = _centred(program, moved.y, moved.nu, size, request.steepest, state.scales and request.first)
-    iterate = stored(select(stays, state.iterate, select(request.first, start, moved)))
     gaps = [
         cone.gap(pair, iterate.y, request.floors)
         for cone, pair in zip(program.cones, iterate.pairs, strict=True)
     ]
-    gap = jax.tree.map(lambda *each: sum(each), *gaps)
-    reached = path._replace(primal_size=primal, dual_size=dual, length=step.length)
-    path = select(stays, path, reached)._replace(gap=gap)
-    path = path._replace(peak_mu=jnp.maximum(path.mu, path.peak_mu))
-    return iterate, stored_together(
-        select(request.first, path._replace(start_size=size, peak_mu=path.mu), path)
+    path = path._replace(
+        gap=jax.tree.map(lambda *each: sum(each), *gaps),
+        # Until there is a path, the point on a warm start's active set tells the size of x.
+        primal_size=jnp.where(stays & ~request.warm, path.primal_size, primal),
+        dual_size=jnp.where(stays, path.dual_size, dual),
+        length=jnp.where(stays, path.length, step.length),
+        start_size=size,
     )
+    peak_mu = jnp.where(request.first, path.mu, jnp.maximum(path.mu, path.peak_mu))
+    return iterate, stored_together(path._replace(peak_mu=peak_mu)), misses
 
 
 def _next_guess(
@@ -139,29 +87,40 @@ def _next_guess(
     step: Step,
     polishing: Flags,
     active_ratio: Lanes | None,
-) -> tuple[Guess, Revision]:
+) -> tuple[Guess, PerLane]:
+    """Also in how many places it has changed."""
     pair = iterate.pairs[0]
     if active_ratio is not None:
         pair = Pair(pair.slack * program.orthant.own(active_ratio), pair.multiplier)
     guess = _crossover.of_path(program, iterate.y, iterate.nu, state.iterate.pairs[0], pair)
     if not program.has_active_sets:
-        return on_corners(program, guess), Revision(*[jnp.zeros_like(step.length)] * 4)
+        return on_corners(program, guess), jnp.zeros_like(step.length)
     revised, matters = _crossover.revised(
         program, state.guess, *step.moved[:2], step.gradient, iterate.y, goal.data_dtype
     )
     guess = stored(on_corners(program, select(polishing, revised, guess)))
-    changed = (guess.piece != state.guess.piece) & (matters | ~polishing)
-    held_rows = guess.held & ~program.fixed & ~program.is_variable
+    changed = program.orthant.own((guess.piece != state.guess.piece) & (matters | ~polishing))
+    return guess, statistics([stored(changed.astype(step.length.dtype))])[0]
+
+
+def _revision(
+    program: Program, goal: Goal, guess: Guess, changes: PerLane, request: StepKind, step: Step
+) -> Revision:
+    if not program.has_active_sets:
+        return Revision(*[changes] * 4)
     is_near = jnp.abs(guess.y - program.bounds) < goal.tolerance * jnp.abs(program.bounds)
-    counted = changed, held_rows, ~guess.held & (is_near[0] | is_near[1])
-    changes, held_rows, nearly_active, move, undone = statistics(
-        list(stored(jnp.stack(counted).astype(step.length.dtype))),
-        [jnp.abs(v) for v in step.moves],
-    )
-    # Each solve leaves the share undone / move of the ridge's error, so undone² / move is left.
-    return guess, Revision(
-        changes, held_rows, nearly_active, undone * jnp.where(undone < move, undone / move, 1)
-    )
+    flags = guess.held & ~program.fixed & ~program.is_variable, ~guess.held & (is_near[0] | is_near[1])
+    # dx, and the part of it that undid the ridge.
+    dx, on_x = step.solution, program.is_variable & request.polishing
+    undone = jnp.where(request.refines, jnp.minimum(step.misses.ridge, 1) * dx, dx - step.near)
+    sizes = [*(flag.astype(dx.dtype) for flag in flags), *(jnp.abs(on_x * v) for v in (dx, undone))]
+    held_rows, nearly_active, move, undone = statistics(maxima=sizes)
+    if dx.dtype == jnp.float64:  # only float32 asks, and XLA drops a result that is not used
+        nearly_active = jnp.zeros_like(move)
+    # Each solve leaves the same share of the ridge's error. The last undid move · share^(solves − 1).
+    share = jnp.where(undone < move, undone / move, 1)
+    share = jnp.where(request.warm & ~request.refines, jnp.sqrt(share), share)
+    return Revision(changes, held_rows, nearly_active, undone * share)
 
 
 def _for_users_functions(request: StepKind, program: Program, goal: Goal, state: NewtonState) -> StepKind:
@@ -198,34 +157,39 @@ def _advance(
         request if scales is None else _for_users_functions(request, program, goal, state)
     )
     step = newton_step(program, state.iterate, state.guess, request, goal.data_dtype)
-    iterate, path = _take(program, state, request, step)
+    iterate, path, misses = _take(program, state, request, step)
     if scales is not None and local_terms is not None:
         scales = select(progress.going, scales.moved(program, iterate, local_terms, goal), scales)
         floors, program = scales.floors(floors), scales.on_sets(program, floors[0])
         active_ratio = scales.active_ratio(path.primal_size + floors[0])
-    guess, revision = _next_guess(program, goal, state, iterate, step, request.polishing, active_ratio)
+    guess, changes = _next_guess(program, goal, state, iterate, step, request.polishing, active_ratio)
 
     wanted = termination.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
-    wanted &= policy.is_sound(step.misses)
 
-    def judged() -> tuple[Candidate, Array]:
+    def judged() -> tuple[Candidate, _Verdict]:
         candidate, errors = judge(
             program, iterate, guess, path.gap.total, floors, goal.data_dtype, scales and scales.cancelling
         )
-        return candidate, jnp.stack(errors)
+        revision = _revision(program, goal, guess, changes, request, step)
+        score = termination.score(goal, mode, path, errors, revision, step.off_centre)
+        if scales is not None:
+            change = unsettled(program, state.iterate, iterate, step.length, floors[0])
+            # Until the steps stall at the end, it is not the function's rounding that moves them.
+            has_stalled = (progress.stalled > 0) & (progress.best.error <= goal.tolerance)
+            allowed = goal.tolerance * jnp.where(has_stalled, 1, _SETTLED)
+            score = score._replace(merit=jnp.maximum(score.merit, change / allowed))
+        numbers = jnp.stack([*score, errors.cost, errors.gradient_scale])
+        numbers = stored(jnp.where(wanted & policy.is_sound(misses), numbers, jnp.inf))
+        is_better = progress.going & (Score(*numbers[:3]).merit < progress.best.merit)
+        return select(is_better, candidate, state.best), (numbers, jnp.stack(revision[1:]))
 
-    unjudged = state.best, jnp.zeros((len(Errors._fields), len(wanted)), of_data.dtype)
-    candidate, numbers = jax.lax.cond(wanted.any() | (not goal.has_active_sets), judged, lambda: unjudged)
-    errors = Errors(*jnp.where(wanted, numbers, jnp.inf))
-    score = termination.score(goal, mode, path, errors, revision, step.off_centre)
-    if scales is not None:
-        change = unsettled(program, state.iterate, iterate, step.length, floors[0])
-        # Until the steps stall at the end, it is not the function's rounding that moves them.
-        has_stalled = (progress.stalled > 0) & (progress.best.error <= goal.tolerance)
-        allowed = goal.tolerance * jnp.where(has_stalled, 1, _SETTLED)
-        score = score._replace(merit=jnp.maximum(score.merit, change / allowed))
-    score = stored_together(Score(*(jnp.where(wanted, number, jnp.inf) for number in score)))
-    best = select(progress.going & (score.merit < progress.best.merit), candidate, state.best)
+    def unjudged() -> tuple[Candidate, _Verdict]:
+        return state.best, (jnp.full((5, len(wanted)), jnp.inf, changes.dtype), jnp.stack([0 * changes] * 3))
+
+    best, ((*score, cost, gradient_scale), revision) = (
+        jax.lax.cond(wanted.any(), judged, unjudged) if goal.has_active_sets else judged()
+    )
+    score = Score(*score)
 
     # A move cancels the part of the iterate that is no certificate, but it need not lie in a curved cone.
     direction = (
@@ -239,13 +203,17 @@ def _advance(
             scales.runs_away & progress.going & (jnp.fmin(score.error, progress.best.error) > goal.tolerance)
         )
         tangent = supporting_tangent(program, iterate, scales.cancelling)
+    # At the least violation, ν is that violation: a certificate without the rows that play no part.
+    suspect |= mode.relaxed & progress.going & (score.error <= goal.tolerance)
+    direction = direction[0], jnp.where(mode.relaxed, guess.nu, direction[1])
     proof = find_certificate(
         program, *direction, state.ray, suspect, mode.has_ray, goal.tolerance, goal.data_dtype, tangent
     )
 
-    findings = Findings(
-        step.misses, revision, errors.cost, errors.gradient_scale, score, proof.infeasible, proof.descends
-    )
+    # Cones stay as they are, so a relaxed program can be infeasible too.
+    infeasible = proof.infeasible & (~mode.relaxed | (score.error <= goal.aim) | path.runs_away)
+    revision = Revision(changes, *revision)
+    findings = Findings(misses, revision, cost, gradient_scale, score, infeasible, proof.descends)
     mode, progress = policy.decide(goal, mode, state.path, path, progress, findings)
     if scales is not None and step.damping is not None:
         scales = scales.widened((progress.stalled > 0) & (score.error < 100 * goal.tolerance), goal)
@@ -261,7 +229,11 @@ def newton_loop(
     warm: tuple[Lanes, Lanes, Flags] | None,
     local_terms: LocalTerms | None = None,
 ) -> NewtonState:
-    """Where `warm` has a flag, the active set of its point and gradient is tried first."""
+    """Where `warm` has a flag, the active set of its point and gradient is tried first.
+
+    The path's certificate of infeasibility has every row in it that a certificate can have. So an
+    infeasible lane goes on to its least violation, where only rows that take part in a conflict are violated.
+    """
     zeros, one = jnp.zeros_like(program.slope), jnp.ones_like(goal.aim)
     y, gradient, has_start = warm or (zeros, zeros, jnp.zeros(one.shape, bool))
     guess = Guess(zeros, zeros, zeros)
@@ -274,7 +246,26 @@ def newton_loop(
     users = (LocalScales.unknown(zeros), Damping(0 * one, one < 0, one < 0)) if local_terms else (None, None)
     iterate = Iterate(zeros, zeros, pairs, 0 * one)
     start = NewtonState(iterate, guess, best, zeros, *initial(goal, has_start), *users)
-    floors = stored(jnp.stack(data_floors(program)))
-    return while_loop(
-        lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, local_terms, s), start
-    )
+
+    def to_the_end(program: Program, state: NewtonState) -> NewtonState:
+        floors = stored(jnp.stack(data_floors(program)))
+        return while_loop(
+            lambda s: s.progress.going.any(), lambda s: _advance(program, goal, floors, local_terms, s), state
+        )
+
+    if program.sublevels:  # their Hessians come with the objective's, which could not be dropped
+        return to_the_end(program, start)
+
+    def is_due(state: NewtonState) -> Flags:
+        progress = state.progress
+        return (progress.status == Status.INFEASIBLE) & ~state.mode.relaxed & (progress.steps < goal.limit)
+
+    def next_pass(state: NewtonState) -> NewtonState:
+        due, (mode, path, progress) = is_due(state), initial(goal, jnp.zeros_like(has_start))
+        again = mode._replace(relaxed=due), path, progress._replace(steps=state.progress.steps)
+        mode, path, progress = select(due, again, (state.mode, state.path, state.progress))
+        return to_the_end(program.relaxed(due), state._replace(mode=mode, path=path, progress=progress))
+
+    end = while_loop(lambda s: (s.progress.going | is_due(s)).any(), next_pass, start)
+    status = jnp.where(end.mode.relaxed, Status.INFEASIBLE, end.progress.status)
+    return end._replace(progress=end.progress._replace(status=status.astype(end.progress.status.dtype)))

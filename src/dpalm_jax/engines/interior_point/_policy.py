@@ -25,6 +25,7 @@ from ._state import (
 from ._system import StepKind
 from ._termination import CLOSE, EASY_STEPS, drifts, enough_accuracy, status_after
 
+_WARM_STEPS = 12  # about those of a cold start
 _RETRY = 30  # after a wrong active set, μ must fall by this before the next try
 _RIDGE_DECAY = 1e-2  # on an active set that stays, only the ridge keeps a step from being exact
 
@@ -76,9 +77,10 @@ def request(
     return StepKind(
         mode.first,
         mode.polishing,
+        mode.warm & going,
         mode.resets_dual,
         embedded & (path.gap.excess > 0) & goal.may_embed,
-        refines,
+        refines & ~mode.relaxed,  # refinement would take δ for a ridge, and undo it
         ratio,
         jnp.where(mode.starting, 0, 1 / gradient_limit),
         mode.steepest,
@@ -149,6 +151,9 @@ def decide(
     polish_steps = _polish_steps(
         mode, due, error, progress.error, (changes == 0) & (error <= enough_accuracy(goal))
     )
+    # A warm start has no path to go back to, so its guess is revised for as long as fewer places change.
+    converges = mode.warm & (changes > 0) & (changes < progress.changes)
+    polish_steps = jnp.maximum(polish_steps, converges & (steps < _WARM_STEPS) & jnp.isfinite(error))
     polish_steps = jnp.where(found.descends, 0, jnp.where(resets_dual, POLISH_STEPS, polish_steps))
     blocked = (short_steps >= _SHORT_STEPS) | ((path.runs_away | (steps >= EASY_STEPS)) & (stalled >= 2))
     embeds = interior & ~mode.embedded & ~within & blocked
@@ -163,6 +168,7 @@ def decide(
         polish_steps=polish_steps,
         embedded=(mode.embedded | embeds) & ~restarts,
         has_ray=mode.has_ray | found.descends,
+        relaxed=mode.relaxed,
         next_try=jnp.where(mode.first, jnp.inf, jnp.where(due, mu / _RETRY, mode.next_try)),
         ridge=jnp.where(restarts, precision(mu.dtype).ridge, _ridge(mode, found.misses)),
         ridge_factor=jnp.where(
@@ -183,6 +189,7 @@ def decide(
         short_steps=short_steps,
         marked_mu=jnp.where(mode.first | advanced, mu, progress.marked_mu),
         error=error,
+        changes=changes,
         cost=jnp.where(jnp.isfinite(found.cost), found.cost, progress.cost),
         gradient_scale=jnp.where(
             interior & jnp.isfinite(found.gradient_scale), found.gradient_scale, progress.gradient_scale

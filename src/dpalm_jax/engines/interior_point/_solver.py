@@ -12,7 +12,7 @@ from ..._jax._staging import Batch
 from ..._linear._assemble import BackEnd
 from ..._linear._balance import log2, power_of_two
 from ..._linear._kkt import KKTSolver, Lanes, PerLane
-from ..._model._form import StandardForm, Vector
+from ..._model._form import Part, StandardForm, Vector
 from ..._model._lifting import Lifted
 from ..._model._residuals import Point
 from ..._model._solution import Status
@@ -118,6 +118,22 @@ def _program(forms: Batch, example: Lifted, back_end: BackEnd, dtype: Any) -> Pr
     return equilibrated(kkt, *jax.tree.map(jnp.transpose, vectors), smooth, curved)
 
 
+def _sided(form: StandardForm, lifted: Lifted) -> tuple[int, int] | None:
+    """The coordinates without the free variables that lead them and the equalities that end them."""
+    if lifted.T is not None or lifted.smooth:
+        return None
+
+    def has_sides(part: Part) -> bool:
+        piece = part.piecewise()
+        if piece is None or not (isinstance(piece.lower, float) and isinstance(piece.upper, float)):
+            return True
+        return piece.jump is not None or (piece.lower != piece.upper and piece[:2] != (-np.inf, np.inf))
+
+    ends = np.cumsum([0, *(part.size for part in form.parts)])
+    sided = [i for i, part in enumerate(form.parts) if part.size and has_sides(part)]
+    return (int(ends[sided[0]]), int(ends[sided[-1] + 1])) if sided else (0, 1)
+
+
 def _linearisation(
     program: Program, end: NewtonState, held: Array, form: StandardForm, curved_size: int
 ) -> Linearisation:
@@ -173,7 +189,7 @@ def newton_solve(
     """Solve in the float type of `tolerance`, from the active set of `start` where it has a flag."""
     form, dtype = forms.example, tolerance.dtype
     example = conic_lift(form, dtype)
-    program = _program(forms, example, back_end, dtype)
+    program = _program(forms, example, back_end, dtype)._replace(sided=_sided(form, example))
     warm = None if start is None else (*to_scaled(program, start[0]), start[1])
     local_terms = _local_terms(forms, program) if any(term.users for term in example.smooth) else None
     end = newton_loop(program, Goal.of(program, tolerance, finest, limit, form.dtype), warm, local_terms)
@@ -184,7 +200,7 @@ def newton_solve(
     point, ray = from_scaled(forms, program, found, end.ray)
     return Outcome(
         point,
-        jnp.where(end.mode.has_ray, jnp.inf, score.error),
+        jnp.where(end.mode.has_ray | end.mode.relaxed, jnp.inf, score.error),
         jnp.where((status == Status.SOLVED) & (score.error > tolerance), Status.MAX_STEPS, status),
         end.progress.steps,
         ray,

@@ -60,6 +60,7 @@ class Mode(NamedTuple):
     polish_steps: Counts  # on an active set, that may still follow
     embedded: Flags
     has_ray: Flags  # the cost falls along a ray, so it is dropped, and only feasibility is open
+    relaxed: Flags  # it is infeasible, and looks for the least violation
     next_try: PerLane  # the μ below which the active set is tried
     ridge: PerLane
     ridge_factor: PerLane  # of the ridge, on an active set
@@ -71,6 +72,10 @@ class Mode(NamedTuple):
     @property
     def polishing(self) -> Flags:
         return self.polish_steps > 0
+
+    @property
+    def warm(self) -> Flags:
+        return self.starting & self.polishing
 
     @property
     def first(self) -> Flags:
@@ -113,6 +118,7 @@ class Progress(NamedTuple):
     short_steps: Counts
     marked_mu: PerLane  # at the last progress
     error: PerLane  # of the last point
+    changes: PerLane  # of the guess of the active set, by the last step
     cost: PerLane  # the size of the objective's terms there
     gradient_scale: PerLane  # and that of the gradient's
     best: Score
@@ -126,8 +132,8 @@ class Revision(NamedTuple):
     """Of the guess of the active set, by one step."""
 
     changes: PerLane
-    held_rows: PerLane  # the inequalities in it, whose multipliers may cancel
-    nearly_active: PerLane  # the coordinates that it leaves free within the tolerance of a bound
+    held_rows: PerLane  # 1 if it has inequalities, whose multipliers may cancel
+    nearly_active: PerLane  # 1 if it leaves a coordinate free within the tolerance of a bound
     ridge_error: PerLane  # how far the ridge has kept x from the solution on it
 
 
@@ -153,6 +159,7 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
             none + POLISH_STEPS * has_start,
             no,
             no,
+            no,
             far,
             zero + precision(zero.dtype).ridge,
             one,
@@ -162,5 +169,5 @@ def initial(goal: Goal, has_start: Flags) -> tuple[Mode, Path, Progress]:
             zero,
         ),
         Path(Gap(one, one, one), zero, zero, one, zero, far),
-        Progress(status, none, none, none, far, far, one, far, Score(far, far, far)),
+        Progress(status, none, none, none, far, far, far, one, far, Score(far, far, far)),
     )

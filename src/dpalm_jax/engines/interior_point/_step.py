@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ..._jax._loop import select
-from ..._jax._reduce import stored_together, while_loop
+from ..._jax._reduce import statistics, stored_together, while_loop
 from ..._linear._kkt import Lanes, PerLane
 from ..._linear._refine import Misses
 from ..conic._guess import Guess
@@ -28,7 +28,8 @@ from ._safeguard import Damping, backtracked, next_damping, with_curvature
 from ._system import Direction, Iterate, NewtonSystem, StepKind
 
 # The solves of one step, which are turns of one loop so that the solve is compiled once. Only the embedding
-# needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ.
+# needs the first two, to learn how the pairing depends on dτ, and the last, to correct dτ. A warm start
+# takes the last too, to undo its ridge once more.
 _WITHOUT_GROWTH, _WITH_GROWTH, _PREDICTOR, _CORRECTOR, _LAST = range(5)
 _TO_BOUNDARY = 0.99
 
@@ -36,7 +37,8 @@ _TO_BOUNDARY = 0.99
 class Step(NamedTuple):
     moved: Iterate
     gradient: Lanes  # on held coordinates: what the step asks of their subgradients
-    moves: tuple[Lanes, Lanes]  # on an active set: dx, and the part of it that undid the ridge
+    solution: Lanes  # of the last linear system
+    near: Lanes  # what its ridge was centred on
     length: PerLane
     off_centre: OffCentre  # an estimate
     misses: Misses  # of the last solve. Its rounding is NaN if the step is
@@ -47,7 +49,7 @@ class _Given(NamedTuple):
     """What the turns need of a request. It travels with them, or XLA would make a kernel of each number."""
 
     inside: Flags
-    centres_ridge: Flags
+    last_centring: PerLane  # the last turn that centres the ridge on the solution before, or −1
     refines: Flags
     kappa: PerLane  # zero outside the embedding
     gap: PerLane  # with κ
@@ -63,6 +65,7 @@ class _Turn(NamedTuple):
     reach: Reach
     given: _Given
     growth: PerLane
+    pairing: PerLane
     pairing_slope: PerLane  # in the growth
     share: PerLane  # of the residuals to remove, without the growth
     kappa_rhs: PerLane
@@ -84,7 +87,7 @@ def _centring(predictor: _Turn, is_curved: bool) -> tuple[PerLane, PerLane]:
     return jnp.where(given.inside & (given.gap > 0), left**3, 0), trust
 
 
-def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], last: _Turn) -> _Turn:
+def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], embeds: Array, last: _Turn) -> _Turn:
     index, given, corrects = last.number, last.given, last.number == _CORRECTOR
     kappa, gap, (centring, trust) = given.kappa, given.gap, _centring(last, bool(system.program.curved))
     mu = centring * gap / given.degree
@@ -93,7 +96,7 @@ def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], last: _Turn) -> 
     )
     # Residuals that fell faster than the gap would send the point off along any face that has no end.
     share = jnp.where(corrects, 1 - centring, last.share)
-    secant = last.growth + (last.reach.pairing - gap * last.growth) / (gap - last.pairing_slope)
+    secant = last.growth + (last.pairing - gap * last.growth) / (gap - last.pairing_slope)
     growth = jnp.where(kappa > 0, jnp.where(index <= _WITH_GROWTH, index, secant), 0)
     aims = stored_together((mu, trust, last.growth, share, growth, kappa_rhs))
     predicted, (share, growth, kappa_rhs) = zip(system.cones, last.direction.changes, strict=True), aims[3:]
@@ -111,20 +114,28 @@ def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], last: _Turn) -> 
     )
     grown = [c + 2 * growth * a for c, a in zip(rhs, affine, strict=True)]
     # On an active set every turn has the same system, so the corrector can undo what the ridge did.
-    near = jnp.where(corrects & given.centres_ridge, last.direction.solution, 0)
+    near = jnp.where(
+        (index >= _CORRECTOR) & (index <= given.last_centring), last.direction.solution, last.near
+    )
     direction, misses = system.direction(grown, share + growth, near, given.refines)
 
-    others = direction.dy * system.dual - direction.nu_change(system.program.is_variable) * system.violation
-    reaches = [
-        cone.reach(change, growth, others)
-        for cone, change in zip(system.cones, direction.changes, strict=True)
-    ]
+    changes = list(zip(system.cones, direction.changes, strict=True))
+
+    def paired() -> PerLane:
+        of_rows = direction.nu_change(system.program.is_variable) * system.violation
+        of_cones = sum(cone.pairing(change) for cone, change in changes)
+        return jnp.add(*statistics([direction.dy * system.dual - of_rows, jnp.asarray(of_cones)]))
+
+    pairing = jax.lax.cond(embeds, paired, lambda: last.pairing)
+    reaches = [cone.reach(change, growth) for cone, change in changes]
     kappa_change = kappa_rhs - kappa * growth
     blocked = jnp.where(kappa > 0, jnp.maximum(-growth, -kappa_change / kappa), 0)
-    reach = functools.reduce(Reach.joined, reaches, Reach(growth * kappa_change, 0 * growth, blocked))
-    slope = jnp.minimum(reach.pairing - last.reach.pairing, gap / 2)
+    reach = functools.reduce(Reach.joined, reaches, Reach(growth * kappa_change, blocked))
+    slope = jnp.minimum(pairing - last.pairing, gap / 2)
     slope = jnp.where(index == _WITH_GROWTH, slope, last.pairing_slope)
-    return _Turn(index + 1, direction, near, rhs, reach, given, growth, slope, share, kappa_rhs, misses)
+    return _Turn(
+        index + 1, direction, near, rhs, reach, given, growth, pairing, slope, share, kappa_rhs, misses
+    )
 
 
 def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
@@ -132,7 +143,7 @@ def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
     kappa = jnp.where(request.embedded, jnp.where(at.kappa > 0, at.kappa, excess / jnp.maximum(degree, 1)), 0)
     given = _Given(
         inside=~(request.first | request.polishing),
-        centres_ridge=request.polishing & ~request.refines,
+        last_centring=jnp.where(request.polishing & ~request.refines, zero + _CORRECTOR + request.warm, -1),
         refines=request.refines,
         kappa=kappa,
         gap=excess + kappa,
@@ -150,17 +161,19 @@ def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
         still,
         nothing,
         affine,
-        Reach(zero, zero, zero),
+        Reach(zero, zero),
         given,
+        zero,
         zero,
         zero,
         zero + 1,
         -kappa,
         Misses(zero, zero),
     )
+    last = jnp.where((request.embedded | request.warm).any(), _LAST, _CORRECTOR)
     return while_loop(
-        lambda turn: turn.number <= jnp.where(embeds, _LAST, _CORRECTOR),
-        functools.partial(_take_turn, system, affine),
+        lambda turn: turn.number <= last,
+        functools.partial(_take_turn, system, affine, embeds),
         start,
     )
 
@@ -183,7 +196,7 @@ def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, 
         length, move = length * shortened / move, shortened
     kappa = jnp.where(given.kappa > 0, given.kappa + move * (end.kappa_rhs - 2 * given.kappa * end.growth), 0)
     misses = end.misses._replace(
-        rounding=end.misses.rounding + 0 * (end.reach.pairing + end.reach.second_order + move)
+        rounding=end.misses.rounding + 0 * (end.pairing + end.reach.second_order + move)
     )
     length, move, kappa, misses = stored_together((length, move, kappa, misses))
 
@@ -199,9 +212,13 @@ def newton_step(program: Program, at: Iterate, guess: Guess, request: StepKind, 
             *(off * (1 - length + jnp.minimum(off, 1)) for off in before)
         )  # a full step squares it
     gradient = jnp.where(program.is_variable, system.g + system.weights * direction.solution, nu)
-    undone = jnp.where(
-        given.refines, jnp.minimum(misses.ridge, 1) * direction.solution, direction.solution - end.near
+    return Step(
+        Iterate(y, nu, pairs, kappa),
+        gradient,
+        direction.solution,
+        end.near,
+        length,
+        off_centre,
+        misses,
+        damping,
     )
-    on_x = program.is_variable & request.polishing
-    moves = on_x * direction.solution, on_x * undone
-    return Step(Iterate(y, nu, pairs, kappa), gradient, moves, length, off_centre, misses, damping)

@@ -48,6 +48,7 @@ class StepKind(NamedTuple):
 
     first: Flags  # the paper's step from zero
     polishing: Flags  # a step on the active set
+    warm: Flags  # that of a warm start, which may be far from the solution
     resets_dual: Flags  # that step starts from ν = 0, and so finds the least multipliers
     embedded: Flags
     refines: Flags  # each solve
@@ -101,7 +102,7 @@ class NewtonSystem:
         # A row that is free has S = 0, and so no multiplier but its gradient.
         self.y, self.nu = y, nu = stored((y, jnp.where(polishing & ~held & ~is_variable, gradient, nu)))
 
-        coupling = program.kkt.product(program.unknowns(y, nu))
+        coupling = program.coupling(program.unknowns(y, nu))
         self.g = jnp.where(is_variable, -coupling, nu)
         self.violation = jnp.where(is_variable, 0, coupling + program.offset - y)
         pairs = zip(program.cones, at.pairs, strict=True)
@@ -117,7 +118,8 @@ class NewtonSystem:
         self.unscaled, added = program.kkt, jnp.zeros_like(y)
         if program.smooth is not None and program.smooth.matrix is not None:
             matrix, added = program.smooth.matrix(y, program.inequality_pairs(at.pairs))
-            self.unscaled, added = matrix.where(~first, program.kkt), jnp.where(first, 0, added)
+            unused = first | (program.relaxation > 0)
+            self.unscaled, added = matrix.where(~unused, program.kkt), jnp.where(unused, 0, added)
         self.curvature = curvature + added
         self.diagonal = self.curvature + first + sum(cone.curvature for cone in self.cones)
         if program.smooth is not None and request.damping is not None:
@@ -139,7 +141,7 @@ class NewtonSystem:
             -request.dual_ridge / rescaling * ~program.in_cone,
         )
         self.ratio = request.dual_to_primal_ratio * rescaling
-        self.factor = self.kkt.factor(self.weights + self.ridges)
+        self.factor = self.kkt.factor(self.weights + self.ridges - program.row_relaxation)
 
     def direction(
         self, rhs: Sequence[Array], share: PerLane, near: Lanes, refines: Flags
@@ -157,7 +159,7 @@ class NewtonSystem:
         # Dividing by a cone's scaling or a tiny curvature would lose digits.
         if program.curved or program.smooth:
             ds = program.kkt.product(jnp.where(is_variable, dy, 0)) + share * self.violation
-            dy = jnp.where(weights <= -1, ds, dy)
+            dy = jnp.where(weights <= -1, ds - program.row_relaxation * solution, dy)
         dy = stored(dy)
         changes = tuple(cone.change(c, share, dy, solution) for cone, c in zip(self.cones, rhs, strict=True))
         return Direction(dy, solution, changes), misses

@@ -52,12 +52,11 @@ class Reach(NamedTuple):
     """What the choice of a step needs to know of a change."""
 
     second_order: PerLane  # Σ ds·dz
-    pairing: PerLane  # Σ dz · (the residual of the slack)
     inverse_length: PerLane  # of the step that reaches the boundary, if above 1
 
     def joined(self, other: "Reach") -> "Reach":
         inverse_length = jnp.maximum(self.inverse_length, other.inverse_length)
-        return Reach(self.second_order + other.second_order, self.pairing + other.pairing, inverse_length)
+        return Reach(self.second_order + other.second_order, inverse_length)
 
 
 class OffCentre(NamedTuple):
@@ -86,8 +85,11 @@ class ConeAtIterate(abc.ABC):
     def change(self, rhs: Array, share: PerLane, dy: Lanes, solution: Lanes) -> Change: ...
 
     @abc.abstractmethod
-    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
-        """The orthant and the curved cones add the `others` terms of the pairing, each on its coordinates."""
+    def reach(self, change: Change, growth: PerLane) -> Reach: ...
+
+    def pairing(self, change: Change) -> Lanes | float:
+        """Terms whose sum over the coordinates is Σ dz · (the residual of the slack)."""
+        return 0.0
 
     @abc.abstractmethod
     def off_centre(self) -> OffCentre: ...

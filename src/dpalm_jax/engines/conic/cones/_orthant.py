@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ...._jax._reduce import statistics, stored
+from ...._jax._reduce import statistics, stored, stored_terms
 from ...._linear._kkt import Lanes, PerLane
 from ._base import Change, ConeAtIterate, Flags, Floors, Gap, NewtonCone, OffCentre, Pair, Reach
 
@@ -24,27 +24,28 @@ def _signed(v: Array) -> Float[Array, "2 unknowns lanes"]:
     return v * np.array([1, -1], v.dtype)[:, None, None]
 
 
-def padded(v: Lanes, size: int, value: Any = 0) -> Lanes:
-    """From the orthant's coordinates to all."""
-    return v if len(v) == size else jnp.pad(v, ((0, size - len(v)), (0, 0)), constant_values=value)
-
-
 def _total(sides: Sides) -> Lanes:
     return functools.reduce(jnp.add, sides)
 
 
 class Orthant(NewtonCone):
-    """Of the coordinates before the curved cones' rows. An absent side has slack 1 and multiplier 0."""
+    """Of the coordinates from `start` on that have `bounds`. An absent side has slack 1 and multiplier 0."""
 
     bounds: Float[Array, "2 unknowns lanes"]
     kink: Lanes | None
     jump: Lanes | None
     barrier: Lanes | None
     in_domain: Bool[Array, "unknowns 1"] | None  # where y itself must stay strictly inside the bounds
+    start: int = eqx.field(static=True)
     size: int = eqx.field(static=True)  # of all coordinates
 
     def own(self, v: Lanes) -> Lanes:
-        return v[: self.bounds.shape[1]]
+        return v[self.start : self.start + self.bounds.shape[1]]
+
+    def padded(self, v: Lanes, value: Any = 0) -> Lanes:
+        """From its own coordinates to all."""
+        widths = (self.start, self.size - self.start - len(v)), (0, 0)
+        return v if len(v) == self.size else jnp.pad(v, widths, constant_values=value)
 
     @property
     def present(self) -> Bool[Array, "sides unknowns lanes"]:
@@ -62,7 +63,7 @@ class Orthant(NewtonCone):
     def gradient(self, pair: Pair) -> Lanes:
         """What the multipliers add to each coordinate's."""
         z = pair.multiplier
-        return padded(z[1] - z[0] + (0 if self.jump is None else z[3]), self.size)
+        return self.padded(z[1] - z[0] + (0 if self.jump is None else z[3]))
 
     def centred(self, y: Lanes, size: PerLane) -> Pair:
         y = self.own(y)
@@ -81,8 +82,8 @@ class Orthant(NewtonCone):
         extra = jnp.pad(extra, ((0, len(s) - 2), (0, 0), (0, 0)))
         slack = jnp.where(extra > 0, s * z / (z + extra), s)
         for side, sign in enumerate((1, -1)):
-            inside = padded(self.bounds[side] + sign * slack[side], self.size)
-            y = jnp.where(padded(extra[side], self.size) > 0, inside, y)
+            inside = self.padded(self.bounds[side] + sign * slack[side])
+            y = jnp.where(self.padded(extra[side]) > 0, inside, y)
         return y, Pair(slack, z + extra)
 
     def gap(self, pair: Pair, y: Lanes, floors: Floors | None) -> Gap:
@@ -90,7 +91,7 @@ class Orthant(NewtonCone):
         beyond = [_total(jnp.maximum(products - end, 0)) for end in (self.barriers(), self.floor(floors))]
         terms = [*beyond, _total((pair.multiplier > 0).astype(products.dtype))]
         if floors is not None:  # too much work for a reduction, which is not vectorised
-            terms = list(stored(jnp.stack(terms)))
+            terms = stored_terms(*terms)
         return Gap(*statistics(terms))
 
     def linearised(
@@ -153,7 +154,7 @@ class _Sides(Complementarity):
             self.kink_curvature = jnp.where(self.on[2], 1 / (s[2] / z[2] + s[3] / z[3]), 0)
             self.kink_residual = jnp.where(self.on[2], y - cone.kink - s[2] + s[3], 0)
             curvature += self.kink_curvature
-        self.curvature = padded(curvature, cone.size)
+        self.curvature = cone.padded(curvature)
 
     def _eliminated_kink(self, rhs: Sides, share: PerLane) -> Lanes:
         assert self.kink_curvature is not None
@@ -165,7 +166,7 @@ class _Sides(Complementarity):
     def eliminated(self, rhs: Sides, share: PerLane) -> Lanes:
         dz = (rhs[:2] - self.pair.multiplier[:2] * share * self.residual) * self.inverse
         change = dz[1] - dz[0] + (0 if self.kink_curvature is None else self._eliminated_kink(rhs, share))
-        return padded(change, self.cone.size)
+        return self.cone.padded(change)
 
     def change(self, rhs: Sides, share: PerLane, dy: Lanes, solution: Lanes) -> Change:
         (s, z), dy = self.pair, self.cone.own(dy)
@@ -177,13 +178,13 @@ class _Sides(Complementarity):
             dz = jnp.concatenate([dz, shift])
         return Change(stored(Pair(ds, dz)))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
+    def reach(self, change: Change, growth: PerLane) -> Reach:
         ds, dz = self._grown(change, growth)
-        pairing = _total(change.pair.multiplier[:2] * self.residual)
+        terms = stored_terms(_total(ds * dz), functools.reduce(jnp.maximum, self._shrinking(ds, dz)))
+        return Reach(*statistics([terms[0]], [terms[1]]))
+
+    def pairing(self, change: Change) -> Lanes:
+        terms = _total(change.pair.multiplier[:2] * self.residual)
         if self.kink_curvature is not None:
-            pairing -= change.pair.multiplier[3] * self.kink_residual
-        shrinking = self._shrinking(ds, dz)
-        # A reduction is not vectorised, so its terms are computed apart. Older XLA needs the stack for it.
-        terms = [_total(ds * dz), pairing + self.cone.own(others), functools.reduce(jnp.maximum, shrinking)]
-        terms = stored(jnp.stack(terms))
-        return Reach(*statistics(list(terms[:2]), [terms[2]]))
+            terms -= change.pair.multiplier[3] * self.kink_residual
+        return self.cone.padded(terms)

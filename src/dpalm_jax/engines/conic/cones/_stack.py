@@ -142,11 +142,10 @@ class ScaledStack(ConeAtIterate):
         ds, dz = self.rows.of(dy), -self.rows.of(solution)
         return Change(Pair(ds, self.scaling.unscaled(dz, dz)[1]), Pair(self.scaling.times(ds), dz))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
+    def reach(self, change: Change, growth: PerLane) -> Reach:
         ds, dz = self._grown(change, growth)
-        terms = (v.reshape(-1, v.shape[-1]) for v in (ds * dz, self.rows.of(others)))
-        second_order, pairing = statistics(list(terms))
-        return Reach(second_order, pairing, self.scaling.inverse_length(ds, dz))
+        (second_order,) = statistics([(ds * dz).reshape(-1, ds.shape[-1])])
+        return Reach(second_order, self.scaling.inverse_length(ds, dz))
 
     def off_centre(self) -> OffCentre:
         rhs = self.scaling.complementarity_rhs(self.floor, None)

@@ -116,10 +116,13 @@ class Tangents(Complementarity):
         ds = share * self.residual - _times(self.J, dy[self.cone.place])
         return Change(Pair(ds, jnp.where(self.on, (rhs - multiplier * ds) / slack, 0)))
 
-    def reach(self, change: Change, growth: PerLane, others: Lanes) -> Reach:
+    def reach(self, change: Change, growth: PerLane) -> Reach:
         ds, dz = self._grown(change, growth)
-        pairing = change.pair.multiplier * self.residual
-        return Reach(*statistics([(ds * dz)[0], pairing[0]], [self._shrinking(ds, dz)[0]]))
+        return Reach(*statistics([(ds * dz)[0]], [self._shrinking(ds, dz)[0]]))
+
+    def pairing(self, change: Change) -> Lanes:
+        total = jnp.sum(change.pair.multiplier * self.residual, axis=1)
+        return jnp.pad(total, ((0, len(self.y) - 1), (0, 0)))
 
     def across(self, dy: Lanes) -> PerLane:
         """dyᵀ Jᵀ (λ / t) J dy."""
