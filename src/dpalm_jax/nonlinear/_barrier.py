@@ -59,7 +59,7 @@ class Region(NamedTuple):
         return jnp.minimum(jnp.maximum(1, jnp.abs(x)), jnp.where(self.fixed, 1, self.upper - self.lower))
 
 
-class Barrier(NamedTuple):
+class BarrierProblem(NamedTuple):
     """The barrier problem at one iterate."""
 
     region: Region

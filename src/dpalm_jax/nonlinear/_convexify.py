@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linear._kkt import Lanes, PerLane
-from ._barrier import Barrier
+from ._barrier import BarrierProblem
 from ._hessian import LocalModel
 from ._optimality import Optimality
 from ._system import Flags, ShiftedSystem
@@ -25,7 +25,12 @@ class Convexified(NamedTuple):
 
 
 def convexify(
-    barrier: Barrier, model: LocalModel, state: Optimality, least: PerLane, last: PerLane, running: Flags
+    barrier: BarrierProblem,
+    model: LocalModel,
+    state: Optimality,
+    least: PerLane,
+    last: PerLane,
+    running: Flags,
 ) -> Convexified:
     """Tries the shift `least`, and then larger ones from a little below the `last` that was needed.
 
@@ -37,6 +42,11 @@ def convexify(
     held = jnp.concatenate([barrier.region.fixed, jnp.zeros(D.shape, bool)])
     excusable = 2 * state.force * state.reach / state.size**2
 
+    # Gershgorin's bound always suffices, so a huge shift of the past is forgotten at once.
+    first = jnp.where(
+        last > 0, jnp.minimum(last / 3, jnp.max(state.force / state.size, axis=0)), _FIRST_SHIFT
+    )
+
     def factor(shift: Lanes) -> ShiftedSystem:
         return ShiftedSystem.of(model, W + shift, D, state.force, state.size, held)
 
@@ -46,7 +56,6 @@ def convexify(
         system, shift, excused, trials = carry
         failed = ~system.is_convex & (trials > 0)
         excuses = failed & state.is_stationary & ~excused
-        first = jnp.where(last > 0, last / 3, _FIRST_SHIFT)
         larger = jnp.maximum(first, shift * jnp.where((last > 0) & (trials < 5), 4, 10))
         shift, excused = jnp.where(failed & ~excuses, larger, shift), excused | excuses
         return factor(shift + jnp.where(excused, excusable, 0)), shift, excused, trials + 1

@@ -75,11 +75,18 @@ def _apply(equation: Any, operands: list[Dependent]) -> list[Dependent]:
         raise TooDense  # what goes through a Ref leaves no trail
     if name in _CALLS:
         return _run(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
-    if all(operand.links is None for operand in operands):
+    is_still = all(operand.links is None for operand in operands)
+    # A loop that the vector does not enter may still count, and leave indices for a later one.
+    counts = any(
+        jax.dtypes.issubdtype(result.aval.dtype, np.integer) for result in equation.outvars if name == "scan"
+    )
+    if name == "scan" and (counts or not is_still) and (results := _scan(equation, operands)):
+        return results
+    if is_still:
         if equation.effects or not all(operand.value for operand in operands):
             return [Dependent(shape) for shape in shapes]
-        results = functools.cache(lambda: _on_host(equation, [each.value() for each in operands]))  # type: ignore
-        return [Dependent(shape, None, lambda i=i: results()[i]) for i, shape in enumerate(shapes)]
+        values = functools.cache(lambda: _on_host(equation, [each.value() for each in operands]))  # type: ignore
+        return [Dependent(shape, None, lambda i=i: values()[i]) for i, shape in enumerate(shapes)]
     links = _by_rule(equation, operands, shapes)
     if links is None:
         everything = _union([_pooled(each, np.zeros(each.shape, int), 1) for each in operands])
@@ -91,6 +98,9 @@ def _by_rule(equation: Any, operands: list[Dependent], shapes: list[Any]) -> lis
     name, parameters, first = equation.primitive.name, equation.params, operands[0]
     if name in _ENTRYWISE:
         return [_union([_rows(each.links, np.broadcast_to(each.places, shapes[0])) for each in operands])]
+    if name == "gather" and not operands[1].value:  # any entry along the indexed axes may be taken
+        anywhere = Dependent(first.shape, _mixed(first, parameters["dimension_numbers"].start_index_map))
+        return _moved(equation, [anywhere, constant(np.zeros(operands[1].shape, np.int32))])
     if name in _MOVES:
         return _moved(equation, operands)
     if name in ("reduce_sum", "cumsum", "triangular_solve"):
@@ -101,7 +111,7 @@ def _by_rule(equation: Any, operands: list[Dependent], shapes: list[Any]) -> lis
         return [_pooled(first, _groups(first.shape, parameters["axes"]), math.prod(shapes[0]))]
     if name == "dot_general":
         return [_product(*operands, *parameters["dimension_numbers"])]
-    if name in ("scatter", "scatter-add", "scatter_add", "scatter-sub") and operands[1].value:
+    if name in ("scatter", "scatter-add", "scatter_add", "scatter-sub"):
         return [_union([first.links, _scattered(parameters, *operands)])]
     if name == "cond":
         branches = [_run(branch, operands[1:]) for branch in parameters["branches"]]
@@ -110,7 +120,7 @@ def _by_rule(equation: Any, operands: list[Dependent], shapes: list[Any]) -> lis
         lengths = parameters["const_lengths"]
         own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
         return [each.links for each in _run(parameters["jaxprs"].solve, own + operands[sum(lengths) :])]
-    return _scan(equation, operands) if name == "scan" else None
+    return None
 
 
 def _on_host(equation: Any, operands: list[np.ndarray], **changes: Any) -> list[np.ndarray]:
@@ -189,6 +199,11 @@ def _scattered(parameters: dict, array: Dependent, indices: Dependent, updates: 
     """The transpose of a scatter is a gather, which tells where each update lands."""
     if updates.links is None:
         return None
+    if not indices.value:  # an update may land anywhere along the indexed axes
+        links = _scattered(parameters, array, constant(np.zeros(indices.shape, np.int32)), updates)
+        return _mixed(
+            Dependent(array.shape, links), parameters["dimension_numbers"].scatter_dims_to_operand_dims
+        )
 
     def scatter(updates: Any) -> Any:
         zeros, numbers = np.zeros(array.shape, np.float32), parameters["dimension_numbers"]
@@ -231,7 +246,7 @@ def _product(left: Dependent, right: Dependent, summed: Any, batched: Any) -> An
     return _union([through(left, right, 0), through(right, left, 1)])
 
 
-def _scan(equation: Any, operands: list[Dependent]) -> list[Any] | None:
+def _scan(equation: Any, operands: list[Dependent]) -> list[Dependent] | None:
     body, length = equation.params["jaxpr"], equation.params["length"]
     if not 0 < length * len(body.jaxpr.eqns) <= _MOST_EQUATIONS:
         return None
@@ -251,10 +266,14 @@ def _scan(equation: Any, operands: list[Dependent]) -> list[Any] | None:
         # A counter is evaluated now. Left for later, it would be a recursion as deep as the loop is long.
         carry = [constant(each.value()) if each.value else each for each in results[:carried]]
         outputs[turn] = results[carried:]
-    width = next(each.links.shape[1] for each in operands if each.links is not None)
+    return carry + [_stacked(stack) for stack in zip(*(outputs[turn] for turn in range(length)), strict=True)]
 
-    def links(array: Dependent) -> Any:
-        return sp.csr_matrix((array.places.size, width), dtype=bool) if array.links is None else array.links
 
-    stacks = zip(*(outputs[turn] for turn in range(length)), strict=True)
-    return [each.links for each in carry] + [sp.vstack(list(map(links, stack)), "csr") for stack in stacks]
+def _stacked(arrays: Sequence[Dependent]) -> Dependent:
+    shape, linked = (len(arrays), *arrays[0].shape), [each.links for each in arrays if each.links is not None]
+    if all(each.value for each in arrays):
+        return Dependent(shape, None, functools.cache(lambda: np.stack([each.value() for each in arrays])))  # type: ignore
+    if not linked:
+        return Dependent(shape)
+    nothing = sp.csr_matrix(linked[0].shape, dtype=bool)
+    return Dependent(shape, sp.vstack([nothing if a.links is None else a.links for a in arrays], "csr"))

@@ -22,8 +22,8 @@ from .._linear._kkt import Lanes
 from .._model._solution import Status
 from .._precision import precision
 from ._convexify import least_convex
+from ._ending import Ending
 from ._hessian import Evaluator, in_lanes
-from ._loop import Outcome
 from ._optimality import forces
 from ._program import SmoothProgram
 from ._sparsity import Colouring
@@ -33,10 +33,10 @@ Outputs = tuple[Float[Array, " n+m"], Float[Array, ""]]
 
 
 @eqx.filter_custom_jvp
-def differentiable(program: SmoothProgram, outcome: Outcome, *, colouring: Colouring | None) -> Outputs:
-    """The outcome's (x, y) and f, as functions of the program. Unless solved, their derivative is zero."""
-    f = program.values(outcome.x)[0]
-    return jnp.concatenate([outcome.x, outcome.y]), jnp.where(jnp.isnan(f), jnp.inf, f)
+def differentiable(program: SmoothProgram, ending: Ending, *, colouring: Colouring | None) -> Outputs:
+    """The ending's (x, y) and f, as functions of the program. Unless solved, their derivative is zero."""
+    f = program.values(ending.x)[0]
+    return jnp.concatenate([ending.x, ending.y]), jnp.where(jnp.isnan(f), jnp.inf, f)
 
 
 @differentiable.def_jvp
@@ -44,10 +44,10 @@ def differentiable(program: SmoothProgram, outcome: Outcome, *, colouring: Colou
 def _differentiable_jvp(
     primals: Any, tangents: Any, *, colouring: Colouring | None
 ) -> tuple[Outputs, Outputs]:
-    program, outcome = primals
-    outputs = point, _ = differentiable(program, outcome, colouring=colouring)
-    solved, n = outcome.status == Status.SOLVED, program.n
-    free = solved & jnp.concatenate([~(outcome.at_lower | outcome.at_upper), outcome.active])
+    program, ending = primals
+    outputs = point, _ = differentiable(program, ending, colouring=colouring)
+    solved, n = ending.status == Status.SOLVED, program.n
+    free = solved & jnp.concatenate([~(ending.at_lower | ending.at_upper), ending.active])
     # A failed item's derivatives may be NaN. In reverse, this mask drops them before items are summed.
     change = jax.tree.map(lambda tangent: jnp.where(solved, tangent, 0), tangents[0])
     is_moving = jax.tree.map(lambda _, tangent: tangent is not None, program, change)
@@ -59,7 +59,7 @@ def _differentiable_jvp(
         )[1]
 
     held = jnp.zeros(n, point.dtype)
-    for active, bound in ((outcome.at_lower, change.lower), (outcome.at_upper, change.upper)):
+    for active, bound in ((ending.at_lower, change.lower), (ending.at_upper, change.upper)):
         held = held if bound is None else jnp.where(active, bound, held)
     held = jnp.pad(held, (0, program.m))
     rhs = jnp.where(free, -along(lambda program, p: program.conditions(p)[0], held), 0)

@@ -14,12 +14,12 @@ from jaxtyping import Array, Int
 
 from .._jax._loop import select
 from .._linear._kkt import Lanes, PerLane
-from ._barrier import Barrier, BarrierPoint
+from ._barrier import BarrierPoint, BarrierProblem
 from ._hessian import LocalModel
 from ._optimality import Optimality
 from ._system import Flags
 
-_MEMORY = 16  # steps for which a point stays in the filter
+_MEMORY = 32  # points in the filter
 _MARGIN = 1e-5
 _ARMIJO = 1e-4
 _MOST_CORRECTIONS = 3
@@ -37,13 +37,16 @@ class Filter(NamedTuple):
         nothing = jnp.full((_MEMORY, len(unit)), jnp.inf, unit.dtype)
         return cls(nothing, nothing, unit)
 
+    def cleared(self) -> "Filter":
+        return Filter.empty(self.unit)
+
     def admits(self, violation: PerLane, merit: PerLane) -> Flags:
         is_new = jnp.all((violation < self.violations) | (merit < self.merits), axis=0)
         return is_new & (violation <= 1e3 * self.unit)
 
     def after(self, adds: Flags, violation: PerLane, merit: PerLane) -> "Filter":
         def pushed(entries: Lanes, entry: PerLane) -> Lanes:
-            return jnp.concatenate([jnp.where(adds, entry, jnp.inf)[None], entries[:-1]])
+            return jnp.where(adds, jnp.concatenate([entry[None], entries[:-1]]), entries)
 
         return Filter(pushed(self.violations, violation), pushed(self.merits, merit), self.unit)
 
@@ -52,10 +55,11 @@ class Searched(NamedTuple):
     point: BarrierPoint
     filter: Filter
     length: PerLane
+    share: PerLane  # of the longest step that the bounds allow
     accepted: Flags
 
 
-class _Candidate(NamedTuple):
+class _SearchState(NamedTuple):
     solution: Lanes  # of the system: the plain one, or a corrected one
     target: Lanes  # the residual that it removes
     share: PerLane  # of its longest step
@@ -67,7 +71,7 @@ class _Candidate(NamedTuple):
 
 
 def line_search(
-    barrier: Barrier,
+    barrier: BarrierProblem,
     model: LocalModel,
     state: Optimality,
     filter: Filter,
@@ -93,7 +97,7 @@ def line_search(
     violation, full = violation_of(residual), longest(barrier.direction(solution))
     to_beat = (1 - _MARGIN) * violation, merit - _MARGIN * violation + state.merit_noise
 
-    def attempt(last: _Candidate) -> _Candidate:
+    def attempt(last: _SearchState) -> _SearchState:
         step = barrier.direction(last.solution)
         length = last.share * longest(step)
         f, c = values(barrier.position(step, length))
@@ -116,23 +120,23 @@ def line_search(
         corrects = searching & ~accepted & is_finite & helps & may_correct
         target = length * last.target + new_residual
         corrected = jax.lax.cond(corrects.any(), solve, lambda _: solution, target)
-        return _Candidate(
+        return _SearchState(
             jnp.where(accepted, last.solution, jnp.where(corrects, corrected, solution)),
             target,
             jnp.where(accepted | corrects, last.share, last.share / jnp.where(last.trials < 12, 2, 8)),
             new_violation,
             jnp.where(corrects, last.corrections + 1, -1),
             is_descent & descends,
-            Searched(point, filter, length, accepted),
+            Searched(point, filter, length, last.share, accepted),
             last.trials + 1,
         )
 
     no = jnp.zeros_like(searching)
-    nowhere = Searched(barrier.point, filter, full, no)
+    nowhere = Searched(barrier.point, filter, full, full, no)
     last = jax.lax.while_loop(
         lambda last: jnp.any(searching & ~last.result.accepted) & (last.trials < _MOST_TRIALS),
         attempt,
-        _Candidate(
+        _SearchState(
             solution,
             residual,
             jnp.ones_like(full),
@@ -143,6 +147,8 @@ def line_search(
             jnp.int32(0),
         ),
     )
-    point, _, length, accepted = last.result
+    point, _, length, share, accepted = last.result
     adds = accepted & ~last.descends & ~trusted & (violation > 0)
-    return Searched(select(accepted, point, barrier.point), filter.after(adds, *to_beat), length, accepted)
+    return Searched(
+        select(accepted, point, barrier.point), filter.after(adds, *to_beat), length, share, accepted
+    )

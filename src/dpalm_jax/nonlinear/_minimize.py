@@ -17,11 +17,12 @@ from .._model._solution import Certificate, Solution, Status, WarmStart
 from .._precision import precision
 from ._arguments import OnVector, TreeShape, bound_leaves, check_order, flat, float_type, real_arrays
 from ._derivative import differentiable
+from ._ending import Ending
 from ._hessian import in_lanes
-from ._loop import Job, Outcome, run
+from ._loop import Job, run
 from ._program import SmoothProgram
 from ._sparsity import Colouring, colouring_of
-from ._start import Guess
+from ._start import InitialGuess
 
 _FAILURES = {
     Status.MAX_STEPS: "no local minimum was reached. Raise max_steps, start nearer, loosen rtol and atol, or "
@@ -138,8 +139,8 @@ def _check_init(init: Any, shapes: _Shapes) -> None:
             )
 
 
-def _guess(x0: Array, init: Solution | None, rows: int) -> Guess:
-    cold = Guess(x0, jnp.zeros(rows, x0.dtype), jnp.zeros_like(x0), jnp.array(False))
+def _guess(x0: Array, init: Solution | None, rows: int) -> InitialGuess:
+    cold = InitialGuess(x0, jnp.zeros(rows, x0.dtype), jnp.zeros_like(x0), jnp.array(False))
     if init is None:
         return cold
     x, y, z = (flat(part, x0.dtype) for part in (init.x, init.dual, init._warm_start.gradient))
@@ -148,7 +149,7 @@ def _guess(x0: Array, init: Solution | None, rows: int) -> Guess:
         & (init._warm_start.beta > 0)
         & jnp.isfinite(x.sum() + y.sum() + z.sum())
     )
-    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), Guess(x, -y, z, usable), cold)
+    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), InitialGuess(x, -y, z, usable), cold)
 
 
 def _tolerances(rtol: Array | None, atol: Array | None, dtype: Any) -> list[Array]:
@@ -186,28 +187,25 @@ def _minimize(
         rtol + atol
     )
     fixed, job = without_gradient((program, Job(lower, upper, guess, rtol, atol, settings[2], is_valid)))
-    x, y, count = guess.x, guess.y, settings[2]
-    outcome: Outcome = in_lanes(
-        run, fixed, colouring, job, Outcome(x, y, x, x > 0, x > 0, y > 0, count, count, rtol, rtol)
-    )
+    ending: Ending = in_lanes(run, fixed, colouring, job, Ending.unstarted(guess.x, guess.y, settings[2]))
 
-    point, objective = differentiable(program, outcome, colouring=colouring)
-    status = outcome.status
+    point, objective = differentiable(program, ending, colouring=colouring)
+    status = ending.status
     if throw:
         messages = [f"{status.name}: {message}{_OPT_OUT}" for status, message in _FAILURES.items()]
         cause = jnp.argmax(jnp.stack([status == each for each in _FAILURES]))
         point, objective, status = raise_if(
             (point, objective, status), status != Status.SOLVED, messages, cause
         )
-    ray = jnp.where(status == Status.UNBOUNDED, outcome.x / jnp.maximum(jnp.abs(outcome.x).max(), 1), 0)
+    ray = jnp.where(status == Status.UNBOUNDED, ending.x / jnp.maximum(jnp.abs(ending.x).max(), 1), 0)
     return Solution(
         *shapes.unflatten(point),
         objective=objective,
         status=status,
-        steps=outcome.steps,
-        primal_residual=outcome.primal_residual,
-        dual_residual=outcome.dual_residual,
+        steps=ending.steps,
+        primal_residual=ending.primal_residual,
+        dual_residual=ending.dual_residual,
         certificate=Certificate(*shapes.unflatten(jnp.pad(ray, (0, program.m)))),
         # A positive β tells a solution from the tree of zeros that starts a `scan`.
-        _warm_start=WarmStart(jnp.zeros(0, dtype), outcome.z, jnp.ones((), dtype)),
+        _warm_start=WarmStart(jnp.zeros(0, dtype), ending.z, jnp.ones((), dtype)),
     )

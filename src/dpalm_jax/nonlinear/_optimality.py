@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._linear._kkt import Lanes, PerLane
-from ._barrier import Barrier, sides
+from ._barrier import BarrierPoint, BarrierProblem, sides
 from ._hessian import LocalModel
 from ._system import Flags
 
@@ -28,6 +28,7 @@ class Optimality(NamedTuple):
     active: Bool[Array, "gaps lanes"]
     merit_noise: PerLane  # what rounding leaves in the objective
     row_noise: Lanes  # and in each row
+    is_finite: Flags  # the functions and their derivatives are
     is_feasible: Flags
     is_nearly_feasible: Flags
     is_centred: Flags  # the barrier problem is solved well enough to lower μ
@@ -52,7 +53,19 @@ def forces(model: LocalModel, y: Lanes, size: Lanes, unit: PerLane) -> tuple[Lan
     return terms + curvature + _TIGHTER * unit / size, curvature, spans
 
 
-def optimality(barrier: Barrier, model: LocalModel, weights: Lanes, accuracy: Accuracy) -> Optimality:
+def relaxation(
+    model: LocalModel, point: BarrierPoint, size: Lanes, weights: Lanes, accuracy: Accuracy
+) -> Lanes:
+    """How far each row is moved outward: a little more than its rounding, for an inequality.
+
+    Inequalities such as c ≤ 0 and −c ≤ 0 leave no interior, and rounding may leave no point at all.
+    """
+    terms, spans = model.of_columns(point.x)[1], model.of_columns(size)[1]
+    room = 2 * accuracy.eps * terms + _TIGHTER * accuracy.atol * jnp.minimum(weights[1:], spans)
+    return room.at[: len(point.y)].set(0)
+
+
+def optimality(barrier: BarrierProblem, model: LocalModel, weights: Lanes, accuracy: Accuracy) -> Optimality:
     (region, point, mu, softness), (rtol, atol, eps) = barrier, accuracy
     n, p, y, unit = len(point.x), len(point.y), point.multipliers, objective_unit(weights)
     size, tolerance = region.size(point.x), jnp.maximum(rtol, atol)
@@ -94,6 +107,7 @@ def optimality(barrier: Barrier, model: LocalModel, weights: Lanes, accuracy: Ac
         merit_noise=4 * eps * (jnp.abs(model.f) + first_order + (softness > 0))
         + unit * (_TIGHTER * tolerance) ** 2,
         row_noise=row_noise,
+        is_finite=jnp.isfinite(model.f + force.sum(axis=0) + row_noise.sum(axis=0)),
         is_feasible=jnp.all(violation <= allowed_row, axis=0),
         is_nearly_feasible=jnp.all(violation <= allowed_row + 1e-3 * spans, axis=0),
         is_centred=within(_CENTRED * mu) & jnp.all(point.gap * point.z <= (1 + _CENTRED) * mu, axis=0),

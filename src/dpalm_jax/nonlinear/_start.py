@@ -9,13 +9,13 @@ from ._barrier import BarrierPoint, Region
 from ._hessian import Evaluator
 from ._system import Flags
 
-COLD_MU = 0.1
+_COLD_MU = 0.1
 _WARM_MU = 1e-5
 _INSIDE = 1e-2  # how far a cold start is moved from a bound, relative to the variable's size
 _STEEPEST = 100
 
 
-class Guess(NamedTuple):
+class InitialGuess(NamedTuple):
     """In the user's units. The multipliers count only if it `is_warm`."""
 
     x: Lanes
@@ -33,9 +33,9 @@ def _weight(slope: Lanes, fallback: Lanes) -> Lanes:
 
 
 def first_point(
-    evaluator: Evaluator, region: Region, guess: Guess, equalities: int
-) -> tuple[BarrierPoint, Lanes, PerLane]:
-    """The iterate, the weights and μ."""
+    evaluator: Evaluator, region: Region, guess: InitialGuess, equalities: int
+) -> tuple[BarrierPoint, Lanes, PerLane, PerLane]:
+    """The iterate, the weights, μ and the violation."""
     x, p, warm = jnp.clip(guess.x, region.lower, region.upper), equalities, guess.is_warm
     margin = jnp.where(warm, _WARM_MU, _INSIDE) * jnp.where(region.fixed, 0, region.size(x))
     x = jnp.clip(x, region.lower + margin, region.upper - margin)
@@ -47,11 +47,11 @@ def first_point(
     of_rows = _weight(slopes, jnp.abs(model.c) / region.size(x).max(axis=0))
     weights = jnp.concatenate([of_f[None], of_rows])
 
-    y, z, mu = guess.y * of_f / of_rows, guess.z * of_f, jnp.where(warm, _WARM_MU, COLD_MU).astype(x.dtype)
-    least_slack = jnp.where(
-        warm, mu / jnp.maximum(y[p:], jnp.sqrt(mu)), _INSIDE * jnp.maximum(1, (of_rows * model.c)[p:])
-    )
-    slack = jnp.maximum(-(of_rows * model.c)[p:], least_slack)
+    c = of_rows * model.c
+    y, z, mu = guess.y * of_f / of_rows, guess.z * of_f, jnp.where(warm, _WARM_MU, _COLD_MU).astype(x.dtype)
+    least_slack = jnp.where(warm, mu / jnp.maximum(y[p:], jnp.sqrt(mu)), _INSIDE * jnp.maximum(1, c[p:]))
+    slack = jnp.maximum(-c[p:], least_slack)
     gap = jnp.where(region.present, jnp.concatenate([x - region.lower, region.upper - x, slack]), 1)
     z = jnp.where(warm, jnp.maximum(jnp.concatenate([z, -z, y[p:]]), mu / gap), jnp.minimum(1, 10 / gap))
-    return BarrierPoint(x, jnp.where(warm, y[:p], 0), gap, jnp.where(region.present, z, 0)), weights, mu
+    point = BarrierPoint(x, jnp.where(warm, y[:p], 0), gap, jnp.where(region.present, z, 0))
+    return point, weights, mu, jnp.abs(point.residual(c)).sum(axis=0)

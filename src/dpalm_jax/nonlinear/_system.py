@@ -31,7 +31,7 @@ Flags = Bool[Array, " lanes"]
 _SOFTEST = 1e-4  # a variable's stiffness, relative to the stiffest. A softer one would swamp its rows
 
 
-class _Condensed(eqx.Module):
+class _CondensedCholesky(eqx.Module):
     """The dense factor: Cholesky's of H + W + Aᵀ D⁻¹ A."""
 
     L: Float[Array, "lanes n n"]
@@ -61,13 +61,13 @@ class _UnpivotedTail(eqx.Module):
         return sweep(sweep(rhs.T, False) / self.D, True).T
 
 
-def _dense_factor(matrix: DenseKKT, diagonal: Lanes) -> tuple[_Condensed, Flags]:
+def _dense_factor(matrix: DenseKKT, diagonal: Lanes) -> tuple[_CondensedCholesky, Flags]:
     def factor(H: Array, A: Array, W: Array, D: Array) -> Array:
         return cholesky(H + jnp.diag(W) + (A.T / D) @ A, symmetrize_input=False)
 
     W, D = diagonal[: matrix.n].T, -diagonal[matrix.n :].T
     L = each(factor, len(W), matrix.P, matrix.A, W, D)
-    return _Condensed(L, matrix.A, D), L[:, -1, -1] > 0
+    return _CondensedCholesky(L, matrix.A, D), L[:, -1, -1] > 0
 
 
 def _sparse_factor(matrix: SparseKKT, diagonal: Lanes) -> tuple[SparseFactor, Flags]:
@@ -89,7 +89,7 @@ def _sparse_factor(matrix: SparseKKT, diagonal: Lanes) -> tuple[SparseFactor, Fl
 class ShiftedSystem(NamedTuple):
     """The system, factored. The unknowns that are `held` stay at zero, and their equations are left out."""
 
-    factor: _Condensed | SparseFactor
+    factor: _CondensedCholesky | SparseFactor
     diagonal: Lanes  # without the ridge
     units: Lanes  # in which the unknowns compare; 0 for those that are held
     is_convex: Flags

@@ -1,0 +1,110 @@
+"""`minimize` on 64 pendulums with their gradients, beside Ipopt's solves through CasADi. All in float64.
+
+python -m benchmarks.nonlinear [--seed 0] [--qp]
+
+The gradients are those of a weighted sum of x, in the start, gravity and the price of effort. `--qp` also
+times one QP of the same pendulums through `solve`, which is what each step of an SQP method would cost.
+"""
+
+import argparse
+import concurrent.futures
+import multiprocessing
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import dpalm_jax as dp
+
+from . import training
+from .harness.timing import best_time, compiled, describe_machine, duration, header, row
+from .problems import pendulum
+from .problems.applications import APPLICATIONS
+
+_DIFFERENCE = 1e-5
+
+
+def _data(seed, horizon=pendulum.HORIZON):
+    """Each item's start, gravity and effort, and the weights of the sum."""
+    rng = np.random.default_rng(seed)
+    return np.c_[pendulum.starts(rng), np.tile([5.0, 0.1], (64, 1))], rng.standard_normal((3, horizon))
+
+
+def _training_step(weights):
+    def loss(p):
+        solution = dp.minimize(**pendulum.pendulum(p[:2], p[2], p[3], weights.shape[1]), throw=False)
+        x = jnp.stack([solution.x[name] for name in ("angle", "speed", "torque")])
+        return jnp.sum(weights * x), (x, solution.solved, solution.steps)
+
+    return jax.vmap(jax.grad(loss, has_aux=True))
+
+
+def _first_qp(p):
+    """The pendulum, linearised at the guess."""
+    step, limit = pendulum.STEP, pendulum.MOST_TORQUE
+    speed = jnp.array([step * p[2], 1 - 0.1 * step])
+    A, B = jnp.stack([jnp.array([1, 0]) + step * speed, speed]), np.array([[step**2], [step]])
+    problem = dp.problems.optimal_control(
+        A, B, p[:2], np.array([1, 0.1]), p[3], pendulum.HORIZON, input_bounds=(-limit, limit)
+    )
+    return dp.solve(problem, throw=False).x
+
+
+def _first_call(name):
+    jax.config.update("jax_enable_x64", True)
+    data, weights = _data(0)
+    function, arguments = jax.jit(_training_step(weights)), (data,)
+    if name == "control":
+        function, arguments = training.ours(APPLICATIONS[name](np.random.default_rng(0)))
+    start = time.perf_counter()
+    function.lower(*arguments).compile()
+    return time.perf_counter() - start
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--qp", action="store_true")
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    describe_machine()
+    header("", "Ours", "Beside", "Ratio")
+
+    def compare(name, ours, other):
+        row(name, duration(ours), duration(other), f"{ours / other:.3g}")
+
+    def timed(horizon):
+        data, weights = _data(options.seed, horizon)
+        return best_time(compiled(_training_step(weights), data), data, budget=3)
+
+    (data, weights), ipopt, exact = _data(options.seed), pendulum.ipopt(), pendulum.ipopt(1e-13)
+    (gradients, (x, solved, steps)), seconds = timed(pendulum.HORIZON)
+    answers, ipopt_seconds = best_time(lambda: [ipopt(p[:2], *p[2:]) for p in data], budget=2)
+    compare("With gradients, beside Ipopt's solves", seconds, ipopt_seconds)
+    (_, (_, long_solved, long_steps)), long_seconds = timed(10 * pendulum.HORIZON)
+    compare("A horizon of 400, beside 40", long_seconds, seconds)
+    if options.qp:
+        compare(
+            "With gradients, beside one QP", seconds, best_time(compiled(jax.vmap(_first_qp), data), data)[1]
+        )
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        compare("First call, beside that of control", *pool.map(_first_call, ["pendulum", "control"]))
+
+    def loss(p):
+        return np.sum(weights * exact(p[:2], *p[2:]))
+
+    moves = _DIFFERENCE * np.eye(4)
+    slopes = np.array([[loss(p + move) - loss(p - move) for move in moves] for p in data]) / (2 * _DIFFERENCE)
+    errors = np.linalg.norm(gradients - slopes, axis=1) / np.linalg.norm(slopes, axis=1)
+    print(f"\nSolved: {solved.sum()} of 64 in {steps.min()} to {steps.max()} steps.", end=" ")
+    print(f"At 400: {long_solved.sum()} in {long_steps.min()} to {long_steps.max()}.")
+    print(f"The largest difference from Ipopt's x is {np.abs(x - np.array(answers)).max():.1e}.")
+    print(f"Gradients against its differences: worst {errors.max():.1e}, median {np.median(errors):.1e}.")
+
+
+if __name__ == "__main__":
+    main()
