@@ -12,7 +12,7 @@ from ._model._form import StandardForm, Vector
 from ._model._problem import Problem
 from ._model._solution import Solution
 from ._model._terms import with_fields
-from ._model.soft._regions import Region, regions
+from ._model.soft._regions import Confinement, regions
 from ._model.soft._violation import LeastViolation, is_boxed, violation_problem
 from ._outputs import differentiated, run
 from ._setup import Request, Setup, finite_point, set_up, solution_of
@@ -42,8 +42,8 @@ def stage_solution(setup: Setup, result: Result) -> Solution:
 @dataclasses.dataclass(frozen=True)
 class ByEngine:
     request: Request
-    blocks: list[Region]
-    terms: list[Region]
+    blocks: list[Confinement]
+    terms: list[Confinement]
 
     def solve(self, wanted: Flag) -> Result:
         setup = stage(self.request, violation_problem(self.blocks, self.terms)[0], wanted)
@@ -63,13 +63,13 @@ class ByNewtonSteps:
     """For a small problem whose only hard limits are bounds on x, such as a safety filter."""
 
     request: Request
-    blocks: list[Region]
-    terms: list[Region]
+    blocks: list[Confinement]
+    terms: list[Confinement]
     form: StandardForm
 
     @property
     def _rows(self) -> BoxedRows:
-        def side(region: Region, index: int) -> Array:
+        def side(region: Confinement, index: int) -> Array:
             return region.b + (region.box[index] if region.box else (-jnp.inf, jnp.inf)[index])
 
         sides = (

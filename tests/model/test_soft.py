@@ -242,3 +242,12 @@ def test_what_cannot_give_way_is_refused():
         dp.Soft(prox.Box(0, 1))
     with pytest.raises(TypeError, match="a Soft term"):
         dp.history(between(3.0, 1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_layer_shifts_soft_terms_by_name_and_has_second_derivatives():
+    """x = (a + 1) / 2 for a ≤ x ≤ 1 with a > 1, so x² has the second derivative ½."""
+    terms = {"floor": dp.Soft(dp.AtLeast([1], 0.0)), "roof": dp.Soft(dp.AtMost([1], 1.0))}
+    layer = dp.layers.ProjectionLayer(terms)
+    close(jax.jit(jax.hessian(lambda a: layer(jnp.zeros(1), {"floor": a})[0] ** 2))(3.0), 0.5)

@@ -25,7 +25,7 @@ from ...operators import Identity, Sparse
 from ...prox import Box, Prox, Shifted, Zero
 from .._problem import Problem
 from .._terms import Equal, Penalty, Term
-from ._regions import Region
+from ._regions import Confinement
 from ._violation import LeastViolation, is_boxed
 
 _FARTHEST_CENTRE = 100  # times the size of the violated rows. One further out would round x away
@@ -57,7 +57,7 @@ def _groups(set: Prox, z: Array) -> Array:
     return z.reshape(-1, max(set._traits.group_size(z.shape), 1))
 
 
-def is_clear(terms: list[Region], least: LeastViolation) -> Bool[Array, ""]:
+def is_clear(terms: list[Confinement], least: LeastViolation) -> Bool[Array, ""]:
     """Whether the violation is more than an inexact first stage could leave on a feasible problem."""
     soft = [term for term in terms if term.is_soft]
     size = _largest([term.row_norms() for term in soft]) * _largest(least.x)
@@ -65,7 +65,7 @@ def is_clear(terms: list[Region], least: LeastViolation) -> Bool[Array, ""]:
 
 
 def faces(
-    blocks: list[Region], terms: list[Region], least: LeastViolation, proved: Bool[Array, ""]
+    blocks: list[Confinement], terms: list[Confinement], least: LeastViolation, proved: Bool[Array, ""]
 ) -> list[Face]:
     """For each region. Unless the conflict is `proved`, the multipliers may be noise, and hold nothing."""
     regions, boxed = blocks + terms, is_boxed(blocks + terms)
@@ -79,7 +79,7 @@ def faces(
     share = 10 * tolerance if boxed else math.sqrt(tolerance)
     noise = jnp.where(proved, share * _largest(jax.tree.leaves(forces)), jnp.inf)
 
-    def face(region: Region, z: Array, force: list[Array]) -> Face:
+    def face(region: Confinement, z: Array, force: list[Array]) -> Face:
         side = jnp.zeros_like(z)
         for set in region.sets:
             z = set.prox(z, jnp.ones((), z.dtype)).astype(z.dtype)
@@ -109,7 +109,7 @@ def faces(
     return [own._replace(z=jnp.where(is_near, own.z, z)) for own, z in zip(found, at_zero, strict=True)]
 
 
-def _held(region: Region, face: Face) -> Prox:
+def _held(region: Confinement, face: Face) -> Prox:
     """The region's function, with the bounds that are held made equal."""
     functions = list(region.functions or ())
     if region.box:
@@ -151,7 +151,7 @@ def _normals(set: Prox, z: Array, nu: Array, touches: Array) -> Sparse:
 
 
 def problem_on_faces(
-    blocks: list[Region], terms: list[Region], least: LeastViolation, faces: list[Face]
+    blocks: list[Confinement], terms: list[Confinement], least: LeastViolation, faces: list[Face]
 ) -> Problem:
     """In d. Its first blocks and terms are the user's."""
     centre, shifts = [face.z for face in faces[: len(blocks)]], [block.b for block in blocks] + least.shift
@@ -178,7 +178,7 @@ def problem_on_faces(
     return Problem(functions + [Zero()] * len(curved), rows, shapes)
 
 
-def moved_back(block: Region, face: Face, d: Array) -> Array:
+def moved_back(block: Confinement, face: Face, d: Array) -> Array:
     """x, exactly on the bounds that d is on."""
     x = value = face.z + d
     if block.box:

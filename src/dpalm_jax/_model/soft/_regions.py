@@ -16,7 +16,7 @@ from ...prox.functions._plain import OnBox
 from .._problem import Problem
 
 
-class Region(NamedTuple):
+class Confinement(NamedTuple):
     """z = Ax − b lies in `box` and in each of `sets`. For a block, z is the block itself."""
 
     cells: tuple[Operator | None, ...]  # of A, one a block
@@ -51,9 +51,9 @@ def _domain(f: Prox, dtype: Any) -> Prox:
     return f if f._traits.is_set else Scaled._of(c=jnp.asarray(factor, dtype), f=f)
 
 
-def _region(cells: Sequence[Operator | None], b: Array, function: Prox | None, is_soft: bool) -> Region:
+def _region(cells: Sequence[Operator | None], b: Array, function: Prox | None, is_soft: bool) -> Confinement:
     if function is None:
-        return Region(tuple(cells), b, (jnp.zeros_like(b),) * 2, (), None, is_soft)
+        return Confinement(tuple(cells), b, (jnp.zeros_like(b),) * 2, (), None, is_soft)
     boxes, sets, functions = [], [], []
     for summand in summands(function):
         f, traits = summand.function(), summand.f._traits
@@ -65,12 +65,12 @@ def _region(cells: Sequence[Operator | None], b: Array, function: Prox | None, i
             boxes.append(tuple(_full(bound, b.shape, b.dtype) for bound in bounds))
         else:
             sets.append(_domain(f, b.dtype))
-    return Region(
+    return Confinement(
         tuple(cells), b, intersect(boxes) if boxes else None, tuple(sets), tuple(functions), is_soft
     )
 
 
-def regions(problem: Problem, dtype: Any) -> tuple[list[Region], list[Region]]:
+def regions(problem: Problem, dtype: Any) -> tuple[list[Confinement], list[Confinement]]:
     """Those of the blocks, and those of the terms."""
     blocks, terms, shapes = [], [], problem._shapes
     for i, (function, shape) in enumerate(zip(problem._functions, shapes, strict=True)):

@@ -14,7 +14,7 @@ from ...prox.functions._support import BoxSupport
 from .._problem import Problem
 from .._solution import SoftSolution, Solution, Status
 from .._terms import Equal, InSet, Penalty, Term, with_fields
-from ._regions import Region
+from ._regions import Confinement
 
 
 class LeastViolation(NamedTuple):
@@ -30,17 +30,17 @@ class LeastViolation(NamedTuple):
 Reader = Callable[[Solution], LeastViolation]
 
 
-def is_boxed(regions: Sequence[Region]) -> bool:
+def is_boxed(regions: Sequence[Confinement]) -> bool:
     return not any(region.sets for region in regions)
 
 
-def violation_problem(blocks: list[Region], terms: list[Region]) -> tuple[Problem, Reader]:
+def violation_problem(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Problem, Reader]:
     """The problem, and how to read its solution."""
     has_dual = is_boxed(blocks + terms) and any(term.is_soft and term.box for term in terms)
     return (_dual if has_dual else _primal)(blocks, terms)
 
 
-def _primal(blocks: list[Region], terms: list[Region]) -> tuple[Problem, Reader]:
+def _primal(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Problem, Reader]:
     """A block for each s. Each set, and each box on rows, is a term, and so has its own multiplier."""
     soft = [j for j, term in enumerate(terms) if term.is_soft]
     rows: list[list[Term]] = []
@@ -78,7 +78,7 @@ def _transposed(A: Operator | None) -> Operator | None:
     return Dense(A.matrix.T) if isinstance(A, Dense) else A and adjoint(A)
 
 
-def _dual(blocks: list[Region], terms: list[Region]) -> tuple[Problem, Reader]:
+def _dual(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Problem, Reader]:
     """Where all that binds is boxes, and σ is a box's support function:
 
         minimise  ½‖y_soft‖² + σ_rows(−y) + σ_blocks(Aᵀy),    and then  s = −y_soft.
@@ -100,7 +100,7 @@ def _dual(blocks: list[Region], terms: list[Region]) -> tuple[Problem, Reader]:
                 lower, upper = (each.reshape(columns[i]._row_shape()) for each in block.box)
                 columns[i] = Penalty(A, 0.0, BoxSupport._of(lower=lower, upper=upper))
 
-    def by_term(y: Sequence[Array], keeps: Callable[[Region], Any]) -> list[Array]:
+    def by_term(y: Sequence[Array], keeps: Callable[[Confinement], Any]) -> list[Array]:
         found = dict(zip(bound, y, strict=True))
         return [found[j] if j in found and keeps(term) else 0 * term.b for j, term in enumerate(terms)]
 
