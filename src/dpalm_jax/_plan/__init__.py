@@ -16,6 +16,7 @@ from ._choices import (
 from ._linear_step import linear_step
 from ._plan import make_plan, with_iterative_derivative
 from ._schedule import refactoring, schedule
+from ._sharing import has_own_matrices
 from ._strategy import Strategy, describe, step_name
 
 __all__ = [
@@ -32,6 +33,7 @@ __all__ = [
     "Wishes",
     "convexity_back_end",
     "describe",
+    "has_own_matrices",
     "linear_step",
     "make_plan",
     "refactoring",

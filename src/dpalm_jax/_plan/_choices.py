@@ -25,6 +25,7 @@ class Wishes(NamedTuple):
     tolerance: bool = False  # it sets one, which may be beyond the reach of an interior point
     factor: bool = False  # the paper's steps must be possible, even if the solve takes none
     derivative: bool = False  # that alone is wanted, of a point that comes without a working set
+    own_matrices: bool = False  # the call is seen to be in a `vmap` over a matrix
 
 
 class Call(NamedTuple):

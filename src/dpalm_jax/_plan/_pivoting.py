@@ -3,9 +3,10 @@
 from .._jax._reduce import VECTOR_LANES
 from .._model._form import StandardForm
 from .._model._lifting import conic_forms, lift
-from ._choices import Call, Options, Plan
+from ._choices import Call, Options, Plan, Wishes
 
 _MOST_VARIABLES, _MOST_ROWS = 32, 1024
+MOST_WITH_OWN_MATRICES = 64  # variables, if the matrices are dense and no factor can be shared
 _MOST_TO_FINISH = 128  # variables. Beyond it a pivot for each active row costs more than Newton steps
 _MOST_IN_LANES = 24  # variables. A group of larger factors leaves the cache, and one alone fills the vectors
 _COPIES = 6  # of J and of A that an item holds at once
@@ -23,7 +24,7 @@ def _polyhedral_sizes(form: StandardForm) -> tuple[int, int] | None:
     return None if lifted.stacks or lifted.smooth or lifted.pieces.barrier is not None else lifted.A._sizes
 
 
-def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | None:
+def pivoted_sizes(form: StandardForm, options: Options, wishes: Wishes) -> tuple[int, int] | None:
     """The rows and variables of the lifted LP or QP, if the active-set method is to solve it."""
     if options.engine == "active set":
         if (sizes := _polyhedral_sizes(form)) is None:
@@ -38,10 +39,12 @@ def pivoted_sizes(form: StandardForm, options: Options) -> tuple[int, int] | Non
             )
         return sizes
     is_open = options.engine is None and options.linear_solver == "auto"
-    if not is_open or form.n > _MOST_VARIABLES or form.m > _MOST_ROWS:
+    is_unshared = wishes.own_matrices and form.A._is_dense and not wishes.steps
+    most = MOST_WITH_OWN_MATRICES if is_unshared else _MOST_VARIABLES
+    if not is_open or form.n > most or form.m > _MOST_ROWS:
         return None
     sizes = _polyhedral_sizes(form)
-    if sizes is None or sizes[0] > _MOST_ROWS or sizes[1] > _MOST_VARIABLES:
+    if sizes is None or sizes[0] > _MOST_ROWS or sizes[1] > most:
         return None
     return sizes if 8 * _numbers(*sizes) <= options.memory_limit else None
 

@@ -83,7 +83,7 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     if wishes.factor and options.engine != "balanced ALM":  # for a derivative, or for `factorize`
         options = options._replace(engine=None)
     no_step = LinearStep("none", False, form.dtype)
-    if not (wishes.factor or wishes.derivative) and (sizes := pivoted_sizes(form, options)):
+    if not (wishes.factor or wishes.derivative) and (sizes := pivoted_sizes(form, options, wishes)):
         return Plan(options, wishes, given or no_step, PIVOTS, lifted_sizes=sizes)
 
     step = given or linear_step(form, options)
