@@ -15,7 +15,7 @@ from ._pivoting import MOST_WITH_OWN_MATRICES
 def has_own_matrices(problem: Problem) -> bool:
     """Whether the nearest `vmap` maps over a matrix of a problem that is small enough for this to matter.
 
-    A `jit` or a loop between the two hides it. The plan is then that of shared matrices, which is only slower.
+    A `jit` or a loop between the two hides it. The plan for shared matrices is then only slower.
     """
     variables = sum(map(math.prod, problem._shapes))
     traced = [leaf for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf) and not is_known(leaf)]
