@@ -165,6 +165,7 @@ def strategy(
         return dataclasses.replace(described, derivative="iterative") if derivative.max_steps else described
 
     checked = solve_request(problem, solver, rtol, atol, max_steps, init, factor, derivative, progress)
+    checked = checked._replace(own_matrices=not call.shared)
     return dataclasses.replace(eqx.filter_eval_shape(chosen, checked), advice=_advice(checked.problem))
 
 

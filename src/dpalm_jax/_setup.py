@@ -21,7 +21,7 @@ from ._model._prepare import cast, data_dtype, prepare
 from ._model._problem import Problem
 from ._model._residuals import Point, Tolerance
 from ._model._solution import Certificate, SoftSolution, Solution, Status, WarmStart
-from ._plan import Wishes
+from ._plan import Wishes, has_own_matrices
 from ._precision import precision
 from .engines._base import RUNNING, Result, Solver, Start, Task
 from .engines._factor import Factor, factor_checks, layout
@@ -43,6 +43,7 @@ class Request(NamedTuple):
     factor: Factor | None
     report_every: int = 0
     border: Border = Border()
+    own_matrices: bool = False
 
 
 def _require(value: Any, kind: type, name: str, remedy: str) -> None:
@@ -98,7 +99,9 @@ def request(
         )
     problem, border = real_problem(problem)
     init = None if init is None else border.inward(init)
-    return Request(prepare(problem), solver, tolerances[0], tolerances[1], max_steps, init, factor, 0, border)
+    problem = prepare(problem)
+    own = has_own_matrices(problem)
+    return Request(problem, solver, tolerances[0], tolerances[1], max_steps, init, factor, 0, border, own)
 
 
 class Setup(NamedTuple):
@@ -141,6 +144,7 @@ def set_up(request: Request, for_one_run: bool = False) -> Setup:
         steps=factor is not None or (request.init is not None and not form.has_active_sets),
         tolerance=any(t is not None for t in given),
         factor=not for_one_run,
+        own_matrices=request.own_matrices,
     )
     factor, plan = solver._prepare(form, factor, wishes)
     checks += factor_checks(*without_gradient((form, factor)), reused=request.factor is not None)

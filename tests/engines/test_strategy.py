@@ -12,7 +12,7 @@ from benchmarks.problems.applications import APPLICATIONS
 from benchmarks.problems.workloads import basis_pursuit, qp_batch
 from dpalm_jax import operators, prox
 from dpalm_jax._linear.sparse._costs import suitable_lanes
-from dpalm_jax._plan import Call, sparse_back_end
+from dpalm_jax._plan import Call, has_own_matrices, sparse_back_end
 from dpalm_jax.engines import _solvers
 from dpalm_jax.operators._matrices import Dense
 
@@ -61,8 +61,9 @@ TABLE = {
         {"batch": 256},
         ("spectral", True, "pivots", "iterative, then dense"),
     ),
-    "own dense matrices": (
-        lambda: dense_qp("separate-50"),
+    "own dense matrices": (lambda: dense_qp("separate-50"), {"batch": 128, "shared": False}, PIVOTS),
+    "larger own dense matrices": (
+        lambda: dense_qp("shared-100"),
         {"batch": 128, "shared": False},
         ("spectral", True, "pivots", "iterative, then dense"),
     ),
@@ -139,6 +140,26 @@ def test_only_a_call_too_small_to_pay_for_their_factor_skips_the_papers_steps():
         ("interior point", "none", 0),
         ("balanced ALM", "active set", 200),
     ]
+
+
+def test_a_call_sees_whether_the_nearest_vmap_maps_over_a_matrix():
+    seen, y, A = [], jnp.ones((3, 4)), jnp.ones((3, 2, 4))
+
+    def first(y, A):
+        seen.append(has_own_matrices(dp.Problem(prox.SquaredDistance(y), dp.AtMost(A, 1))))
+        return (A @ y)[0]
+
+    calls = [
+        (True, lambda y, A: jax.vmap(first)(y, A)),
+        (True, lambda y, A: jax.vmap(jax.grad(first, 1))(y, A)),
+        (True, jax.grad(lambda y, A: jax.vmap(first)(y, A).sum(), 1)),
+        (False, lambda y, A: jax.vmap(first, (0, None))(y, A[0])),
+        (False, lambda y, A: jax.vmap(lambda A: jax.vmap(first, (0, None))(y, A))(A)),
+        (False, jax.grad(lambda y, A: jax.vmap(jax.jit(first))(y, A).sum(), 1)),
+    ]
+    for _, call in calls:
+        jax.jit(call).lower(y, A)
+    assert seen == [expected for expected, _ in calls]
 
 
 def test_an_engine_refuses_what_it_cannot_do():
