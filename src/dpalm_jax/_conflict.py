@@ -64,9 +64,9 @@ class Resolution(NamedTuple):
         )
         answers = self.applies & has_derivative(hard)
         derivative = Implicit() if isinstance(derivative, Unrolled) else derivative
-        *outputs, shift = only_where(answers, _outputs, (self.request, self.stages, derivative))
+        point, value, shift = only_where(answers, _outputs, (self.request, self.stages, derivative))
         point, objective, quality = select(
-            answers, (*outputs, second.quality), (hard.point, objective, hard.quality)
+            answers, (point, value, second.quality), (hard.point, objective, hard.quality)
         )
         return hard._replace(point=point, quality=quality), objective, shift
 

@@ -66,7 +66,11 @@ def _guess(problem: Problem, x: Any) -> Solution:
             )
         blocks.append(block)
     zero, duals = jnp.zeros(()), [jnp.zeros(term._row_shape()) for term in problem._terms]
-    status, steps, unknown = jnp.int32(Status.MAX_STEPS), jnp.int32(0), WarmStart(*jnp.zeros((2, 0)), zero)
+    status, steps, unknown = (
+        jnp.int32(Status.MAX_STEPS),
+        jnp.int32(0),
+        WarmStart(jnp.zeros(0), jnp.zeros(0), zero),
+    )
     return Solution(blocks, duals, zero, status, steps, zero, zero, Certificate(None, None), unknown)
 
 

@@ -169,7 +169,7 @@ def problem_on_faces(
     for k, (region, N) in enumerate(curved):
         before, after = (None,) * k, (None,) * (len(curved) - k - 1)
         gap = N.apply((region.at(least.x) - region.at(centre)).ravel())
-        rows.append(Equal((*region.cells, *before, -Identity(region.shape), *after), 0.0))
+        rows.append(Equal((*region.cells, *before, -Identity(region.shape), *after), 0 * region.b))
         rows.append(Equal((None,) * len(blocks) + (*before, N, *after), with_value(jnp.zeros_like(gap), gap)))
     functions = [
         Shifted._of(f=_held(block, face), offset=-face.z) for block, face in zip(blocks, faces, strict=False)

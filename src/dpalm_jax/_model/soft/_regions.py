@@ -53,7 +53,7 @@ def _domain(f: Prox, dtype: Any) -> Prox:
 
 def _region(cells: Sequence[Operator | None], b: Array, function: Prox | None, is_soft: bool) -> Confinement:
     if function is None:
-        return Confinement(tuple(cells), b, (jnp.zeros_like(b),) * 2, (), None, is_soft)
+        return Confinement(tuple(cells), b, (jnp.zeros_like(b), jnp.zeros_like(b)), (), None, is_soft)
     boxes, sets, functions = [], [], []
     for summand in summands(function):
         f, traits = summand.function(), summand.f._traits

@@ -47,7 +47,7 @@ def _primal(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Proble
     for j, region in enumerate(blocks + terms, start=-len(blocks)):
         A = (*region.cells, *(-Identity(region.shape) if k == j else None for k in soft))
         sets = [Box._of(lower=region.box[0], upper=region.box[1])] if region.box and j >= 0 else []
-        own = [InSet(A, region.b, each) for each in (*sets, *region.sets)]
+        own: list[Term] = [InSet(A, region.b, each) for each in (*sets, *region.sets)]
         rows.append([Equal(A, region.b)] if region.functions is None else own)
     functions = [Box._of(lower=block.box[0], upper=block.box[1]) if block.box else Zero() for block in blocks]
     shapes = [block.shape for block in blocks] + [terms[j].shape for j in soft]
@@ -95,7 +95,7 @@ def _dual(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Problem,
     for i, block in enumerate(blocks):
         A = tuple(_transposed(terms[j].cells[i]) for j in bound)
         if any(cell is not None for cell in A):
-            columns[i] = Equal(A, 0.0)
+            columns[i] = Equal(A, jnp.zeros((), block.b.dtype))
             if block.box:
                 lower, upper = (each.reshape(columns[i]._row_shape()) for each in block.box)
                 columns[i] = Penalty(A, 0.0, BoxSupport._of(lower=lower, upper=upper))

@@ -62,7 +62,7 @@ def _in_lanes(batch: Batch) -> tuple[Any, Any]:
 
 def _flat(narrow: Any, wide: Any) -> float:
     """The square of a relative singular value that the rounding of the data, or of AᵀA, may explain."""
-    return max((16 * jnp.finfo(narrow).eps) ** 2, 500 * jnp.finfo(wide).eps)
+    return float(max((16 * jnp.finfo(narrow).eps) ** 2, 500 * jnp.finfo(wide).eps))
 
 
 def _inverse_root(
