@@ -13,7 +13,7 @@ from dpalm_jax.cvxpy import CvxpyLayer
 from dpalm_jax.engines.balanced_alm import _tangents
 
 from ..accuracy.random_models import MODELS, draw, ours, theirs
-from ..helpers import PUBLIC_PROBLEMS, clarabel, close, needs_public_problems, sampled
+from ..helpers import PUBLIC_PROBLEMS, clarabel, close, compiled_kernels, needs_public_problems, sampled
 
 pytestmark = pytest.mark.slow
 
@@ -102,3 +102,15 @@ def test_a_long_cone_over_free_variables_is_solved_by_a_sparse_factor(dtype, tol
     (found,) = CvxpyLayer(problem, [cost], [x])(costs.astype(dtype), solver_args={"max_steps": 400})
     for cost.value, own in zip(costs, found, strict=True):
         close(cost.value @ own, problem.solve(cp.CLARABEL), tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
+def test_the_number_of_kernels_which_sets_the_time_to_compile():
+    A = np.random.default_rng(0).standard_normal((6, 10))
+
+    def first(y):
+        problem = dp.Problem(prox.SquaredDistance(y) + prox.NonNegative(), dp.InSet(A, 1, prox.L2Ball(2.0)))
+        return dp.solve(problem, throw=False).x[0]
+
+    assert compiled_kernels(jax.vmap(jax.grad(first)), np.ones((64, 10))) <= 575

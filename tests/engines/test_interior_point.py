@@ -32,6 +32,27 @@ def test_a_guess_of_the_active_set_that_is_far_off_is_mended_only_in_a_warm_star
     assert (left > 0).tolist() == [True, False, True, False]
 
 
+@pytest.mark.slow
+def test_a_warm_start_takes_one_step_if_its_active_set_holds_and_changes_no_answer():
+    A, B = np.array([[1, 0.2], [-0.2, 1]]), np.array([[0.02], [0.2]])
+
+    def command(state, init):
+        problem = dp.problems.optimal_control(A, B, state, 1.0, 0.1, 20, input_bounds=(-0.5, 0.5))
+        solution = dp.solve(problem, init=init)
+        return solution.x.inputs.sum(), solution
+
+    solve = jax.jit(jax.vmap(jax.grad(command, has_aux=True)))
+    states = np.random.default_rng(0).uniform(-1, 1, (2, 16, 2))
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(jax.vmap(lambda x: command(x, None)[1]), states[0]))
+    (gradient, cold), (_, other) = (solve(each, nothing) for each in states)
+    assert 0.1 < np.mean(np.abs(cold.x.inputs) == 0.5) < 0.9
+    for init in (other, solve(1.001 * states[0], cold)[1]):
+        warm_gradient, warm = solve(states[0], init)
+        close(warm.x.inputs, cold.x.inputs, 1e-8)
+        close(warm_gradient, gradient, 1e-7)
+    assert np.median(warm.steps) == 1 < np.min(cold.steps)
+
+
 def transport_cost(cost):
     rows, columns = cost.shape
     sums = np.r_[np.kron(np.eye(rows), np.ones(columns)), np.kron(np.ones(rows), np.eye(columns))]

@@ -231,12 +231,12 @@ def test_groups_and_precision_follow_the_platform_that_is_lowered_for():
 @pytest.mark.parametrize("name", ["control", "power_flow"])
 def test_the_number_of_kernels_which_sets_the_time_to_compile(name):
     step, arguments = training.ours(APPLICATIONS[name](np.random.default_rng(0)))
-    assert compiled_kernels(step, *arguments) <= 480
+    assert compiled_kernels(step, *arguments) <= 470
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
-@pytest.mark.parametrize(("name", "most"), [("dense", 1000), ("smooth", 660)])
+@pytest.mark.parametrize(("name", "most"), [("dense", 1000), ("smooth", 500)])
 def test_the_number_of_kernels_off_the_sparse_path(name, most):
     step = training_step(RNG.standard_normal((100, 600)), 0)
     if name == "smooth":

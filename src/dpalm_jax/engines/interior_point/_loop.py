@@ -70,7 +70,7 @@ def _take(
     path = path._replace(
         gap=jax.tree.map(lambda *each: sum(each), *gaps),
         # Until there is a path, the point on a warm start's active set tells the size of x.
-        primal_size=jnp.where(stays & ~request.warm, path.primal_size, primal),
+        primal_size=jnp.where(stays & ~state.mode.warm, path.primal_size, primal),
         dual_size=jnp.where(stays, path.dual_size, dual),
         length=jnp.where(stays, path.length, step.length),
         start_size=size,
@@ -119,7 +119,8 @@ def _revision(
         nearly_active = jnp.zeros_like(move)
     # Each solve leaves the same share of the ridge's error. The last undid move · share^(solves − 1).
     share = jnp.where(undone < move, undone / move, 1)
-    share = jnp.where(request.warm & ~request.refines, jnp.sqrt(share), share)
+    if request.warm is not None:
+        share = jnp.where(request.warm & ~request.refines, jnp.sqrt(share), share)
     return Revision(changes, held_rows, nearly_active, undone * share)
 
 
@@ -165,6 +166,7 @@ def _advance(
     guess, changes = _next_guess(program, goal, state, iterate, step, request.polishing, active_ratio)
 
     wanted = termination.is_worth_judging(goal, mode, path, progress) | (not goal.has_active_sets)
+    wanted &= ~policy.converges(mode, progress, changes) | (progress.steps + 1 >= goal.limit)
 
     def judged() -> tuple[Candidate, _Verdict]:
         candidate, errors = judge(
@@ -234,6 +236,7 @@ def newton_loop(
     The path's certificate of infeasibility has every row in it that a certificate can have. So an
     infeasible lane goes on to its least violation, where only rows that take part in a conflict are violated.
     """
+    goal = goal._replace(may_be_warm=warm is not None)
     zeros, one = jnp.zeros_like(program.slope), jnp.ones_like(goal.aim)
     y, gradient, has_start = warm or (zeros, zeros, jnp.zeros(one.shape, bool))
     guess = Guess(zeros, zeros, zeros)

@@ -77,7 +77,7 @@ def request(
     return StepKind(
         mode.first,
         mode.polishing,
-        mode.warm & going,
+        mode.warm & going if goal.may_be_warm else None,
         mode.resets_dual,
         embedded & (path.gap.excess > 0) & goal.may_embed,
         refines & ~mode.relaxed,  # refinement would take δ for a ridge, and undo it
@@ -93,6 +93,11 @@ def request(
 
 def is_sound(misses: Misses) -> Flags:
     return misses.rounding < _USELESS
+
+
+def converges(mode: Mode, progress: Progress, changes: PerLane) -> Flags:
+    """Whether a warm start's guess has changed in fewer places than before. Then it is revised unjudged."""
+    return mode.warm & (changes > 0) & (changes < progress.changes) & (progress.steps < _WARM_STEPS)
 
 
 def _may_conflict(goal: Goal, mode: Mode, revision: Revision, error: PerLane) -> Flags:
@@ -151,9 +156,7 @@ def decide(
     polish_steps = _polish_steps(
         mode, due, error, progress.error, (changes == 0) & (error <= enough_accuracy(goal))
     )
-    # A warm start has no path to go back to, so its guess is revised for as long as fewer places change.
-    converges = mode.warm & (changes > 0) & (changes < progress.changes)
-    polish_steps = jnp.maximum(polish_steps, converges & (steps < _WARM_STEPS) & jnp.isfinite(error))
+    polish_steps = jnp.maximum(polish_steps, converges(mode, progress, changes) & is_sound(found.misses))
     polish_steps = jnp.where(found.descends, 0, jnp.where(resets_dual, POLISH_STEPS, polish_steps))
     blocked = (short_steps >= _SHORT_STEPS) | ((path.runs_away | (steps >= EASY_STEPS)) & (stalled >= 2))
     embeds = interior & ~mode.embedded & ~within & blocked

@@ -30,6 +30,7 @@ class Goal(NamedTuple):
     has_active_sets: bool
     may_embed: bool  # a barrier holds its products still, while the embedding needs all of them to fall
     data_dtype: Any
+    may_be_warm: bool = False
 
     @classmethod
     def of(

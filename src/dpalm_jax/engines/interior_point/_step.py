@@ -117,7 +117,8 @@ def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], embeds: Array, l
     near = jnp.where(
         (index >= _CORRECTOR) & (index <= given.last_centring), last.direction.solution, last.near
     )
-    direction, misses = system.direction(grown, share + growth, near, given.refines)
+    is_warm = (given.last_centring == _LAST) & (index >= _CORRECTOR) if system.may_be_warm else None
+    direction, misses = system.direction(grown, share + growth, near, given.refines, is_warm)
 
     changes = list(zip(system.cones, direction.changes, strict=True))
 
@@ -141,9 +142,10 @@ def _take_turn(system: NewtonSystem, affine: tuple[Array, ...], embeds: Array, l
 def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
     (_, excess, degree), zero, nothing = request.gap, jnp.zeros_like(at.kappa), jnp.zeros_like(at.y)
     kappa = jnp.where(request.embedded, jnp.where(at.kappa > 0, at.kappa, excess / jnp.maximum(degree, 1)), 0)
+    warm = request.warm is not None and request.warm
     given = _Given(
         inside=~(request.first | request.polishing),
-        last_centring=jnp.where(request.polishing & ~request.refines, zero + _CORRECTOR + request.warm, -1),
+        last_centring=jnp.where(request.polishing & ~request.refines, zero + _CORRECTOR + warm, -1),
         refines=request.refines,
         kappa=kappa,
         gap=excess + kappa,
@@ -170,7 +172,7 @@ def _turns(system: NewtonSystem, at: Iterate, request: StepKind) -> _Turn:
         -kappa,
         Misses(zero, zero),
     )
-    last = jnp.where((request.embedded | request.warm).any(), _LAST, _CORRECTOR)
+    last = jnp.where((request.embedded | warm).any(), _LAST, _CORRECTOR)
     return while_loop(
         lambda turn: turn.number <= last,
         functools.partial(_take_turn, system, affine, embeds),

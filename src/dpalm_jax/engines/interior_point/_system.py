@@ -21,6 +21,7 @@ The ridges make the step one of the proximal method of multipliers, centred on t
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -48,7 +49,7 @@ class StepKind(NamedTuple):
 
     first: Flags  # the paper's step from zero
     polishing: Flags  # a step on the active set
-    warm: Flags  # that of a warm start, which may be far from the solution
+    warm: Flags | None  # that of a warm start, which may be far from the solution
     resets_dual: Flags  # that step starts from ν = 0, and so finds the least multipliers
     embedded: Flags
     refines: Flags  # each solve
@@ -87,6 +88,7 @@ class NewtonSystem:
             request.first,
             request.polishing,
         )
+        self.may_be_warm = request.warm is not None
         origin = jnp.clip(0, program.lower, program.upper), 0
         y, nu = select(first, origin, select(polishing, (guess.y, guess.nu * ~request.resets_dual), at[:2]))
         held = program.fixed | (polishing & guess.held)
@@ -144,17 +146,29 @@ class NewtonSystem:
         self.factor = self.kkt.factor(self.weights + self.ridges - program.row_relaxation)
 
     def direction(
-        self, rhs: Sequence[Array], share: PerLane, near: Lanes, refines: Flags
+        self, rhs: Sequence[Array], share: PerLane, near: Lanes, refines: Flags, corrects: Flags | None
     ) -> tuple[Direction, Misses]:
-        """For the cones' right-hand sides, with the ridge centred on a solution that is `near`."""
+        """For the cones' right-hand sides, with the ridge centred on a solution that is `near`.
+
+        Where it `corrects`, it solves for the difference from that, which also undoes the factor's rounding.
+        """
         program, is_variable, weights = self.program, self.program.is_variable, self.weights
         eliminated = sum(cone.eliminated(c, share) for cone, c in zip(self.cones, rhs, strict=True))
         r = stored(-share * self.dual - eliminated)
         on_rows = -r * weights - jnp.where(program.in_cone, 0, share * self.violation)
         whole = jnp.where(is_variable, r, on_rows) + self.ridges * near
+        if corrects is not None:
+
+            def residual() -> Lanes:
+                return jnp.where(
+                    corrects, whole - self.kkt.product(near) - (weights + self.ridges) * near, whole
+                )
+
+            whole = jax.lax.cond(corrects.any(), residual, lambda: whole)
         solution, misses = refined_solve(
             self.kkt, weights, self.ridges, self.ratio, self.factor, whole, refines
         )
+        solution = solution if corrects is None else solution + jnp.where(corrects, near, 0)
         dy = jnp.where(is_variable, jnp.where(weights >= self.huge, 0, solution), -(r + solution) * weights)
         # Dividing by a cone's scaling or a tiny curvature would lose digits.
         if program.curved or program.smooth:
