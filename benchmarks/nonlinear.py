@@ -1,6 +1,6 @@
 """`minimize` on 64 pendulums with their gradients, beside Ipopt's solves through CasADi. All in float64.
 
-python -m benchmarks.nonlinear [--seed 0] [--qp]
+python -m benchmarks.nonlinear [--seed 0] [--qp] [--no-first-call]
 
 The gradients are those of a weighted sum of x, in the start, gravity and the price of effort. `--qp` also
 times one QP of the same pendulums through `solve`, which is what each step of an SQP method would cost.
@@ -68,6 +68,7 @@ def main():
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--qp", action="store_true")
+    parser.add_argument("--no-first-call", action="store_true")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     describe_machine()
@@ -77,28 +78,37 @@ def main():
         row(name, duration(ours), duration(other), f"{ours / other:.3g}")
 
     def timed(horizon):
+        """On all starts, and on starts so near the top that the torque can hold each pendulum."""
         data, weights = _data(options.seed, horizon)
-        return best_time(compiled(_training_step(weights), data), data, budget=3)
+        step = compiled(_training_step(weights), data)
+        return *best_time(step, data, budget=2), best_time(step, data * [0.7, 0.7, 1, 1])[1]
 
-    (data, weights), ipopt, exact = _data(options.seed), pendulum.ipopt(), pendulum.ipopt(1e-13)
-    (gradients, (x, solved, steps)), seconds = timed(pendulum.HORIZON)
+    (data, weights), ipopt = _data(options.seed), pendulum.ipopt()
+    (gradients, (x, solved, steps)), seconds, held = timed(pendulum.HORIZON)
     answers, ipopt_seconds = best_time(lambda: [ipopt(p[:2], *p[2:]) for p in data], budget=2)
     compare("With gradients, beside Ipopt's solves", seconds, ipopt_seconds)
-    (_, (_, long_solved, long_steps)), long_seconds = timed(10 * pendulum.HORIZON)
+    (_, (_, long_solved, long_steps)), long_seconds, long_held = timed(10 * pendulum.HORIZON)
     compare("A horizon of 400, beside 40", long_seconds, seconds)
+    compare("The same, from 0.7 times the starts", long_held, held)
     if options.qp:
         compare(
             "With gradients, beside one QP", seconds, best_time(compiled(jax.vmap(_first_qp), data), data)[1]
         )
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        compare("First call, beside that of control", *pool.map(_first_call, ["pendulum", "control"]))
+    if not options.no_first_call:
+        context = multiprocessing.get_context("spawn")
+        with concurrent.futures.ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+            compare("First call, beside that of control", *pool.map(_first_call, ["pendulum", "control"]))
 
-    def loss(p):
-        return np.sum(weights * exact(p[:2], *p[2:]))
+    # From Ipopt's own answer, or the two ends of a difference may be different local minima.
+    exact = pendulum.ipopt(1e-12, mu_init=1e-6, bound_push=1e-6, bound_frac=1e-6)
 
-    moves = _DIFFERENCE * np.eye(4)
-    slopes = np.array([[loss(p + move) - loss(p - move) for move in moves] for p in data]) / (2 * _DIFFERENCE)
+    def differences(p, answer):
+        def loss(p):
+            return np.sum(weights * exact(p[:2], *p[2:], guess=answer))
+
+        return [(loss(p + move) - loss(p - move)) / (2 * _DIFFERENCE) for move in _DIFFERENCE * np.eye(4)]
+
+    slopes = np.array(list(map(differences, data, answers)))
     errors = np.linalg.norm(gradients - slopes, axis=1) / np.linalg.norm(slopes, axis=1)
     print(f"\nSolved: {solved.sum()} of 64 in {steps.min()} to {steps.max()} steps.", end=" ")
     print(f"At 400: {long_solved.sum()} in {long_steps.min()} to {long_steps.max()}.")
