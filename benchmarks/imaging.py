@@ -1,10 +1,11 @@
 """Total variation behind a masked FFT in float32, beside Chambolle-Pock in JAX and in PyProximal.
 
-python -m benchmarks.imaging [side ...]
+python -m benchmarks.imaging [--functions] [side ...]
 
 Each peer takes the steps that it needs to come as near to the solution as dpalm_jax did, with the best of
 three step sizes, and never tests for convergence. The solution is from a long run of ADMM in NumPy and
-float64, and the gradient in the weight from its central differences.
+float64, and the gradient in the weight from its central differences. With `--functions`, the same model in
+plain `Function`s stands beside our operator classes instead.
 """
 
 import argparse
@@ -128,11 +129,20 @@ def distance(x, exact):
     return float(np.linalg.norm(np.asarray(x) - exact) / np.linalg.norm(exact))
 
 
-def loss(weight, image, mask, data, settings):
-    terms = [
-        dp.Penalty(operators.MaskedFFT(mask), data, prox.SquaredDistance()),
-        dp.Penalty(operators.FiniteDifference(mask.shape, periodic=True), 0, prox.GroupL2(weight)),
-    ]
+def classes(mask):
+    return operators.MaskedFFT(mask), operators.FiniteDifference(mask.shape, periodic=True)
+
+
+def functions(mask):
+    return (
+        operators.Function(lambda x: mask * jnp.fft.fft2(x, norm="ortho"), mask.shape),
+        operators.Function(lambda x: jnp.moveaxis(differences(x, jnp), 0, -1), mask.shape),
+    )
+
+
+def loss(weight, image, mask, data, settings, written_as=classes):
+    scanner, gradient = written_as(mask)
+    terms = [dp.Penalty(scanner, data, prox.SquaredDistance()), dp.Penalty(gradient, 0, prox.GroupL2(weight))]
     solution = dp.solve(dp.Problem(prox.Zero(), terms), throw=False, **settings)
     return jnp.sum(abs(solution.x - image) ** 2), solution
 
@@ -177,6 +187,21 @@ def compare(side, seed):
     return memory + ([pyproximal_bytes(mask, data)] if HAS_PYPROXIMAL else [])
 
 
+def compare_operators(side, seed):
+    image, mask, data = undersampled_image(side, seed)
+    exact, slope = reference(image, mask, data)
+    arguments = WEIGHT, image.astype(np.complex64), mask.astype(np.float32), data.astype(np.complex64), {}
+    for written_as in (classes, functions):
+        bare = functools.partial(loss, written_as=written_as)
+        (_, solution), seconds = best_time(compiled(bare, *arguments), *arguments)
+        full = compiled(jax.value_and_grad(bare, has_aux=True), *arguments)
+        (_, gradient), with_gradient = best_time(full, *arguments)
+        steps = solution.steps if solution.solved else f"{solution.steps}, NOT SOLVED"
+        times = duration(seconds), f"{with_gradient / seconds:.1f}"
+        error, slope_error = distance(solution.x, exact), abs(gradient / slope - 1)
+        row(side, written_as.__name__, steps, f"{error:.1e}", *times, f"{slope_error:.1e}")
+
+
 def pyproximal_cell(mask, data, tau, steps, exact, seconds, sign):
     if not HAS_PYPROXIMAL:
         return "not installed"
@@ -200,9 +225,15 @@ def main():
     )
     parser.add_argument("sides", nargs="*", type=int, default=[64, 256])
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--functions", action="store_true")
     arguments = parser.parse_args()
     describe_machine()
     ours = "Steps", "Error of x", "Solve", "With gradient / solve", "Error of gradient"
+    if arguments.functions:
+        header("Side", "Operators", *ours)
+        for side in arguments.sides:
+            compare_operators(side, arguments.seed)
+        return
     header("Side", "Setting", *ours, "Chambolle-Pock's steps", "Its time / ours", "PyProximal's / ours")
     memory = {side: compare(side, arguments.seed) for side in arguments.sides}
     header("Side", "Memory of a solve", "With gradient", "Chambolle-Pock", "PyProximal")

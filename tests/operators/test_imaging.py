@@ -11,7 +11,9 @@ import scipy.linalg
 
 import dpalm_jax as dp
 from dpalm_jax import operators, prox
+from dpalm_jax._linear.iterative._probing import ProbedGram
 from dpalm_jax._linear.iterative._qmr import symmetric_qmr
+from dpalm_jax.operators._matrices import Grid
 
 from ..helpers import clarabel, close, lowered_text, tensor_shapes
 
@@ -48,6 +50,62 @@ def test_stripes_behind_an_fft_and_their_gradient():
         assert solution.solved and solution.steps < 1500
         close(solution.x, phase * signs * (1 - shrinkage) + 2j, 1e-4)
         close(np.multiply(gradient, (weight, fidelity)) / shrinkage, [-1, 1], 2e-3)
+
+
+def differences(x, edge):
+    """Periodic if `edge` is 1, and zero across the far edge if it is 0."""
+    weights = jnp.ones(len(x), x.dtype).at[-1].set(edge)
+    return jnp.stack(
+        [weights[:, None] * (jnp.roll(x, -1, 0) - x), weights[None] * (jnp.roll(x, -1, 1) - x)], -1
+    )
+
+
+def test_probes_find_a_basis_in_which_the_gram_matrices_are_diagonal():
+    @jax.jit
+    def probed(edge, mask, v):
+        cells = [
+            operators.Function(f, mask.shape) for f in (lambda x: mask * x, lambda x: differences(x, edge))
+        ]
+        A = Grid(tuple((cell,) for cell in cells), (36, 72), (36,))
+        gram, weights = ProbedGram(A, v.dtype), [2.0, 3.0]
+        x = gram.inverse([0.5], weights, [0.0])(v)
+        return gram.is_exact, 0.5 * x + A.transpose_apply(np.repeat(weights, [36, 72]) * A.apply(x))
+
+    v = RNG.standard_normal(36)
+    for edge in (0.0, 1.0):
+        is_exact, image = probed(edge, np.ones((6, 6)), v)
+        assert is_exact
+        close(image, v, 1e-10)
+    assert not probed(0.5, np.ones((6, 6)), v)[0] and not probed(1.0, 1 + 1e-6 * np.eye(6), v)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.x64_off
+def test_stripes_behind_the_users_functions_whether_or_not_they_share_a_basis():
+    # Without the periodic edge a column has one edge, so the stripes move half as far.
+    side, phase = 32, np.exp(0.7j)
+    signs = np.repeat([1.0, -1.0], side // 2)[:, None] * np.ones(side)
+    mask = (RNG.random((side, side)) < 0.4) | (np.arange(side) == 0)
+    data = (mask * np.fft.fft2(phase * signs + 2j, norm="ortho")).astype(np.complex64)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def contrast(weight, edge):
+        scanner = operators.Function(lambda x: mask * jnp.fft.fft2(x, norm="ortho"), mask.shape)
+        gradient = operators.Function(lambda x: differences(x, edge), mask.shape)
+        terms = [
+            dp.Penalty(scanner, data, prox.SquaredDistance()),
+            dp.Penalty(gradient, 0, prox.GroupL2(weight)),
+        ]
+        assert dp.strategy(dp.Problem(prox.Zero(), terms)).linear_step == "probed cg"
+        solution = dp.solve(dp.Problem(prox.Zero(), terms), throw=False)
+        return jnp.mean(solution.x * signs / phase).real, solution
+
+    for edge in (1.0, 0.0):
+        (_, solution), slope = contrast(0.5, edge)
+        assert solution.solved
+        close(solution.x, phase * signs * (1 - (1 + edge) / side) + 2j, 2e-4)
+        close(slope * side / (1 + edge), -2, 1e-2)
 
 
 @pytest.mark.slow

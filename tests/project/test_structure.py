@@ -17,6 +17,7 @@ FLOORS = [
     ["engines"],
     ["engines/conic"],
     ["engines/balanced_alm", "engines/interior_point", "engines/active_set"],
+    ["engines/newton_cg"],
     ["engines/_direct engines/_phases engines/_solvers"],
     ["derivatives"],
     ["_setup _outputs _first_stage _conflict _compiling _solve _inspect"],

@@ -140,6 +140,8 @@ def conic_forms(form: StandardForm) -> list[Conic] | None:
         if piece := part.piecewise():
             forms.append(Conic(piece, 0, Piecewise(), ()))
         elif part.function is not None and (conic := part.function._conic(part.shape, form.dtype)):
+            if conic.users and conic.users.is_large:
+                return None
             conic = _on_a_copy(conic, part, form.dtype) if conic.coupled and part.is_slack else conic
             is_full = part.is_slack and form.A._is_dense  # so its rows are dense, however short the cones
             forms.append(conic if is_full else with_short_cones(conic, part.size, _LONGEST_CONE))

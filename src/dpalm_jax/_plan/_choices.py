@@ -7,7 +7,7 @@ from .._linear._assemble import BackEnd
 
 LinearSolver = Literal["auto", "dense", "sparse", "closed_form", "cg"]
 NewtonDtype = Literal["auto", "float32"]
-EngineName = Literal["active set", "interior point", "balanced ALM"]
+EngineName = Literal["active set", "interior point", "balanced ALM", "Newton-CG"]
 MEMORY_LIMIT = 2**31
 
 
@@ -41,6 +41,7 @@ class LinearStep(NamedTuple):
     store: bool  # whether it keeps a dense scaled copy of A
     dtype: Any
     may_fix_beta: bool = False  # where the items have matrices of their own
+    probed: bool = False  # conjugate gradients are preconditioned in the Fourier or the cosine basis
 
 
 class Route(NamedTuple):
@@ -55,6 +56,7 @@ class Route(NamedTuple):
 PIVOTS = Route("active set", None, "active set")
 NEWTON = Route("interior point", None, "interior point")
 NEWTON_THEN_STEPS = Route("interior point", "balanced ALM", "interior point", refactors=True)
+NEWTON_CG = Route("Newton-CG", None, "Newton-CG")
 STEPS_THEN_PIVOTS = Route("balanced ALM", "active set", "balanced ALM", refactors=True)
 STEPS_THEN_NEWTON = Route("balanced ALM", "interior point", "balanced ALM", refactors=True)
 STEPS = Route("balanced ALM", None, "balanced ALM", refactors=True)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from .._linear._rates import RATES, eigh_cost, lu_cost
+from .._linear.closed_form._condensed import can_probe
 from .._linear.closed_form._gram import closed_form_side
 from .._model._form import Part, StandardForm
 from .._model._local_prox import coupled_form
@@ -12,6 +13,7 @@ from ._back_ends import DENSE_ENTRIES, DENSE_SIDE, fits, is_worth_analysing, spa
 from ._choices import Call, LinearStep, Options
 
 _SMALL_ENTRIES = 2**14  # below this a dense product beats a structured one, whose every piece is a kernel
+_IMAGE_ENTRIES = 2**20  # beyond which a product with a dense factor costs as much as dozens of FFTs
 _NARROW_ENTRIES = 2**16, 2**21  # from which steps run in float32, with and without a piecewise objective
 _GROUP_PRODUCT = 16  # items, from which their products with a shared matrix are one product of matrices
 _INDEXED = 10  # entries of a dense matrix that cost as much as one of a sparse one, in a product
@@ -42,6 +44,10 @@ def linear_step(form: StandardForm, options: Options, adaptive: bool = True) -> 
                 (P._is_dense and A._is_dense) or (n <= DENSE_SIDE and m * n <= DENSE_ENTRIES),
                 n * n,
             )
+        if adaptive and not side and can_probe(form):
+            is_image = all(len(block.shape) > 1 for block in form.blocks) and not form.is_piecewise
+            if not affordable or (is_image and entries > _IMAGE_ENTRIES):
+                return LinearStep("cg", False, dtype, probed=True)
         method = (
             "closed_form" if side else "dense" if affordable and dense_bytes <= options.memory_limit else "cg"
         )

@@ -6,9 +6,11 @@ import numpy as np
 
 from .._model._form import StandardForm
 from .._model._lifting import conic_forms, lift
+from .._model._local_prox import inequality_count, is_large
 from ._back_ends import affordable, cheapest, may_factor
 from ._choices import (
     NEWTON,
+    NEWTON_CG,
     NEWTON_THEN_STEPS,
     PIVOTS,
     STEPS,
@@ -85,6 +87,11 @@ def make_plan(form: StandardForm, options: Options, wishes: Wishes, given: Linea
     no_step = LinearStep("none", False, form.dtype)
     if not (wishes.factor or wishes.derivative) and (sizes := pivoted_sizes(form, options, wishes)):
         return Plan(options, wishes, given or no_step, PIVOTS, lifted_sizes=sizes)
+
+    is_open = options.engine is None and not (wishes.factor or wishes.derivative)
+    if is_open and any(is_large(part, form.dtype) for part in form.parts):
+        pairs = sum(inequality_count(part, form.dtype) for part in form.parts)
+        return Plan(options, wishes, given or no_step, NEWTON_CG, pairs=pairs)
 
     step = given or linear_step(form, options)
     plan = Plan(options, wishes, step, STEPS)

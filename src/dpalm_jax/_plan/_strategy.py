@@ -15,7 +15,7 @@ class Strategy:
     """How `AdaptiveALM` solves a problem and differentiates its solution. `dp.strategy` returns it.
 
     Attributes:
-        engine: `"active set"`, `"interior point"`, or `"balanced ALM"` for the paper's steps.
+        engine: `"active set"`, `"interior point"`, `"Newton-CG"`, or `"balanced ALM"` for the paper's steps.
         second_engine: The one that takes the items which the first leaves, or `"none"`.
         linear_step: How the paper's steps solve their linear system.
         handover: How many of those steps come before the finish. Zero if another engine leads.
@@ -40,7 +40,7 @@ class Strategy:
 
 
 def step_name(step: LinearStep) -> str:
-    return _STEP_NAMES.get(step.method, step.method)
+    return "probed cg" if step.probed else _STEP_NAMES.get(step.method, step.method)
 
 
 def describe(form: StandardForm, plan: Plan, call: Call) -> Strategy:
@@ -55,7 +55,7 @@ def describe(form: StandardForm, plan: Plan, call: Call) -> Strategy:
     else:
         derivative = "the last factor" if route.derivative == "active set" else kkt
     # An interior point starts with one of the paper's steps, on its own factor.
-    without_steps = "none" if route.lead == "active set" else kkt
+    without_steps = "none" if route.lead in ("active set", "Newton-CG") else kkt
     return Strategy(
         engine=route.lead,
         second_engine=route.finish or "none",

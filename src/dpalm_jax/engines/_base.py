@@ -15,6 +15,7 @@ from .._jax._loop import repeat
 from .._jax._staging import Batch
 from .._linear._step import Scalar, StepSolver
 from .._linear.closed_form._condensed import Condensed, can_condense
+from .._linear.iterative._conjugate_gradients import ConjugateGradient
 from .._model._form import StandardForm, Vector
 from .._model._lifting import conic_forms, places
 from .._model._problem import Problem
@@ -44,10 +45,13 @@ class Task(NamedTuple):
 
     @property
     def step_solver(self) -> StepSolver:
-        if self.factor.scaled and self.factor.step.method == "columns" and can_condense(self.form):
-            return Condensed(self.form, self.factor.sqrt_step)  # a factor must not depend on the functions
-        assert self.factor.step_solver is not None
-        return self.factor.step_solver
+        solver, step = self.factor.step_solver, self.factor.step
+        assert solver is not None
+        # Not in the factor, which must not depend on the functions.
+        if self.factor.scaled and (step.method == "columns" or step.probed) and can_condense(self.form):
+            probed = solver.probed if isinstance(solver, ConjugateGradient) else None
+            return Condensed(self.form, self.factor.sqrt_step, probed)
+        return solver
 
 
 def prox_steps(task: Task, beta: Scalar) -> Vector:
@@ -101,6 +105,20 @@ class WorkingSet(NamedTuple):
         return jnp.concatenate([jnp.ones(part.size, bool) if at is None else mask[at] for part, at in pairs])
 
 
+class LastRound(NamedTuple):
+    """What a derivative reuses of Newton-CG, whose estimate of the Hessian is diag(level / unit²)."""
+
+    unit: Vector  # of each coordinate of (x, s)
+    level: Scalar
+    sigma: Scalar  # the penalty, relative to that
+    pair: Float[
+        Array, "2 inequalities"
+    ]  # of each `Sublevel`'s values: whether it is slack, and its multiplier
+
+
+Reusable = Linearisation | WorkingSet | LastRound | None
+
+
 class Result(NamedTuple):
     point: Point
     quality: Quality
@@ -108,7 +126,7 @@ class Result(NamedTuple):
     steps: Int[Array, ""]
     beta: Scalar  # zero for a method that does not adapt one
     ray: Vector  # a direction in (x, ν): the certificate, where the status has one
-    linearisation: Linearisation | WorkingSet | None = None
+    linearisation: Reusable = None
     handed_over: Bool[Array, ""] | None = None  # by the paper's steps, to another engine
 
 
@@ -118,11 +136,14 @@ def unstarted(task: Task, status: Int[Array, ""]) -> Result:
     return Result(Point(zeros, zeros), unknown, status, jnp.int32(0), beta, zeros, None, jnp.array(False))
 
 
-def blank_linearisation(task: Task) -> Linearisation | WorkingSet | None:
+def blank_linearisation(task: Task) -> Reusable:
     """Of the shapes that the solve returns. It has one if pivots or Newton steps may lead."""
     plan, dtype = task.plan, task.form.dtype
     if plan is None or (plan.route.lead == "balanced ALM" and not plan.may_skip_steps):
         return None
+    if plan.route.lead == "Newton-CG":
+        one, size = jnp.ones((), dtype), task.form.n + task.form.m
+        return LastRound(jnp.ones(size, dtype), one, one, jnp.ones((2, plan.pairs), dtype))
     m, n = plan.lifted_sizes
     if plan.route.lead == "active set":
         return WorkingSet(jnp.ones(n + n * n + m + n, dtype))
@@ -176,7 +197,7 @@ Item = tuple[Task, Start | None, Int[Array, ""]]  # with its status: RUNNING, un
 
 @dataclasses.dataclass(frozen=True)
 class Engine(abc.ABC):
-    """One of the default solver's three methods. It works through a batch in groups."""
+    """One of the default solver's methods. It works through a batch in groups."""
 
     schedule: BatchPlan
 

@@ -16,6 +16,7 @@ from .._linear.closed_form._gram import ClosedForm
 from .._linear.dense._gram import DenseGram
 from .._linear.dense._spectral import Spectral
 from .._linear.iterative._conjugate_gradients import ConjugateGradient
+from .._linear.iterative._probing import ProbedGram
 from .._model._form import StandardForm, Vector
 from .._model._lifting import Lifted
 from .._model._residuals import Sizes
@@ -124,7 +125,8 @@ def build_step_solver(
             return SparseStep(sparse_back_end(form.P, form.A, call=Call(batch=1)), lifted, scaled)
         case "cg":
             diagonal = jnp.zeros(n, form.dtype) if form.P is None else form.P.diagonal(form.dtype)
-            return ConjugateGradient(scaled, P, diagonal * sqrt_step[:n] ** 2)
+            probed = ProbedGram(form.A, form.dtype) if step.probed else None
+            return ConjugateGradient(scaled, P, diagonal * sqrt_step[:n] ** 2, probed)
         case "gram":
             return DenseGram(for_loops(scaled._to_dense(step.dtype)) if step.store else scaled, step.dtype)
     return ClosedForm(scaled, form.A, step.method == "rows")
@@ -133,11 +135,10 @@ def build_step_solver(
 def scaled_factor(form: StandardForm, step: LinearStep, memory_limit: int) -> Factor:
     """Equilibrate, then factor."""
     A = form.A if form.A._is_dense or not step.store else Dense(form.A._to_dense(form.dtype))
-    squared, closed = A._squared(form.dtype), step.method in ("rows", "columns")
-    scale = equilibrate(
-        form, squared, uniform_blocks=closed and form.m > 0, uniform_slacks=step.method == "columns"
-    )
-    if step.method == "cg":  # no factor will make up for them
+    squared, by_columns = A._squared(form.dtype), step.method == "columns" or step.probed
+    closed = by_columns or step.method == "rows"
+    scale = equilibrate(form, squared, uniform_blocks=closed and form.m > 0, uniform_slacks=by_columns)
+    if step.method == "cg" and not step.probed:  # no factor will make up for them
         scale = with_light_directions(form, scale)
     objective_scale = jnp.ones((), form.dtype)
     if form.P is not None:

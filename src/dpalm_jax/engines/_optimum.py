@@ -1,7 +1,9 @@
 """A solution, with all that is needed to linearise the optimality conditions there."""
 
+import itertools
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -12,7 +14,7 @@ from .._model._lifting import conic_forms, places
 from .._model._local_prox import Known, PathEnd, coupled_form, local_proxes, local_steps
 from .._model._residuals import Point
 from .._precision import precision
-from ._base import Linearisation, Task, WorkingSet, prox_steps
+from ._base import LastRound, Linearisation, Reusable, Task, WorkingSet, prox_steps
 
 
 class TangentOptions(Protocol):
@@ -33,7 +35,7 @@ class Optimum(NamedTuple):
     usable: Bool[Array, ""]  # otherwise the derivative is zero
     options: TangentOptions
     throw: bool
-    linearisation: Linearisation | WorkingSet | None = None
+    linearisation: Reusable = None
     handed_over: Bool[Array, ""] | None = None
 
     @property
@@ -59,6 +61,12 @@ class Optimum(NamedTuple):
             assert known.stiffness is not None
             arrived = None if self.task.ends_on_the_path else ~jnp.isnan(known.stiffness).any()
             path = PathEnd(places(form, conic_forms(form) or ()), known.unit, known.pair, arrived)
+        elif isinstance(known, LastRound):
+            ends = itertools.accumulate(part.size for part in form.parts)
+            slices: list[slice | None] = [
+                slice(e - part.size, e) for part, e in zip(form.parts, ends, strict=True)
+            ]
+            path = PathEnd(slices, known.unit * jax.lax.rsqrt(known.level), known.pair, None)
         return local_proxes(form.parts, self.point, prox_steps(self.task, self.beta), path)
 
     @property
@@ -75,3 +83,8 @@ class Optimum(NamedTuple):
         if self.options.rtol is not None:
             return jnp.asarray(self.options.rtol, dtype)
         return jnp.clip(self.task.tolerance.rtol, 10 * precision(dtype).finest, 1e-2)
+
+    @property
+    def acceptable(self) -> Scalar | float:
+        """An ill-conditioned iteration may stall, and half the digits still give a usable derivative."""
+        return self.options.rtol or jnp.sqrt(self.aim / 10) / 3

@@ -8,6 +8,7 @@ from ._base import Answer, Engine, Result, Task, call_of, final_test, mended
 from ._direct import NewtonEngine, PivotEngine
 from ._report import report
 from .balanced_alm._engine import StepEngine
+from .newton_cg._engine import NewtonCGEngine
 
 _DIRECT = {"active set": PivotEngine, "interior point": NewtonEngine}
 
@@ -20,6 +21,8 @@ def _scheduled(tasks: Batch) -> tuple[Task, BatchPlan]:
 def _engine(chosen: BatchPlan) -> Engine:
     """The paper's steps own the loop of a route with two engines. A handover at zero lets the other lead."""
     match chosen.route.lead, chosen.route.finish:
+        case ("Newton-CG", _):
+            return NewtonCGEngine(chosen)
         case ("balanced ALM", None):
             return StepEngine(chosen)
         case ("balanced ALM", other) | (other, "balanced ALM"):
@@ -48,6 +51,9 @@ def solve_tangents(systems: Batch) -> Answer:
     is_limited = systems.shared[0].options.max_steps is not None
     second = None if is_limited else refactoring(task.form, task.plan, chosen)
     name = chosen.route.derivative
-    engine = _DIRECT[name](chosen) if name in _DIRECT else StepEngine(chosen, is_last=second is None)
+    if name == "balanced ALM":
+        engine = StepEngine(chosen, is_last=second is None)
+    else:
+        engine = NewtonCGEngine(chosen) if name == "Newton-CG" else _DIRECT[name](chosen)
     answers = engine.solve_tangents(systems)
     return mended(answers, systems, NewtonEngine(second).factored, second.newton_group) if second else answers

@@ -6,23 +6,30 @@ it exactly. So with Π the penalties, and C the rows of [I; Â] that are left, a
     x = (Πₓ + ÂᵀΠₛÂ)⁻¹ (βCᵀ shift + what the residual adds),    response = Cx.
 
 Each part has one scale and one penalty, so that matrix is diagonal wherever ÂᵀÂ is. For total variation
-behind an FFT, a step then costs two FFTs, and its vectors hold the differences alone.
+behind an FFT, a step then costs two FFTs, and its vectors hold the differences alone. Where only probes tell
+of ÂᵀÂ, that diagonal preconditions conjugate gradients, which are skipped if it fits to rounding.
 """
 
+import copy
 import itertools
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from ..._model._form import Part, StandardForm
-from ...operators._matrices import Grid, after_zeros, join, split
+from ...operators._matrices import Dense, Grid, after_zeros, join, split
+from ...operators._sparse import Coordinates
 from .._step import Map, Normalised, Responses, Scalar, Spans, StepSolve, StepSolver, Vector
-from ._gram import column_inverse
+from ..iterative._conjugate_gradients import fine_tolerance, iterated_inverse
+from ..iterative._probing import ProbedGram
+from ._gram import column_inverse, lines_of
 
-# Both are shares of β. A part without curvature is pulled toward the last checked point by `_RIDGE`, which is
-# an error that later checks remove. Along a null space, `_FLOOR` keeps rounding from moving it far.
+# Shares of β. A part without curvature gets the proximal term ½ _RIDGE β ‖y − last checked y‖², whose
+# error later checks remove. Along a null space, `_FLOOR` keeps rounding from moving it far.
 _RIDGE, _FLOOR = 1e-5, 3e-3
+_STEP_TOLERANCE = 1e-2  # of conjugate gradients, relative to the move since the last check
 
 
 def _curvature(part: Part) -> Scalar | float | None:
@@ -43,19 +50,36 @@ def can_condense(form: StandardForm) -> bool:
     return any(waits) and not all(waits) and all(part.size for part in form.parts)
 
 
+def can_probe(form: StandardForm) -> bool:
+    """Whether some operator is known only by its products, and one scale a part would lose nothing."""
+    cells, columns = form.A.operators, lines_of(form.A, by_rows=False)
+    is_stored = any(isinstance(cell, (Dense, Coordinates)) for cell in cells)
+    is_uneven = any(jnp.ndim(part.known_terms().curvature) for part in form.parts)
+    is_open = form.P is None and form.A._count is None and all(columns)
+    return is_open and not (is_stored or is_uneven) and can_condense(form)
+
+
 class Condensed(StepSolver):
-    """For operators whose AᵀA has a closed form. It factors nothing, so each problem makes its own."""
+    """For operators whose AᵀA has a closed form, or was probed. Each problem makes its own."""
 
     grid: Grid
     scales: tuple[Scalar, ...]  # the square root of each part's step
     curvatures: tuple[Scalar | None, ...]  # normalised, or None for a part that moves
+    probed: ProbedGram | None
     sizes: tuple[int, ...] = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
 
-    def __init__(self, form: StandardForm, sqrt_step: Vector) -> None:
+    def __init__(self, form: StandardForm, sqrt_step: Vector, probed: ProbedGram | None = None) -> None:
+        self.probed, self.tolerance = probed, _STEP_TOLERANCE
         self.grid, self.sizes = form.A, tuple(part.size for part in form.parts)
         self.scales = tuple(piece[0] for piece in split(sqrt_step, self.sizes))
         pairs = zip(map(_curvature, form.parts), self.scales, strict=True)
         self.curvatures = tuple(None if kappa is None else kappa * scale**2 for kappa, scale in pairs)
+
+    def precise(self) -> StepSolver:
+        finer = copy.copy(self)
+        object.__setattr__(finer, "tolerance", fine_tolerance(self.scales[0].dtype))
+        return finer
 
     @property
     def _blocks(self) -> range:
@@ -102,9 +126,25 @@ class Condensed(StepSolver):
             0.0 if kappa is None else jnp.where(kappa > 0, 0, _FLOOR * beta / scale**2)
             for kappa, scale in zip(self.curvatures[: len(self._blocks)], self.scales, strict=False)
         ]
-        inverse = column_inverse(self.grid, diagonal, weights[len(self._blocks) :], floors)
+        on_rows = weights[len(self._blocks) :]
+        if self.probed is None:
+            inverse = column_inverse(self.grid, diagonal, on_rows, floors)
+        else:
+            inverse = self._probed_inverse(self.probed, diagonal, weights, floors)
         shrink = self._spread([1 / scale for scale in self.scales], self._blocks)
         return lambda v: shrink * inverse(shrink * v)
+
+    def _probed_inverse(
+        self, probed: ProbedGram, diagonal: Vector, weights: list[Scalar], floors: Sequence[ArrayLike]
+    ) -> Map:
+        count, A = len(self._blocks), self.grid
+        on_rows = self._spread(weights, range(count, len(self.sizes)))
+        estimate = probed.inverse(weights[:count], weights[count:], floors)
+
+        def product(x: Vector) -> Vector:
+            return diagonal * x + A.transpose_apply(on_rows * A.apply(x))
+
+        return iterated_inverse(product, estimate, self.tolerance, probed.is_exact)
 
     def factor(self, beta: Scalar) -> StepSolve:
         A, inverse = self.A, self._inverse(beta)
@@ -123,7 +163,7 @@ class Condensed(StepSolver):
         rows = self._slacks(moving=True)
         return join([*blocks, *([self._rows(rows).apply(x)] if rows else [])], x.dtype)
 
-    def _pull(self, shift: Vector) -> Vector:
+    def _transposed_image(self, shift: Vector) -> Vector:
         """Cᵀ shift."""
         rows, count = self._rows(self._slacks(moving=True)), self.grid.in_shape[0]
         return self.placed(shift)[:count] + rows.transpose_apply(shift[len(shift) - rows.out_shape[0] :])
@@ -131,20 +171,20 @@ class Condensed(StepSolver):
     def coupling(self, beta: Scalar, shared: bool) -> Map:
         """The symmetric map from a shift of the moving coordinates to their response."""
         inverse = self._inverse(beta)
-        return lambda shift: self._image(inverse(beta * self._pull(shift)))
+        return lambda shift: self._image(inverse(beta * self._transposed_image(shift)))
 
     def step_from(self, residual: Vector, misfit: Vector) -> Responses:
-        # A moving row's residual acts like a shift. The rest acts through `force`, which β does not touch.
+        # A moving row's residual acts like a shift. The rest acts through `constant`, which β does not touch.
         n, eliminated = self.grid.in_shape[0], self._slacks(moving=False)
         gap = self.moving(after_zeros(n, residual[n:]))
         residuals, misfits = split(residual, self.sizes), split(misfit, self.sizes)
         kappas = [0.0 if kappa is None else kappa for kappa in self.curvatures]
-        pulls = join([misfits[i] - kappas[i] * residuals[i] for i in eliminated], residual.dtype)
-        force = misfit[:n] - residual[:n] + self._rows(eliminated).transpose_apply(pulls)
+        on_rows = join([misfits[i] - kappas[i] * residuals[i] for i in eliminated], residual.dtype)
+        constant = misfit[:n] - residual[:n] + self._rows(eliminated).transpose_apply(on_rows)
 
         def landing(beta: Scalar) -> Map:
             inverse = self._inverse(beta)
-            return lambda shift: inverse(force + beta * self._pull(shift - gap))
+            return lambda shift: inverse(constant + beta * self._transposed_image(shift - gap))
 
         def moving(beta: Scalar) -> Map:
             land = landing(beta)

@@ -6,15 +6,19 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.fft import dctn, idctn
+import numpy as np
+from jax.scipy.fft import dct, idct
 from jaxtyping import Array, ArrayLike, Float
 
+from ..._jax._products import matmul
 from ...operators import Marginals, Operator
 from ...operators._algebra import common_basis
 from ...operators._base import Multiple, Shape, Transform
 from ...operators._matrices import Grid, join, split
 from ...operators._pairs import from_pairs, to_pairs
 from .._step import Map, Normalised, Scalar, StepSolve, StepSolver, Vector, through_columns, through_rows
+
+_LONGEST_COSINE_MATRIX = 256  # up to which a product is faster than a DCT by FFT, and compiles faster
 
 Line = list[tuple[int, Operator]]  # the operators of a block row or block column, with their places along it
 
@@ -31,7 +35,7 @@ def _is_empty(operator: Operator | None) -> bool:
     return operator is None or 0 in operator._sizes
 
 
-def _lines(A: Grid, by_rows: bool) -> list[Line]:
+def lines_of(A: Grid, by_rows: bool) -> list[Line]:
     lines = A.cells if by_rows else [[row[j] for row in A.cells] for j in range(len(A.widths))]
     return [[(k, cell) for k, cell in enumerate(line) if cell and not _is_empty(cell)] for line in lines]
 
@@ -50,7 +54,7 @@ def _solvable_by_columns(line: Line) -> bool:
 
 def closed_form_side(A: Grid) -> str | None:
     """ "rows" if AAᵀ has a closed form, else "columns" if AᵀA has one. Either must be block diagonal."""
-    rows, columns = _lines(A, True), _lines(A, False)
+    rows, columns = lines_of(A, True), lines_of(A, False)
     if all(len(line) <= 1 for line in columns) and all(map(_solvable_by_rows, rows)):
         return "rows"
     if all(len(line) <= 1 for line in rows) and all(map(_solvable_by_columns, columns)):
@@ -64,7 +68,20 @@ def is_lone_marginals(A: Grid) -> bool:
     return len(cells) == 1 and isinstance(cells[0], Marginals)
 
 
-class _Diagonalised(eqx.Module):
+def cosine_transform(v: Array, axes: Sequence[int], inverse: bool = False) -> Array:
+    """The orthonormal DCT-II."""
+    for axis in axes:
+        if (size := v.shape[axis]) > _LONGEST_COSINE_MATRIX:
+            v = (idct if inverse else dct)(v, axis=axis, norm="ortho")
+            continue
+        k = np.arange(size)
+        waves = np.cos(np.pi / size * np.outer(k + 0.5, k)) * np.sqrt((1 + (k > 0)) / size)
+        matrix, moved = jnp.asarray(waves.T if inverse else waves, v.dtype), jnp.moveaxis(v, axis, -1)
+        v = jnp.moveaxis(matmul(moved.reshape(-1, size), matrix).reshape(moved.shape), -1, axis)
+    return v
+
+
+class Diagonalised(eqx.Module):
     """A matrix that is diagonal in `basis`, or else as it stands."""
 
     diagonal: Float[Array, "..."]
@@ -76,7 +93,7 @@ class _Diagonalised(eqx.Module):
         kind, shape, axes, on_pairs = self.basis
         if kind == "cosine":
             v, diagonal = v.reshape(*shape, -1), self.diagonal[..., None]
-            return idctn(dctn(v, axes=axes, norm="ortho") / diagonal, axes=axes, norm="ortho").ravel()
+            return cosine_transform(cosine_transform(v, axes) / diagonal, axes, inverse=True).ravel()
         if on_pairs:
             spectrum = jnp.fft.fftn(from_pairs(v.reshape(*shape, 2)), axes=axes)
             return to_pairs(jnp.fft.ifftn(spectrum * (1 / self.diagonal), axes=axes)).ravel()
@@ -107,7 +124,7 @@ class _WithMarginals(eqx.Module):
         )
 
 
-def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonalised | _WithMarginals:
+def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> Diagonalised | _WithMarginals:
     """diag(diagonal) + Σ weights[k] AₖAₖᵀ."""
     marginals = None
     for k, cell in line:
@@ -116,10 +133,10 @@ def _row_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonal
             marginals = weights[k] * factor, core.in_shape
         else:
             diagonal += jnp.ravel(gram) * weights[k]
-    return _Diagonalised(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)
+    return Diagonalised(diagonal, None) if marginals is None else _WithMarginals(diagonal, *marginals)
 
 
-def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diagonalised:
+def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> Diagonalised:
     """diag(diagonal) + Σ weights[k] AₖᵀAₖ. In a basis, `diagonal` must be constant."""
     basis = common_basis([cell for _, cell in line])
     total = diagonal if basis is None else diagonal[0]
@@ -129,11 +146,11 @@ def _column_block(line: Line, diagonal: Vector, weights: list[Scalar]) -> _Diago
             total += weights[k] * cell._eigenvalues(diagonal.dtype)
         else:
             total += weights[k] * (jnp.ravel(normal) if basis is None else normal)
-    return _Diagonalised(total, basis)
+    return Diagonalised(total, basis)
 
 
 def _solve_blocks(
-    blocks: Sequence[_Diagonalised | _WithMarginals], sizes: tuple[int, ...], v: Vector
+    blocks: Sequence[Diagonalised | _WithMarginals], sizes: tuple[int, ...], v: Vector
 ) -> Vector:
     return join([block.solve(piece) for block, piece in zip(blocks, split(v, sizes), strict=True)], v.dtype)
 
@@ -144,9 +161,9 @@ def column_inverse(A: Grid, diagonal: Vector, weights: list[Scalar], floors: Seq
     The eigenvalues of each block are raised to one of `floors`.
     """
     blocks = []
-    for line, own, floor in zip(_lines(A, by_rows=False), split(diagonal, A.widths), floors, strict=True):
+    for line, own, floor in zip(lines_of(A, by_rows=False), split(diagonal, A.widths), floors, strict=True):
         block = _column_block(line, own, weights)
-        blocks.append(_Diagonalised(jnp.maximum(block.diagonal, floor), block.basis))
+        blocks.append(Diagonalised(jnp.maximum(block.diagonal, floor), block.basis))
     return functools.partial(_solve_blocks, blocks, A.widths)
 
 
@@ -154,7 +171,7 @@ class ClosedForm(StepSolver):
     """Needs one scale a part on the side that is summed over, and on a block that has a basis."""
 
     A: Normalised
-    blocks: tuple[_Diagonalised | _WithMarginals, ...]
+    blocks: tuple[Diagonalised | _WithMarginals, ...]
     by_rows: bool = eqx.field(static=True)
     sizes: tuple[int, ...] = eqx.field(static=True)
 
@@ -163,7 +180,7 @@ class ClosedForm(StepSolver):
         rows, columns = split(A.left**2, grid.heights), split(A.right**2, grid.widths)
         own, summed, block = (rows, columns, _row_block) if by_rows else (columns, rows, _column_block)
         weights = [scale[:1].sum() for scale in summed]
-        pairs = zip(_lines(grid, by_rows), own, strict=True)
+        pairs = zip(lines_of(grid, by_rows), own, strict=True)
         self.blocks = tuple(block(line, 1 / scale, weights) for line, scale in pairs)
 
     def factor(self, beta: Scalar) -> StepSolve:

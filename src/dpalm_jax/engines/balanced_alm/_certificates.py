@@ -13,7 +13,8 @@ from jaxtyping import Array, Bool
 
 from ..._jax._loop import select
 from ..._jax._reduce import statistics
-from ..._linear._step import Scalar
+from ..._linear._step import Normalised, Scalar
+from ..._linear.iterative._conjugate_gradients import iterated_inverse
 from ..._model._form import Part, StandardForm, Vector, pooled
 from ..._model._residuals import Point, Sizes
 from ..._model._solution import Status
@@ -77,6 +78,17 @@ def _infeasible(form: StandardForm, sizes: Sizes, nu: Vector, size: Scalar) -> t
     reach = precision(form.dtype).reach
     proved = (margin > (reach * miss + 10 * eps * length) * size + rounding) & (reach * miss <= length)
     return proved & _is_rounding(form.blocks, d - e, sizes.A_squared.transpose_apply(squares)), nu
+
+
+def purified(form: StandardForm, scale: Vector, nu: Vector) -> Vector:
+    """ν, corrected on its own rows by least squares, so that Aᵀν vanishes where no bound can take it up."""
+    n, nu = form.n, _nearest(_support, form.slacks, _cleaned(form.slacks, nu, scale[form.n :])[0])[0]
+    d = -form.A.transpose_apply(nu)
+    columns = jnp.where(d != _nearest(_support, form.blocks, d)[0], scale[:n], 0)
+    B = Normalised(form.A, jnp.where(nu != 0, 1 / scale[n:], 0), columns)
+    tolerance = 100 * float(jnp.finfo(nu.dtype).eps)
+    inverse = iterated_inverse(lambda v: B.apply(B.transpose_apply(v)), lambda v: v, tolerance)
+    return nu + B.left * inverse(B.apply(columns * d))
 
 
 def _descends(form: StandardForm, sizes: Sizes, dx: Vector, size: Scalar) -> tuple[Bool[Array, ""], Vector]:

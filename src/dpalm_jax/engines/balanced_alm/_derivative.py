@@ -38,7 +38,7 @@ def _weights(task: Task, point: Point, beta: Scalar) -> tuple[Vector, Vector]:
     """From normalised residuals, which δ distorts, to equilibrated ones and to stricter ones.
 
     In a QP that is nearly an LP, a slip off the active rows that is small beside 1/curvature is large beside
-    x. So the strict weights stress the rows by how far the multipliers exceed the curvature's pull.
+    x. So the strict weights stress the rows by ‖g / β‖ / ‖y‖, in equilibrated units.
     """
     factor, is_variable = task.factor, jnp.arange(len(point.y)) < task.form.n
     scale = factor.scale * factor.objective_scale

@@ -20,8 +20,8 @@ from ..._model._corners import prox_jacobian
 from ..._model._form import Vector
 from ..._model._residuals import Point
 from ..._precision import precision
-from .._base import Task
-from ._progress import moving_parts, prox_steps
+from .._base import Task, prox_steps
+from ._progress import moving_parts
 from ._restart import balancing_beta, first_guess
 
 

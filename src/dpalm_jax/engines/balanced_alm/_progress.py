@@ -40,12 +40,6 @@ def working_form(task: Task, has_ray: Bool[Array, ""]) -> StandardForm:
     return eqx.tree_at(lambda form: form.q, task.form, jnp.where(has_ray, 0, task.form.q))
 
 
-def prox_steps(task: Task, beta: Scalar) -> Vector:
-    return task.factor.sqrt_step**2 / (
-        beta if task.factor.step_solver is None else task.step_solver.penalty(beta)
-    )
-
-
 def normalised_residual(task: Task, residual: Vector) -> Vector:
     sqrt_step, n = task.factor.sqrt_step, task.form.n
     return jnp.concatenate([residual[:n] * sqrt_step[:n], residual[n:] / sqrt_step[n:]])
@@ -100,13 +94,13 @@ def _hides_behind_offset(task: Task, point: Point, residual: Vector) -> Bool[Arr
     """Whether the rows' residual matters beside how far they have moved x from its free minimum.
 
     An offset in the data widens the test of the rows, until a wrong active set meets it. It moves neither of
-    these: the work ν · residual, and the rise Σ force² / curvature of the objective.
+    these: the work ν · residual, and the rise Σ (Aᵀν)² / curvature of the objective.
     """
     form, n = task.form, task.form.n
     x, nu, curvature = point.y[:n], point.gradient[n:], form.piecewise_field("curvature")[:n]
     curvature += 0 if form.P is None else form.P.diagonal(form.dtype)
-    force = form.A.transpose_apply(nu)
-    rise, usual = statistics([jnp.where(curvature > 0, force**2 / curvature, jnp.inf), curvature * x**2])
+    At_nu = form.A.transpose_apply(nu)
+    rise, usual = statistics([jnp.where(curvature > 0, At_nu**2 / curvature, jnp.inf), curvature * x**2])
     work, eps = statistics([nu * residual[n:]], [nu])[0], jnp.finfo(form.dtype).eps
     is_offset = ((10 * eps) ** 2 * usual < rise) & (rise < _OFFSET**-2 * usual)
     return is_offset & (jnp.abs(work) > _OFFSET * task.tolerance.relative * rise)

@@ -53,7 +53,7 @@ def begin_epoch(
 
 
 def relax(epoch: Epoch, p: Vector, change: Vector, reflects: Vector, age: Scalar) -> Vector:
-    """Over-relax the step, or reflect it and pull it toward the anchor (Halpern)."""
+    """Over-relax the step, or reflect it and give the anchor a weight of 1/(age + 2) (Halpern)."""
     alpha = jnp.where(reflects, jnp.where(epoch.anchored, 2, jnp.asarray(_PLAIN_RELAXATION, p.dtype)), 1)
     moved = p + alpha * change
     return moved + epoch.anchored / (age + 2) * (epoch.anchor - moved)
@@ -135,9 +135,9 @@ def review(task: Task, epoch: Epoch, beta: Scalar, landing: Landing) -> tuple[Ep
     ratio = (dual + noise) / (primal + noise)
     # Anchored steps on a flat objective gain from a larger β. On a curved one the movement alone leaves
     # the dual residual far behind the primal, so the two are drawn together.
-    lean = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
-    pull = jnp.where(epoch.anchored, lean, 1)
-    move = jnp.clip(jnp.sqrt(ratio * pull), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
+    anchored_bias = jnp.where(_is_flat(task), 2, jnp.sqrt(jnp.clip(imbalance, 1e-3, 1e3)))
+    bias = jnp.where(epoch.anchored, anchored_bias, 1)
+    move = jnp.clip(jnp.sqrt(ratio * bias), 1 / _LARGEST_MOVE, _LARGEST_MOVE)
     if landing.may_cap_beta:
         # A growing β would go on finding entries far below the tolerance, and each one upsets the dual.
         move = jnp.where(primal_is_done, jnp.minimum(move, 0.5), move)

@@ -10,10 +10,10 @@ from ..._jax._loop import select
 from ..._linear._step import Scalar
 from ..._model._form import Vector
 from ..._model._residuals import Point, Quality, point_at
-from .._base import Task
+from .._base import Task, prox_steps
 from ._certificates import DriftProof, prove
 from ._jacobian import FixedPointJacobian, linearising_beta
-from ._progress import AIM, StepState, measure, normalised_residual, prox_steps, working_form
+from ._progress import AIM, StepState, measure, normalised_residual, working_form
 
 _MAX_STEPS = 20
 _FORCING = 1e-3

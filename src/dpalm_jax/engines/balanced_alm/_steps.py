@@ -1,8 +1,16 @@
 """The adaptive solver's dual-primal steps.
 
-The iterate is p = x + Aᵀ(2λ̄ − λ)/β, the input of the paper's prox. In it, a step reads
+The iterate is p = x + Aᵀ(2λ̄ − λ)/β, the input of the paper's prox. In it, and in coordinates where
+every prox step is 1/β, a step on the standard form reads
 
-    y = prox(p),    u = the linear step from 2y − p,    p ← p + α (u − y).
+    y = prox(p),    v = 2y − p
+
+    [ P + β    Aᵀ  ] [ x ]   [ β vₓ − q ]
+    [   A     −1/β ] [ ν ] = [ vₛ + b   ],    u = (x, vₛ + ν/β)
+
+    p ← p + α (u − y)
+
+So u minimises ½xᵀPx + qᵀx + ½β‖u − v‖² subject to Ax − b = s, and `_linear/_step.py` solves that system.
 
 The linear step is taken as a correction to the last checked point, whose residual is exact. Its errors
 therefore shrink with the residual, whether they come from float32, from δ or from conjugate gradients.
@@ -19,7 +27,7 @@ from ..._linear._step import Responses, Scalar
 from ..._linear.closed_form._condensed import Condensed
 from ..._model._form import Vector
 from ..._model._residuals import Point
-from .._base import Task
+from .._base import Task, prox_steps
 from .._factor import Factor
 from ._progress import (
     AIM,
@@ -30,7 +38,6 @@ from ._progress import (
     moving_prox,
     normalised_residual,
     primal_dual,
-    prox_steps,
     record_check,
     working_form,
 )
@@ -47,7 +54,8 @@ class _Run(NamedTuple):
 def check_every(factor: Factor) -> tuple[int, int]:
     """The steps between two reviews of β, and the reviews between two checks."""
     # With a quadratic, or a closed form by columns, steps are far cheaper than a check or a new β.
-    return {"spectral": (20, 1), "sparse": (20, 1), "columns": (15, 4)}.get(factor.step.method, (5, 3))
+    method = "columns" if factor.step.probed else factor.step.method
+    return {"spectral": (20, 1), "sparse": (20, 1), "columns": (15, 4)}.get(method, (5, 3))
 
 
 def _smooth_gradient(task: Task, y: Vector) -> Vector:

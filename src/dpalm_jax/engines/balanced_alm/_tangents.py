@@ -39,10 +39,11 @@ def _answer(is_last: bool, system: System, state: KrylovRefinement) -> Answer:
     optimum, (form, factor) = system[0], system[0].task[:2]
     dy, dg = FixedPointJacobian(optimum.task, optimum.beta, optimum.point).change(state.dp)
     z = jnp.where(jnp.arange(len(dy)) < form.n, dy * factor.sqrt_step, dg / factor.sqrt_step)
-    if is_last:  # an ill-conditioned system may stall, and half the digits still give a usable derivative
-        acceptable = optimum.options.rtol or jnp.sqrt(optimum.aim / 10) / 3
+    if is_last:
         return Answer(
-            z, state.error, (state.stationary | (state.error <= acceptable)) & jnp.isfinite(state.error)
+            z,
+            state.error,
+            (state.stationary | (state.error <= optimum.acceptable)) & jnp.isfinite(state.error),
         )
     # Norms do not undo units that are far apart, and then a small residual says little.
     scale = factor.scale[: form.n]

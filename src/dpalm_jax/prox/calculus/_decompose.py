@@ -125,9 +125,9 @@ class _SortedTerms:
         self.matrices.append(jax.tree.map(lambda a: term.scale(a) if eqx.is_inexact_array(a) else a, P))
         if term.offset is not None:
             offset = _flat(term.offset, P, self.shape)
-            pull = term.scale(f._hessian_times(offset))
-            self.slopes.append(-pull.reshape(self.shape))
-            self.constant += jnp.sum(pull * offset) / 2
+            image = term.scale(f._hessian_times(offset))
+            self.slopes.append(-image.reshape(self.shape))
+            self.constant += jnp.sum(image * offset) / 2
 
     def _add_l1(self, weight: Array) -> None:
         for index, other in enumerate(self.others):

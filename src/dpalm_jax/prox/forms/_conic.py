@@ -52,12 +52,16 @@ class Inequalities(NamedTuple):
     """g(y) ≤ 0, for a smooth convex g of `count` values."""
 
     count: int  # pyright: ignore[reportIncompatibleMethodOverride]
+    values: Callable[[Array], Array]
     linearised: Callable[[Array], tuple[Array, Array]]  # y -> g and its Jacobian
     hessian: Callable[[Array, Array], Array]  # (y, λ) -> Σ λ ∇²g
 
     def shifted(self, offset: Array) -> "Inequalities":
         return Inequalities(
-            self.count, lambda y: self.linearised(y - offset), lambda y, w: self.hessian(y - offset, w)
+            self.count,
+            lambda y: self.values(y - offset),
+            lambda y: self.linearised(y - offset),
+            lambda y, w: self.hessian(y - offset, w),
         )
 
     def stiffness(self, y: Array, slack: Array, multiplier: Array) -> Array:
@@ -73,6 +77,8 @@ class UsersTerm(NamedTuple):
     gradient: Callable[[Array], Array]
     seems_convex: Callable[[], Array]
     dtype: DTypeLike
+    has_domain: bool  # it may be called only inside the bounds of the form's `own`
+    is_large: bool  # it is coupled, and its Hessian is known only by products
 
     def shifted(self, offset: Array) -> "UsersTerm":
         return self._replace(
@@ -80,11 +86,10 @@ class UsersTerm(NamedTuple):
         )
 
     def scaled(self, c: Array) -> "UsersTerm":
-        return UsersTerm(
-            lambda y: c * self.terms(y),
-            lambda y: c * self.gradient(y),
-            lambda: self.seems_convex() | (c == 0),
-            self.dtype,
+        return self._replace(
+            terms=lambda y: c * self.terms(y),
+            gradient=lambda y: c * self.gradient(y),
+            seems_convex=lambda: self.seems_convex() | (c == 0),
         )
 
 
@@ -157,8 +162,8 @@ def shifted(form: Conic, offset: Float[Array, "..."], size: int) -> Conic:
 
     def move(rows: Rows) -> Rows:
         on_y = np.flatnonzero(rows.columns < size)
-        pull = rows.values[on_y] * (offset[rows.columns[on_y]] if offset.ndim else offset)
-        return rows._replace(offset=rows.offset.at[rows.rows[on_y]].add(-pull))
+        shift = rows.values[on_y] * (offset[rows.columns[on_y]] if offset.ndim else offset)
+        return rows._replace(offset=rows.offset.at[rows.rows[on_y]].add(-shift))
 
     inner = form.smooth
     return form._replace(

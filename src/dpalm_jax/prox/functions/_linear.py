@@ -67,8 +67,8 @@ class SquaredDistance(Separable):
         return jnp.sum(fit(self.weight, x) * (x - fit(self.target, x)) ** 2) / 2
 
     def _prox(self, v: Argument, step: Array) -> Argument:
-        pull = step * fit(self.weight, v)
-        return (v + pull * fit(self.target, v)) / (1 + pull)
+        ratio = step * fit(self.weight, v)
+        return (v + ratio * fit(self.target, v)) / (1 + ratio)
 
     def _recession(self, d: Argument) -> tuple[Argument, Scalar]:
         return jnp.where(fit(self.weight, d) > 0, 0, d), zero(d)

@@ -161,7 +161,7 @@ class Factored(Builtin):
     f: Quadratic | LeastSquares
     values: Float[Array, " k"]
     vectors: Float[Array, "n k"]  # the directions left out have eigenvalue zero
-    pull: Float[Array, " k"] | None = None  # for least squares, Fᵀy in this basis
+    moment: Float[Array, " k"] | None = None  # for least squares, Fᵀy in this basis
     lowest: Scalar | float = 0.0  # the least eigenvalue, before rounding errors below zero were removed
 
     def _relations(self) -> list[Check]:
@@ -195,11 +195,11 @@ class Factored(Builtin):
                 symmetric=True,
             ).reshape(v.shape)
 
-        if self.pull is None:
+        if self.moment is None:
             return correction(jnp.zeros_like(v))
         # A long step would magnify the rounding of Fᵀy in F's null space, so the value avoids forming it.
-        pulled = matmul(self.vectors.astype(v.dtype), step * gains * self.pull.astype(v.dtype))
-        x = jax.lax.stop_gradient(self._filter(gains, v.ravel()) + pulled).reshape(v.shape)
+        shift = matmul(self.vectors.astype(v.dtype), step * gains * self.moment.astype(v.dtype))
+        x = jax.lax.stop_gradient(self._filter(gains, v.ravel()) + shift).reshape(v.shape)
         change = correction(x)
         return x + (change - jax.lax.stop_gradient(change))
 
@@ -214,7 +214,7 @@ class Factored(Builtin):
 def factored(f: Quadratic | LeastSquares) -> Factored:
     if isinstance(f, LeastSquares):
         left, singular, rows = jnp.linalg.svd(jax.lax.stop_gradient(dense(f.F)), full_matrices=False)
-        pull = singular * matmul(jax.lax.stop_gradient(f._target()), left)
-        return Factored(f, singular**2, rows.T, pull)
+        moment = singular * matmul(jax.lax.stop_gradient(f._target()), left)
+        return Factored(f, singular**2, rows.T, moment)
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(dense(f.P)), symmetrize_input=True)
     return Factored(f, jnp.maximum(values, 0), vectors, lowest=values.min(initial=0))

@@ -153,13 +153,14 @@ class TracedSmooth(OnBox, Differentiable):
 
     def _conic(self, shape: Shape, dtype: Any) -> Conic | None:
         form = super()._conic(shape, dtype)
-        if form is None or not (self.is_separable or math.prod(shape) <= LARGEST_DENSE):
-            return None
+        assert form is not None
         users = UsersTerm(
             lambda y: self._terms(y.reshape(shape)),
             lambda y: self._gradient(self._regular(y.reshape(shape))).ravel(),
             lambda: _seems_convex(self, jnp.zeros(shape, self.value.dtype)),
             self.value.dtype,
+            has_domain=self.box is not None,
+            is_large=not self.is_separable and math.prod(shape) > LARGEST_DENSE,
         )
         return form._replace(users=users)
 

@@ -103,10 +103,10 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
     def advance(search: _Search) -> _Search:
         x = search.x
         gradient, curvature = f._entrywise_derivatives(x)
-        pull = weighted(step, gradient)
+        scaled = weighted(step, gradient)
         # A NaN, as from an overflow within f, is taken for a point beyond the root.
-        undefined = jnp.isnan(pull)
-        h = jnp.where(undefined, jnp.where(x > inside, jnp.inf, -jnp.inf), x - v + pull)
+        undefined = jnp.isnan(scaled)
+        h = jnp.where(undefined, jnp.where(x > inside, jnp.inf, -jnp.inf), x - v + scaled)
         low = jnp.where(h > 0, jnp.maximum(search.low, x - 2 * h), x)
         high = jnp.where(h > 0, x, jnp.minimum(search.high, x - 2 * h))
         move = -h / (1 + weighted(step, curvature))
@@ -114,7 +114,7 @@ def _root(f: Differentiable, v: Argument, step: Array) -> Argument:
 
         length = jnp.minimum(jnp.abs(x), jnp.abs(x - v) + eps**0.25 * jnp.abs(x))  # without an offset
         room = jnp.minimum(length, jnp.minimum(x - lower, upper - x))
-        exact = jnp.isfinite(h) & (jnp.abs(h) <= eps * (jnp.abs(x) + jnp.abs(v) + jnp.abs(pull)))
+        exact = jnp.isfinite(h) & (jnp.abs(h) <= eps * (jnp.abs(x) + jnp.abs(v) + jnp.abs(scaled)))
         converged = (jnp.abs(move) < eps**0.75 * room) & (move != 0)
         exhausted = (middle <= low) | (middle >= high)
         undefined_at = jnp.where(undefined, x, search.undefined_at)

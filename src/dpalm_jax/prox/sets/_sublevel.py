@@ -2,7 +2,7 @@
 
 The projection of v is found by the method of multipliers. Each round minimises
 ½‖x − v‖² + Σ max(λ + ρ g(x), 0)² / (2ρ) by Newton steps, and then sets λ to max(λ + ρ g(x), 0).
-With ρ = stiffness / ‖∇g‖² for each value of g, the units of g do not matter.
+With ρ = σ / ‖∇g‖² for each value of g, the units of g do not matter.
 """
 
 import math
@@ -38,8 +38,8 @@ from ..numerics._separable_newton import centre
 Multipliers = Float[Array, " m"]
 
 _MAX_ROUNDS = 40
-_FIRST_STIFFNESS = 100.0
-_EXPECTED_GAIN = 10  # the factor by which a round should cut the error; otherwise the stiffness grows by it
+_FIRST_PENALTY = 100.0
+_EXPECTED_GAIN = 10  # the factor by which a round should cut the error; otherwise σ grows by it
 
 
 class Sublevel(Plain):
@@ -77,7 +77,7 @@ class TracedSublevel(OnBox, Set):
     def _conic(self, shape: Shape, dtype: Any) -> Conic | None:
         size, narrow = math.prod(shape), self.g.dtype
         (count,) = jax.eval_shape(self._constraints, jax.ShapeDtypeStruct(shape, narrow)).shape
-        if not 0 < size <= LARGEST_DENSE or not count:
+        if not size or not count:
             return None
 
         def g(x: Vector) -> Multipliers:
@@ -93,14 +93,14 @@ class TracedSublevel(OnBox, Set):
         def hessian(y: Vector, multipliers: Multipliers) -> Array:
             x, scale = y.astype(narrow), nonzero(largest(multipliers))
 
-            def pull(x: Vector) -> Vector:
+            def normal(x: Vector) -> Vector:
                 return jax.vjp(g, x)[1]((multipliers / scale).astype(narrow))[0]
 
-            H = jax.jacfwd(pull)(x)
+            H = jax.jacfwd(normal)(x)
             H = jnp.where(jnp.isfinite(H).all(), H, 0)
-            typical = typical_curvature(pull, centre(*self._bounds(x.reshape(shape))).ravel())
+            typical = typical_curvature(normal, centre(*self._bounds(x.reshape(shape))).ravel())
             is_convex = is_semidefinite(
-                H, curvature_noise(largest(jnp.nan_to_num(pull(x))), largest(x), typical)
+                H, curvature_noise(largest(jnp.nan_to_num(normal(x))), largest(x), typical)
             )
             H += jnp.diag(4 * jnp.finfo(narrow).eps * jnp.diagonal(H))  # what rounding may have taken
             return jnp.where(is_convex, scale * H.astype(dtype), jnp.nan)
@@ -109,8 +109,15 @@ class TracedSublevel(OnBox, Set):
             return jnp.zeros_like(y), jnp.zeros((size, size), y.dtype)
 
         form = smooth(flat, Piecewise(*self.box or ()), shape, dtype, coupled=True)
-        users = UsersTerm(lambda y: jnp.zeros((), y.dtype), jnp.zeros_like, lambda: jnp.asarray(True), narrow)
-        return form._replace(inequalities=Inequalities(count, linearised, hessian), users=users)
+        users = UsersTerm(
+            lambda y: jnp.zeros((), y.dtype),
+            jnp.zeros_like,
+            lambda: jnp.asarray(True),
+            narrow,
+            has_domain=self.box is not None,
+            is_large=size > LARGEST_DENSE,
+        )
+        return form._replace(inequalities=Inequalities(count, g, linearised, hessian), users=users)
 
     def _prox(self, v: Argument, step: Array) -> Argument:
         # In the traced type, whose rounding tells the steps when to stop.
@@ -124,7 +131,7 @@ class _Projection(eqx.Module):
     def g(self, x: Vector) -> Multipliers:
         return self.set._constraints(x.reshape(self.v.shape))
 
-    def pull(self, x: Vector, multipliers: Multipliers) -> Vector:
+    def normal(self, x: Vector, multipliers: Multipliers) -> Vector:
         """Σ λ ∇g(x)."""
         return jax.vjp(self.g, x)[1](multipliers)[0]
 
@@ -142,7 +149,7 @@ class _Round(NamedTuple):
     x: Vector
     side: Vector
     multipliers: Multipliers
-    stiffness: Scalar
+    sigma: Scalar
     error: Scalar  # the distance by which x misses a constraint that it violates, or that has a multiplier
     done: Flag
     count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -166,30 +173,30 @@ def _rounds(projection: _Projection) -> _Round:
         slopes = nonzero(jnp.hypot(norms, g(state.x) / reach))
 
         def updated(x: Vector) -> Multipliers:
-            shifted = state.multipliers + state.stiffness * (g(x) / slopes) / slopes
+            shifted = state.multipliers + state.sigma * (g(x) / slopes) / slopes
             return jnp.where(shifted <= 0, 0, shifted)
 
         def penalty(x: Vector) -> Scalar:
-            return jnp.sum((updated(x) * slopes) ** 2) / (2 * state.stiffness)
+            return jnp.sum((updated(x) * slopes) ** 2) / (2 * state.sigma)
 
-        found = minimise(penalty, lambda x: projection.pull(x, updated(x)), v, state.x, *bounds)
+        found = minimise(penalty, lambda x: projection.normal(x, updated(x)), v, state.x, *bounds)
         x, multipliers = found.x, updated(found.x)
-        error = largest((multipliers - state.multipliers) * slopes) / state.stiffness
+        error = largest((multipliers - state.multipliers) * slopes) / state.sigma
         # Each round makes more rounding within g credible. At first an offset excuses only its own.
         # Its constants are taken to be of the set's size, and a far v is no excuse for missing a small set.
-        radius = largest(x - v) / typical_curvature(lambda x: projection.pull(x, multipliers), x)
+        radius = largest(x - v) / typical_curvature(lambda x: projection.normal(x, multipliers), x)
         size = largest(x) + jnp.fmin(largest(v), 10 * radius)
         rounding = jnp.minimum(eps * 2 ** state.count.astype(v.dtype), eps**0.75) * size
         stalled = (error > state.error / 2) & (error <= rounding)
         done = (error <= eps * largest(x)) | stalled | jnp.isnan(error)
         # The multipliers carry the rounding of g times ρ. A long way from v, they can bear more.
-        stiffest = eps**-0.5 * (1 + largest(x - v) / nonzero(largest(x)))
+        most = eps**-0.5 * (1 + largest(x - v) / nonzero(largest(x)))
         growth = jnp.where(error > state.error / _EXPECTED_GAIN, _EXPECTED_GAIN, 1)
-        stiffness = jnp.minimum(state.stiffness * growth, stiffest)
-        return _Round(x, found.side, multipliers, stiffness, error, done, state.count + 1)
+        sigma = jnp.minimum(state.sigma * growth, most)
+        return _Round(x, found.side, multipliers, sigma, error, done, state.count + 1)
 
     x = starting_point(lambda x: jnp.max(g(x), initial=0), v, *bounds)
-    numbers = jnp.asarray(_FIRST_STIFFNESS, v.dtype), jnp.asarray(jnp.inf, v.dtype)
+    numbers = jnp.asarray(_FIRST_PENALTY, v.dtype), jnp.asarray(jnp.inf, v.dtype)
     start = _Round(x, 0 * x, jnp.zeros_like(g(x)), *numbers, jnp.asarray(False), jnp.zeros((), jnp.int32))
     end = jax.lax.while_loop(lambda state: ~state.done & (state.count < _MAX_ROUNDS), advance, start)
     return end._replace(x=jnp.where(end.done, end.x, jnp.nan))
@@ -202,8 +209,10 @@ def _conditions(unknown: Pair, projection: _Projection, side: Vector, active: Mu
     """x − v + Σ λ ∇g = 0, and g = 0 for the active values."""
     (y, multipliers), v = unknown, projection.v
     x = projection.set._held(y, side, v).ravel()
-    pull = projection.pull(x, active * multipliers)
-    return y + jnp.where(side == 0, pull - v.ravel(), 0), jnp.where(active > 0, projection.g(x), multipliers)
+    normal = projection.normal(x, active * multipliers)
+    return y + jnp.where(side == 0, normal - v.ravel(), 0), jnp.where(
+        active > 0, projection.g(x), multipliers
+    )
 
 
 def _inverse(
@@ -211,7 +220,7 @@ def _inverse(
 ) -> Callable[[Pair], Pair]:
     """Of [[H, Jᵀ], [J, 0]], by the Schur complement J H⁻¹ Jᵀ. Active values may be redundant."""
     x, multipliers = unknown
-    solve = inverse_hessian(lambda x: projection.pull(x, multipliers), x, side == 0)
+    solve = inverse_hessian(lambda x: projection.normal(x, multipliers), x, side == 0)
     J = jnp.where((active[:, None] > 0) & (side[None] == 0), jax.jacrev(projection.g)(x), 0)
     slopes = _steepest(J)
     J /= slopes[:, None]

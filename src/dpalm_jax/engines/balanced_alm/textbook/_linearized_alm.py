@@ -29,8 +29,8 @@ class LinearizedALM(FixedSolver):
     def _step(
         self, plain: PaperProblem, factor: Factor, w: PaperIterate
     ) -> tuple[PaperIterate, PaperIterate, Vector]:
-        pull = plain.transpose_apply(plain.project(w.dual - self.beta * (w.Cy - plain.b)))
-        y, gradient = plain.prox(w.y + pull / self.r, 1 / self.r)
+        descent = plain.transpose_apply(plain.project(w.dual - self.beta * (w.Cy - plain.b)))
+        y, gradient = plain.prox(w.y + descent / self.r, 1 / self.r)
         Cy = plain.apply(y)
         dual = plain.project(w.dual - self.beta * (Cy - plain.b))
         following = PaperIterate(y, dual, Cy, plain.transpose_apply(dual))
