@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.extend.core import Literal
@@ -51,7 +52,7 @@ def constant(value: Any) -> Dependent:
 
 def jacobian_pattern(closed: Any, others: Sequence[Dependent], size: int) -> Any:
     """For the jaxpr of (*others, vector) ↦ a vector that is linear in the last argument."""
-    (result,) = _run(closed, [*others, Dependent((size,), sp.identity(size, bool, "csr"))])
+    (result,) = _run(closed, [*others, Dependent((size,), sp.identity(size, "bool", "csr"))])
     return sp.csr_matrix((*result.shape, size), dtype=bool) if result.links is None else result.links
 
 
@@ -78,7 +79,7 @@ def _apply(equation: Any, operands: list[Dependent]) -> list[Dependent]:
     is_still = all(operand.links is None for operand in operands)
     # A loop that the vector does not enter may still count, and leave indices for a later one.
     counts = any(
-        jax.dtypes.issubdtype(result.aval.dtype, np.integer) for result in equation.outvars if name == "scan"
+        jnp.issubdtype(result.aval.dtype, np.integer) for result in equation.outvars if name == "scan"
     )
     if name == "scan" and (counts or not is_still) and (results := _scan(equation, operands)):
         return results
@@ -185,7 +186,8 @@ def _moved(equation: Any, operands: list[Dependent]) -> list[Any] | None:
     if not all(index.value for index in operands[count:]):
         return None
     width = next(each.links.shape[1] for each in operands if each.links is not None)
-    pool, numbers = [sp.csr_matrix((1, width), dtype=bool)], []
+    pool: list[Any] = [sp.csr_matrix((1, width), dtype=bool)]
+    numbers = []
     for each in operands[:count]:
         start = sum(links.shape[0] for links in pool)
         numbers.append(np.asarray(each.places * 0 if each.links is None else each.places + start, np.int32))
@@ -235,7 +237,7 @@ def _product(left: Dependent, right: Dependent, summed: Any, batched: Any) -> An
             mask = sp.csr_matrix(arranged(other.value() != 0, 1 - side)[0])
             if free * mask.nnz > _MOST_LINKS:
                 raise TooDense
-            pooled = sp.kron(sp.identity(free, bool), mask, "csr").astype(bool) @ _rows(array.links, places)
+            pooled = sp.kron(sp.identity(free, "bool"), mask, "csr").astype(bool) @ _rows(array.links, places)
             order = np.arange(free * width).reshape(1, free, width)
         else:
             groups = _groups(places.shape, (2,))
