@@ -22,7 +22,7 @@ from .harness.timing import best_time, compiled, describe_machine, duration, hea
 from .problems import pendulum
 from .problems.applications import APPLICATIONS
 
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-7  # a longer one takes a torque that is all but at its limit across it
 
 
 def _data(seed, horizon=pendulum.HORIZON):
@@ -100,7 +100,7 @@ def main():
             compare("First call, beside that of control", *pool.map(_first_call, ["pendulum", "control"]))
 
     # From Ipopt's own answer, or the two ends of a difference may be different local minima.
-    exact = pendulum.ipopt(1e-12, mu_init=1e-6, bound_push=1e-6, bound_frac=1e-6)
+    exact = pendulum.ipopt(1e-12, mu_init=1e-6, bound_push=1e-6, bound_frac=1e-6, bound_relax_factor=0)
 
     def differences(p, answer):
         def loss(p):
