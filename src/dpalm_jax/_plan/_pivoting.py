@@ -5,7 +5,7 @@ from .._model._form import StandardForm
 from .._model._lifting import conic_forms, lift
 from ._choices import Call, Options, Plan, Wishes
 
-_MOST_VARIABLES, _MOST_ROWS = 32, 1024
+MOST_VARIABLES, _MOST_ROWS = 32, 1024
 MOST_WITH_OWN_MATRICES = 64  # variables, if the matrices are dense and no factor can be shared
 _MOST_TO_FINISH = 128  # variables. Beyond it a pivot for each active row costs more than Newton steps
 _MOST_IN_LANES = 24  # variables. A group of larger factors leaves the cache, and one alone fills the vectors
@@ -39,8 +39,9 @@ def pivoted_sizes(form: StandardForm, options: Options, wishes: Wishes) -> tuple
             )
         return sizes
     is_open = options.engine is None and options.linear_solver == "auto"
-    is_unshared = wishes.own_matrices and form.A._is_dense and not wishes.steps
-    most = MOST_WITH_OWN_MATRICES if is_unshared else _MOST_VARIABLES
+    # With few rows, as in a portfolio, a Newton step is one small Cholesky factor, and wins.
+    is_unshared = wishes.own_matrices and form.A._is_dense and 2 * form.m >= form.n and not wishes.steps
+    most = MOST_WITH_OWN_MATRICES if is_unshared else MOST_VARIABLES
     if not is_open or form.n > most or form.m > _MOST_ROWS:
         return None
     sizes = _polyhedral_sizes(form)

@@ -9,18 +9,18 @@ from jax.custom_batching import custom_vmap
 
 from .._model._problem import Problem
 from .._patterns import is_known
-from ._pivoting import MOST_WITH_OWN_MATRICES
+from ._pivoting import MOST_VARIABLES, MOST_WITH_OWN_MATRICES
 
 
 def has_own_matrices(problem: Problem) -> bool:
-    """Whether the nearest `vmap` maps over a matrix of a problem that is small enough for this to matter.
+    """Whether the nearest `vmap` maps over a matrix of a problem of a size at which this matters.
 
     A `jit` or a loop between the two hides it. The plan for shared matrices is then only slower.
     """
     variables = sum(map(math.prod, problem._shapes))
     traced = [leaf for leaf in jax.tree.leaves(problem) if eqx.is_inexact_array(leaf) and not is_known(leaf)]
     is_matrix = [leaf.ndim == 2 and leaf.size > variables for leaf in traced]
-    if variables > MOST_WITH_OWN_MATRICES or not any(is_matrix):
+    if not MOST_VARIABLES < variables <= MOST_WITH_OWN_MATRICES or not any(is_matrix):
         return False
     maps: list[list[bool]] = []
 

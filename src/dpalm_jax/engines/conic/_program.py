@@ -107,7 +107,8 @@ class Program(NamedTuple):
     def orthant(self) -> Orthant:
         fields = self.bounds, self.kink, self.jump, self.barrier, self.smooth and self.smooth.on
         start, stop = self.sided or (0, self._first_in_cone)
-        return Orthant(*jax.tree.map(lambda v: v[..., start:stop, :], fields), start, self.kkt.size)
+        bounds, kink, jump, barrier, is_smooth = jax.tree.map(lambda v: v[..., start:stop, :], fields)
+        return Orthant(bounds, kink, jump, barrier, is_smooth, start, self.kkt.size)
 
     @property
     def sublevels(self) -> tuple[SmoothInequalities, ...]:

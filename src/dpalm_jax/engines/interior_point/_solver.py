@@ -115,7 +115,8 @@ def _program(forms: Batch, example: Lifted, back_end: BackEnd, dtype: Any) -> Pr
         for stack, barrier, alpha in zip(example.stacks, barriers, alphas, strict=True)
     )
     kkt, smooth = back_end.assemble(entries, example.A._sizes[1]), _smooth(forms, back_end, example)
-    return equilibrated(kkt, *jax.tree.map(jnp.transpose, vectors), smooth, curved)
+    pieces, offset = jax.tree.map(jnp.transpose, vectors)
+    return equilibrated(kkt, pieces, offset, smooth, curved)
 
 
 def _sided(form: StandardForm, lifted: Lifted) -> tuple[int, int] | None:
