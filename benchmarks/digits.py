@@ -8,6 +8,7 @@ random ReLU units. The reference is that fit to a tolerance of 1e-12, and its ce
 
 import argparse
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +66,7 @@ def held_out_loss(variant):
 
 def peer(features, labels, ridge=RIDGE, **options):
     model = LogisticRegression(C=1 / ridge, solver="newton-cg", fit_intercept=False, max_iter=1000, **options)
-    with threadpool_limits(1):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FutureWarning):  # about `C`
         start = time.perf_counter()
         return model.fit(features, labels).coef_.T, time.perf_counter() - start
 
