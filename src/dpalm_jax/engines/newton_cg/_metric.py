@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from ..._linear._step import Map, Scalar
 from ..._linear.iterative._conjugate_gradients import conjugate_gradients
@@ -90,7 +89,7 @@ def newton_direction(
     added: Vector,
     rhs: Vector,
     forcing: Scalar,
-    limit: int | Array,
+    limit: int,
 ) -> tuple[Vector, Flag]:
     """(∇²L + diag(added) · level / unit²)⁻¹ rhs, and whether L curved down. An infinite `added` holds x.
 
