@@ -14,6 +14,8 @@ nav:
       - Statuses: statuses.md
       - Derivatives: derivatives.md
       - Layers: layers.md
+      - Control loops: control.md
+      - Nonlinear programs: nonlinear.md
       - CVXPY models: cvxpy.md
       - Training through an LP: losses.md
       - Imaging and complex data: imaging.md
