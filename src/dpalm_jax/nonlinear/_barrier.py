@@ -73,13 +73,13 @@ class BarrierProblem(NamedTuple):
         below, above, rows = sides(z / gap, len(x))
         return below + above, jnp.concatenate([jnp.zeros_like(y), 1 / rows]) + self.softness
 
-    def _pull(self) -> Lanes:
+    def _barrier_multipliers(self) -> Lanes:
         return jnp.where(self.region.present, self.mu / self.point.gap, 0)
 
     def right_hand_side(self, model: LocalModel, residual: Lanes) -> Lanes:
         """For a step that removes `residual` from the rows."""
         (_, y, gap, z), n = self.point, len(self.point.x)
-        below, above, _ = sides(self._pull(), n)
+        below, above, _ = sides(self._barrier_multipliers(), n)
         centring = jnp.concatenate([jnp.zeros_like(y), gap[2 * n :] - self.mu / z[2 * n :]])
         rows = centring - residual + self.softness * self.point.multipliers
         return jnp.concatenate([below - above - model.gradient, rows])
@@ -90,7 +90,7 @@ class BarrierProblem(NamedTuple):
         dx, dy, dz_rows = jnp.split(solution, [n, n + len(y)])
         slack = (self.mu - gap[2 * n :] * dz_rows) / z[2 * n :] - gap[2 * n :]
         dgap = jnp.where(self.region.present, jnp.concatenate([dx, -dx, slack]), 0)
-        dz = self._pull() - z - z * dgap / gap
+        dz = self._barrier_multipliers() - z - z * dgap / gap
         return BarrierPoint(dx, dy, dgap, jnp.concatenate([dz[: 2 * n], dz_rows]))
 
     def longest(self, positive: Lanes, change: Lanes) -> PerLane:
@@ -125,4 +125,6 @@ class BarrierProblem(NamedTuple):
         squares = jnp.sum(self.point.residual(model.c) * change, axis=0) / jnp.where(
             restores, self.softness, 1
         )
-        return jnp.where(restores, squares, df) - jnp.sum(self._pull() * step.gap, axis=0), change
+        return jnp.where(restores, squares, df) - jnp.sum(
+            self._barrier_multipliers() * step.gap, axis=0
+        ), change
