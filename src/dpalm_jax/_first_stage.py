@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._inputs import Check
+from ._inputs import Check, with_fields
 from ._model._form import StandardForm, Vector
 from ._model._problem import Problem
 from ._model._solution import Solution
-from ._model._terms import with_fields
 from ._model.soft._regions import Confinement, regions
 from ._model.soft._violation import LeastViolation, is_boxed, violation_problem
 from ._outputs import differentiated, run
@@ -88,10 +87,10 @@ class ByNewtonSteps:
             flat = split(vector, tuple(region.b.size for region in every))
             return [piece.reshape(region.shape) for piece, region in zip(flat, every, strict=True)]
 
-        forces = jnp.where(found.side != 0, jnp.concatenate([-s @ self._rows.A, s]), 0)
+        normals = jnp.where(found.side != 0, jnp.concatenate([-s @ self._rows.A, s]), 0)
         nothing = [jnp.zeros_like(term.b) for term in self.terms]
         return LeastViolation(
-            pieces(z)[:count], pieces(z)[count:], pieces(forces), [[] for _ in every], found.status, nothing
+            pieces(z)[:count], pieces(z)[count:], pieces(normals), [[] for _ in every], found.status, nothing
         )
 
     def at(self, found: Nearest, x: Vector) -> tuple[Array, Vector, Vector]:

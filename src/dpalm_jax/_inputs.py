@@ -22,6 +22,13 @@ from ._patterns import PatternedBCOO, is_known
 Tree = TypeVar("Tree")
 
 
+def with_fields(module: Tree, **fields: Any) -> Tree:
+    """A copy, made without the constructor's checks. Equinox would keep one from `copy.copy` for ever."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
+    return changed
+
+
 class Rule(NamedTuple):
     """A condition on every entry. `holds` uses only comparisons, so it runs on NumPy and JAX arrays."""
 

@@ -143,7 +143,7 @@ def test_only_a_call_too_small_to_pay_for_their_factor_skips_the_papers_steps():
 
 
 def test_a_call_sees_whether_the_nearest_vmap_maps_over_a_matrix():
-    seen, y, A = [], jnp.ones((3, 4)), jnp.ones((3, 2, 4))
+    seen, y, A = [], jnp.ones((3, 40)), jnp.ones((3, 2, 40))
 
     def first(y, A):
         seen.append(has_own_matrices(dp.Problem(prox.SquaredDistance(y), dp.AtMost(A, 1))))

@@ -13,12 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._inputs import with_fields
 from ..operators._pairs import from_pairs, real_operand, to_pairs
 from ..prox._builtin import holds_complex, on_pairs
 from ..prox.calculus._complex import on_reals
 from ._problem import Problem
 from ._solution import Certificate, SoftSolution, Solution
-from ._terms import Equal, InSet, Penalty, Term, with_fields
+from ._terms import Equal, InSet, Penalty, Term
 
 
 class Border(eqx.Module):

@@ -102,8 +102,8 @@ class Lifted(NamedTuple):
         diagonal = jnp.zeros_like(y)
         for place, inequalities in self.sublevels:
             own, pair = jnp.split(pair, [inequalities.count], axis=1)
-            hessians[place.start] += (stiffness := inequalities.stiffness(y[place], *own))
-            diagonal = diagonal.at[place].set(jnp.diagonal(stiffness))
+            hessians[place.start] += (newton_block := inequalities.newton_block(y[place], *own))
+            diagonal = diagonal.at[place].set(jnp.diagonal(newton_block))
         cells = [row[i] for i, row in enumerate(self.P.cells)]
         for i, start in enumerate(itertools.accumulate(self.P.widths[:-1], initial=0)):
             if isinstance(cell := cells[i], Dense) and self.P.widths[i] and start in hessians:

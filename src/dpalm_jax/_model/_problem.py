@@ -6,10 +6,11 @@ from typing import Any
 
 import equinox as eqx
 
+from .._inputs import with_fields
 from ..operators._base import Shape, as_shape
 from ..prox import Prox
 from ._names import by_block, is_member, like, members, nested, paths
-from ._terms import Soft, Term, require_prox, with_fields
+from ._terms import Soft, Term, require_prox
 
 
 class Problem(eqx.Module):

@@ -1,10 +1,9 @@
 """The terms that tie the variables together."""
 
 import abc
-import copy
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,11 +11,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import prox
-from .._inputs import FINITE_COMPLEX, LOWER_BOUND, UPPER_BOUND, Check, Checked, Rule, is_sparse, known
+from .._inputs import (
+    FINITE_COMPLEX,
+    LOWER_BOUND,
+    UPPER_BOUND,
+    Check,
+    Checked,
+    Rule,
+    is_sparse,
+    known,
+)
 from ..operators._base import Operator, Shape
 from ..operators._matrices import as_operand, as_operator
-
-Module = TypeVar("Module")
 
 _NO_BOUND = 1e20  # how other solvers, and their files, write infinity
 
@@ -51,14 +57,6 @@ def _listed(A: Any) -> list[Any]:
     if not isinstance(A, (tuple, dict)):
         return [A]
     return [operand for entry in (A.values() if isinstance(A, dict) else A) for operand in _listed(entry)]
-
-
-def with_fields(module: Module, **fields: Any) -> Module:
-    """A copy, made without the constructor's checks and conversions."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
 
 
 class Term(Checked):

@@ -74,16 +74,16 @@ class Linearisation(NamedTuple):
     """What a derivative reuses of Newton steps, in their lifted program."""
 
     unit: Vector
-    stiffness: Vector | None  # of each coordinate, where the steps end on the central path
+    weights: Vector | None  # of each coordinate, where the steps end on the central path
     # y and minus its gradient, then the slacks and multipliers of smooth inequalities. Each is a sum of two.
     digits: Float[Array, "2 2 curved"] | None
 
     @classmethod
-    def of(cls, unit: Array, stiffness: Array, pair: Array, dtype: Any) -> "Linearisation":
+    def of(cls, unit: Array, weights: Array, pair: Array, dtype: Any) -> "Linearisation":
         """In float32 alone, a point near a cone's boundary would be on it."""
         kind = jnp.finfo(dtype)
         high = pair if pair.dtype == dtype else jax.lax.reduce_precision(pair, kind.nexp, kind.nmant)
-        return cls(unit, stiffness, jnp.stack([high, pair - high], axis=-3))
+        return cls(unit, weights, jnp.stack([high, pair - high], axis=-3))
 
     @property
     def pair(self) -> Float[Array, "2 curved"]:

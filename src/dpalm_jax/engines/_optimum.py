@@ -58,8 +58,8 @@ class Optimum(NamedTuple):
         if not any(coupled_form(part, form.dtype) for part in form.parts):
             return ()
         if isinstance(known, Linearisation):
-            assert known.stiffness is not None
-            arrived = None if self.task.ends_on_the_path else ~jnp.isnan(known.stiffness).any()
+            assert known.weights is not None
+            arrived = None if self.task.ends_on_the_path else ~jnp.isnan(known.weights).any()
             path = PathEnd(places(form, conic_forms(form) or ()), known.unit, known.pair, arrived)
         elif isinstance(known, LastRound):
             ends = itertools.accumulate(part.size for part in form.parts)
@@ -73,8 +73,8 @@ class Optimum(NamedTuple):
     def absorbs(self) -> Bool[Array, " y"]:
         """The equations that dg or ds meets alone: those of held variables, and of rows that are slack."""
         form = self.task.form
-        stiffness, by_prox = curvatures(form.parts, self.point), self.corners.by_prox
-        alone = stiffness == jnp.where(jnp.arange(len(stiffness)) < form.n, jnp.inf, 0)
+        weights, by_prox = curvatures(form.parts, self.point), self.corners.by_prox
+        alone = weights == jnp.where(jnp.arange(len(weights)) < form.n, jnp.inf, 0)
         return alone if by_prox is None else alone & ~by_prox
 
     @property

@@ -40,15 +40,15 @@ def convexify(
     W, D = barrier.weights()
     W += _DAMPING * barrier.mu / jnp.maximum(1, state.size) ** 2
     held = jnp.concatenate([barrier.region.fixed, jnp.zeros(D.shape, bool)])
-    excusable = 2 * state.force * state.reach / state.size**2
+    excusable = 2 * state.gradient_scale * state.reach / state.size**2
 
     # Gershgorin's bound always suffices, so a huge shift of the past is forgotten at once.
     first = jnp.where(
-        last > 0, jnp.minimum(last / 3, jnp.max(state.force / state.size, axis=0)), _FIRST_SHIFT
+        last > 0, jnp.minimum(last / 3, jnp.max(state.gradient_scale / state.size, axis=0)), _FIRST_SHIFT
     )
 
     def factor(shift: Lanes) -> ShiftedSystem:
-        return ShiftedSystem.of(model, W + shift, D, state.force, state.size, held)
+        return ShiftedSystem.of(model, W + shift, D, state.gradient_scale, state.size, held)
 
     def attempt(
         carry: tuple[ShiftedSystem, PerLane, Flags, Array],

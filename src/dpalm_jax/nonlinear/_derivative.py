@@ -24,7 +24,7 @@ from .._precision import precision
 from ._convexify import least_convex
 from ._ending import Ending
 from ._hessian import Evaluator, in_lanes
-from ._optimality import forces
+from ._optimality import term_scales
 from ._program import SmoothProgram
 from ._sparsity import Colouring
 from ._system import ShiftedSystem
@@ -84,11 +84,13 @@ def _solve_active(evaluator: Evaluator, data: tuple[Lanes, Bool[Array, "n+m lane
     # At a bound a derivative may be infinite, as that of √x is, but it is not part of the system.
     model = jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), model)
     size = jnp.maximum(1, jnp.abs(x))
-    force = forces(model, y, size, jnp.zeros_like(model.f))[0]
-    force = jnp.where(jnp.any(free[: len(x)] & (force > 0), axis=0), force, 1)
+    gradient_scale = term_scales(model, y, size, jnp.zeros_like(model.f))[0]
+    gradient_scale = jnp.where(jnp.any(free[: len(x)] & (gradient_scale > 0), axis=0), gradient_scale, 1)
 
     def factor(share: Array) -> ShiftedSystem:
-        return ShiftedSystem.of(model, share * force / size, jnp.zeros_like(y), force, size, ~free)
+        return ShiftedSystem.of(
+            model, share * gradient_scale / size, jnp.zeros_like(y), gradient_scale, size, ~free
+        )
 
     system = least_convex(factor, jnp.zeros_like(model.f))
     return system.solve(model, rhs, accuracy=100 * precision(x.dtype).finest, most_passes=30)

@@ -23,7 +23,7 @@ class Accuracy(NamedTuple):
 class Optimality(NamedTuple):
     size: Lanes  # of each variable
     reach: Lanes  # the tolerance on it
-    force: Lanes  # the magnitude of the terms in its entry of the Lagrangian's gradient
+    gradient_scale: Lanes  # the magnitude of the terms in its entry of the Lagrangian's gradient
     gradient: Lanes  # that entry, with the bounds' multipliers
     active: Bool[Array, "gaps lanes"]
     merit_noise: PerLane  # what rounding leaves in the objective
@@ -42,14 +42,14 @@ def objective_unit(weights: Lanes) -> PerLane:
     return jnp.where(weights[0] > 0, jnp.minimum(weights[0], 1), 1)
 
 
-def forces(model: LocalModel, y: Lanes, size: Lanes, unit: PerLane) -> tuple[Lanes, Lanes, Lanes]:
+def term_scales(model: LocalModel, y: Lanes, size: Lanes, unit: PerLane) -> tuple[Lanes, Lanes, Lanes]:
     """The magnitude of the gradient's terms, the part of it that is curvature, and |A| size.
 
     The rows' terms count for little, since the multipliers of dependent rows can be huge and cancel.
     """
     curvature, spans = model.of_columns(size)
-    pull = model.matrix.product(jnp.concatenate([jnp.zeros_like(size), y]))[: len(size)]
-    terms = jnp.abs(model.gradient - pull) + jnp.abs(pull) + _TIGHTER * model.of_rows(y)
+    Jt_y = model.matrix.product(jnp.concatenate([jnp.zeros_like(size), y]))[: len(size)]
+    terms = jnp.abs(model.gradient - Jt_y) + jnp.abs(Jt_y) + _TIGHTER * model.of_rows(y)
     return terms + curvature + _TIGHTER * unit / size, curvature, spans
 
 
@@ -70,11 +70,11 @@ def optimality(barrier: BarrierProblem, model: LocalModel, weights: Lanes, accur
     n, p, y, unit = len(point.x), len(point.y), point.multipliers, objective_unit(weights)
     size, tolerance = region.size(point.x), jnp.maximum(rtol, atol)
     reach = atol * jnp.minimum(size, 1) + rtol * jnp.abs(point.x)
-    force, curvature, spans = forces(model, y, size, unit)
+    gradient_scale, curvature, spans = term_scales(model, y, size, unit)
 
     below, above, _ = sides(point.z, n)
     gradient = jnp.where(region.fixed, 0, model.gradient - below + above)
-    allowed_gradient = force * jnp.minimum(reach / size, tolerance)
+    allowed_gradient = gradient_scale * jnp.minimum(reach / size, tolerance)
 
     terms = model.of_columns(point.x)[1]
     row_noise = 4 * eps * (terms + jnp.abs(model.c))
@@ -83,8 +83,10 @@ def optimality(barrier: BarrierProblem, model: LocalModel, weights: Lanes, accur
     residual = jnp.abs(point.residual(model.c) - softness * y)
 
     # A gap is settled once it is small, or its multiplier is. It is active if it is the smaller.
-    per_force = jnp.where(region.fixed, 0, 1 / force)
-    strength = point.z * jnp.concatenate([per_force, per_force, model.of_columns(per_force)[1][p:]])
+    per_gradient_scale = jnp.where(region.fixed, 0, 1 / gradient_scale)
+    strength = point.z * jnp.concatenate(
+        [per_gradient_scale, per_gradient_scale, model.of_columns(per_gradient_scale)[1][p:]]
+    )
     distance = point.gap / jnp.concatenate([size, size, spans[p:]])
     is_settled = (strength <= tolerance) | (distance <= _TIGHTER * tolerance)
     is_complementary = is_settled.all(axis=0) & (
@@ -93,7 +95,7 @@ def optimality(barrier: BarrierProblem, model: LocalModel, weights: Lanes, accur
     )
 
     def within(slack: PerLane | float) -> Flags:
-        allowed = jnp.maximum(allowed_gradient, slack * jnp.maximum(1, _TIGHTER * force))
+        allowed = jnp.maximum(allowed_gradient, slack * jnp.maximum(1, _TIGHTER * gradient_scale))
         rows = jnp.all(residual <= jnp.maximum(allowed_row, slack), axis=0)
         return jnp.all(jnp.abs(gradient) <= allowed, axis=0) & rows
 
@@ -101,13 +103,13 @@ def optimality(barrier: BarrierProblem, model: LocalModel, weights: Lanes, accur
     return Optimality(
         size=size,
         reach=reach,
-        force=force,
+        gradient_scale=gradient_scale,
         gradient=gradient,
         active=region.present & (strength > distance),
         merit_noise=4 * eps * (jnp.abs(model.f) + first_order + (softness > 0))
         + unit * (_TIGHTER * tolerance) ** 2,
         row_noise=row_noise,
-        is_finite=jnp.isfinite(model.f + force.sum(axis=0) + row_noise.sum(axis=0)),
+        is_finite=jnp.isfinite(model.f + gradient_scale.sum(axis=0) + row_noise.sum(axis=0)),
         is_feasible=jnp.all(violation <= allowed_row, axis=0),
         is_nearly_feasible=jnp.all(violation <= allowed_row + 1e-3 * spans, axis=0),
         is_centred=within(_CENTRED * mu) & jnp.all(point.gap * point.z <= (1 + _CENTRED) * mu, axis=0),

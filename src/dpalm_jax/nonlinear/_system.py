@@ -28,7 +28,7 @@ from ._hessian import LocalModel
 
 Flags = Bool[Array, " lanes"]
 
-_SOFTEST = 1e-4  # a variable's stiffness, relative to the stiffest. A softer one would swamp its rows
+_SOFTEST = 1e-4  # a variable's diagonal entry, relative to the largest. A smaller one would swamp its rows
 
 
 class _CondensedCholesky(eqx.Module):
@@ -96,14 +96,20 @@ class ShiftedSystem(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: LocalModel, W: Lanes, D: Lanes, force: Lanes, size: Lanes, held: Bool[Array, "n+m lanes"]
+        cls,
+        model: LocalModel,
+        W: Lanes,
+        D: Lanes,
+        gradient_scale: Lanes,
+        size: Lanes,
+        held: Bool[Array, "n+m lanes"],
     ) -> "ShiftedSystem":
-        """`force` and `size` are the scales of each variable's gradient and value. They set the ridge."""
+        """`gradient_scale` and `size` are those of each variable's gradient and value. They set the ridge."""
         n, limits = len(W), precision(W.dtype)
-        energy = jnp.where(held[:n], 0, force * size)
-        stiffness = jnp.maximum(energy, _SOFTEST * energy.max(axis=0)) / size**2 + W
-        compliance = model.of_columns(jnp.where(held[:n], 0, jax.lax.rsqrt(stiffness)))[1] ** 2 + D
-        typical = jnp.concatenate([stiffness, jnp.where(compliance > 0, compliance, 1)])
+        energy = jnp.where(held[:n], 0, gradient_scale * size)
+        primal_diagonal = jnp.maximum(energy, _SOFTEST * energy.max(axis=0)) / size**2 + W
+        dual_diagonal = model.of_columns(jnp.where(held[:n], 0, jax.lax.rsqrt(primal_diagonal)))[1] ** 2 + D
+        typical = jnp.concatenate([primal_diagonal, jnp.where(dual_diagonal > 0, dual_diagonal, 1)])
         signs = np.where(np.arange(len(held)) < n, 1, -1).astype(np.int8)[:, None]
         diagonal = jnp.concatenate([model.diagonal + W, -D])
         ridged = jnp.where(

@@ -1,6 +1,5 @@
 """Maps whose Gram matrix has a closed form."""
 
-import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._inputs import Check, known, narrowed
+from .._inputs import Check, known, narrowed, with_fields
 from .._jax._eager import eagerly
 from .._patterns import Pattern
 from ._base import Indices, Operator, Shape, Transform, as_shape, squared_moduli
@@ -138,10 +137,9 @@ class Selection(Operator):
         indices = known(self.indices)
         if indices is None or not self._in_range(indices).all():
             return self
-        pinned, columns = copy.copy(self), indices.ravel().astype(np.int64) % max(self._sizes[1], 1)
-        object.__setattr__(pinned, "_pinned", Pattern(np.arange(indices.size), columns))
-        object.__setattr__(pinned, "_distinct", np.unique(columns).size == columns.size)
-        return pinned
+        columns = indices.ravel().astype(np.int64) % max(self._sizes[1], 1)
+        pattern = Pattern(np.arange(indices.size), columns)
+        return with_fields(self, _pinned=pattern, _distinct=np.unique(columns).size == columns.size)
 
     @property
     def _count(self) -> int | None:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import AtLeast, AtMost, Between, Equal, InSet, Soft, operators, prox
+from .._inputs import with_fields
 from .._model._names import by_block, like, members
-from .._model._terms import Term, with_fields
+from .._model._terms import Term
 from ..operators._base import Shape
 from ..operators._matrices import as_operator
 

@@ -10,7 +10,6 @@ behind an FFT, a step then costs two FFTs, and its vectors hold the differences 
 of ÂᵀÂ, that diagonal preconditions conjugate gradients, which are skipped if it fits to rounding.
 """
 
-import copy
 import itertools
 from collections.abc import Sequence
 
@@ -18,6 +17,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..._inputs import with_fields
 from ..._model._form import Part, StandardForm
 from ...operators._matrices import Dense, Grid, after_zeros, join, split
 from ...operators._sparse import Coordinates
@@ -77,9 +77,7 @@ class Condensed(StepSolver):
         self.curvatures = tuple(None if kappa is None else kappa * scale**2 for kappa, scale in pairs)
 
     def precise(self) -> StepSolver:
-        finer = copy.copy(self)
-        object.__setattr__(finer, "tolerance", fine_tolerance(self.scales[0].dtype))
-        return finer
+        return with_fields(self, tolerance=fine_tolerance(self.scales[0].dtype))
 
     @property
     def _blocks(self) -> range:

@@ -130,8 +130,8 @@ class Spectral(StepSolver):
             return lambda shift: gap + self.V.transpose_apply(offset + gains * self.V.apply(shift))
 
         def waiting(beta: Scalar, shift: Vector) -> Vector:
-            pull = beta * (self.V.apply(shift) - modal_gap) - (beta - 1) * self.v * modal
-            x = self.inverse_factor.transpose_apply(z + self.U.transpose_apply(self._gains(beta) * pull))
+            modal_rhs = beta * (self.V.apply(shift) - modal_gap) - (beta - 1) * self.v * modal
+            x = self.inverse_factor.transpose_apply(z + self.U.transpose_apply(self._gains(beta) * modal_rhs))
             return jnp.concatenate([x, self.A.apply(x) + residual[n:]])
 
         return Responses(moving, waiting)

@@ -70,31 +70,31 @@ def faces(
     """For each region. Unless the conflict is `proved`, the multipliers may be noise, and hold nothing."""
     regions, boxed = blocks + terms, is_boxed(blocks + terms)
     norms, tolerance = [region.row_norms() for region in regions], precision(blocks[0].b.dtype).tolerance
-    forces = [
+    normals = [
         [nu * norm for nu in (box, *sets)]
         for norm, box, sets in zip(norms, least.on_boxes, least.on_sets, strict=True)
     ]
     # A bound that is not held stays an inequality, so the threshold errs on that side. On a central path,
     # multiplier times distance is the tolerance.
     share = 10 * tolerance if boxed else math.sqrt(tolerance)
-    noise = jnp.where(proved, share * _largest(jax.tree.leaves(forces)), jnp.inf)
+    noise = jnp.where(proved, share * _largest(jax.tree.leaves(normals)), jnp.inf)
 
-    def face(region: Confinement, z: Array, force: list[Array]) -> Face:
+    def face(region: Confinement, z: Array, normal: list[Array]) -> Face:
         side = jnp.zeros_like(z)
         for set in region.sets:
             z = set.prox(z, jnp.ones((), z.dtype)).astype(z.dtype)
         if region.box:
             lower, upper = region.box
-            side += ((force[0] > noise) & (upper < jnp.inf)).astype(z.dtype)
-            side -= ((force[0] < -noise) & (lower > -jnp.inf)).astype(z.dtype)
+            side += ((normal[0] > noise) & (upper < jnp.inf)).astype(z.dtype)
+            side -= ((normal[0] < -noise) & (lower > -jnp.inf)).astype(z.dtype)
             z = jnp.where(side > 0, upper, jnp.where(side < 0, lower, jnp.clip(z, lower, upper)))
-        pairs = zip(region.sets, force[1:], strict=True)
+        pairs = zip(region.sets, normal[1:], strict=True)
         return Face(z, side, [jnp.abs(_groups(set, nu)).max(axis=1) > noise for set, nu in pairs])
 
-    found = list(map(face, blocks, least.x, forces))
+    found = list(map(face, blocks, least.x, normals))
     centre = [each.z for each in found]
     rows = [term.at(centre) - s for term, s in zip(terms, least.shift, strict=True)]
-    found += map(face, terms, rows, forces[len(blocks) :])
+    found += map(face, terms, rows, normals[len(blocks) :])
     if not boxed:
         return found
 
@@ -134,8 +134,8 @@ def _is_curved(set: Prox, like: Array) -> bool:
 def _normals(set: Prox, z: Array, nu: Array, touches: Array) -> Sparse:
     """I − J, for the Jacobian J of the projection at z + tν. Its null space lies along the face."""
     (count, length), one = _groups(set, z).shape, jnp.ones((), z.dtype)
-    reach, force = (jnp.abs(_groups(set, jax.lax.stop_gradient(v))).max(axis=1) for v in (z, nu))
-    t = jnp.where(touches, 1 + reach / jnp.where(touches, force, 1), 0)
+    reach, normal = (jnp.abs(_groups(set, jax.lax.stop_gradient(v))).max(axis=1) for v in (z, nu))
+    t = jnp.where(touches, 1 + reach / jnp.where(touches, normal, 1), 0)
     outside = z + (t[:, None] * _groups(set, nu)).reshape(z.shape)
 
     def column(unit: Array) -> Array:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ..._inputs import with_fields
 from ...operators import Identity, Operator, adjoint
 from ...operators._matrices import Dense, split
 from ...prox import Box, SquaredDistance, Zero
 from ...prox.functions._support import BoxSupport
 from .._problem import Problem
 from .._solution import SoftSolution, Solution, Status
-from .._terms import Equal, InSet, Penalty, Term, with_fields
+from .._terms import Equal, InSet, Penalty, Term
 from ._regions import Confinement
 
 
@@ -105,16 +106,16 @@ def _dual(blocks: list[Confinement], terms: list[Confinement]) -> tuple[Problem,
         return [found[j] if j in found and keeps(term) else 0 * term.b for j, term in enumerate(terms)]
 
     def read(solution: Solution) -> LeastViolation:
-        x, forces = [block.b for block in blocks], [block.b for block in blocks]
+        x, normals = [block.b for block in blocks], [block.b for block in blocks]
         rows = split(solution._warm_start.slack, tuple(blocks[i].b.size for i in columns))
-        for i, dual, force in zip(columns, solution.dual, rows, strict=True):
-            x[i], forces[i] = -dual.reshape(blocks[i].shape), force.reshape(blocks[i].shape)
+        for i, dual, normal in zip(columns, solution.dual, rows, strict=True):
+            x[i], normals[i] = -dual.reshape(blocks[i].shape), normal.reshape(blocks[i].shape)
         nu, status = [-y for y in solution.x], solution.status
         status = jnp.where(status == Status.INFEASIBLE, Status.NUMERICAL_ERROR, status)  # y = 0 is feasible
         return LeastViolation(
             x,
             by_term(nu, lambda term: term.is_soft),
-            forces + by_term(nu, lambda _: True),
+            normals + by_term(nu, lambda _: True),
             [[] for _ in blocks + terms],
             jnp.where(status == Status.UNBOUNDED, Status.INFEASIBLE, status),
             by_term(solution.certificate.x, lambda term: not term.is_soft),

@@ -176,8 +176,10 @@ def _judged(problem: BoxedRows, end: _Descent, narrow: Any) -> Nearest:
 
     side = jnp.concatenate([jnp.where(pressed, -gradient, 0), jnp.where(jnp.abs(s) > noise, s, 0)])
     # A multiplier that the data's rounding may explain does not prove that x cannot move.
-    force = jnp.abs(side) * jnp.concatenate([jnp.ones_like(x), norms + 0 * s])
-    is_weak = jnp.concatenate([on_bound, s != 0]) & (force <= precision(narrow).finest * largest(force)[None])
+    multiplier_size = jnp.abs(side) * jnp.concatenate([jnp.ones_like(x), norms + 0 * s])
+    is_weak = jnp.concatenate([on_bound, s != 0]) & (
+        multiplier_size <= precision(narrow).finest * largest(multiplier_size)[None]
+    )
     is_unique = is_solved & end.has_full_rank & ~(is_weak & (lower < upper)).any(axis=0)
     side = jnp.where((lower == upper) & (side == 0), 1, jnp.sign(side))
     status = jnp.where(is_solved, Status.SOLVED, Status.MAX_STEPS)

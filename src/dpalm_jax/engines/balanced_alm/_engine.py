@@ -88,8 +88,8 @@ def begin(task: Task, start: Start | None, status: Int[Array, ""], schedule: Bat
         # No start spares the central path, whose end the derivative needs. Until then it has no weights.
         measured = select(task.tolerance.relative > 0, result.quality, measured)
         blank = blank_linearisation(task)
-        assert isinstance(blank, Linearisation) and blank.stiffness is not None
-        result = result._replace(linearisation=blank._replace(stiffness=jnp.nan * blank.stiffness))
+        assert isinstance(blank, Linearisation) and blank.weights is not None
+        result = result._replace(linearisation=blank._replace(weights=jnp.nan * blank.weights))
     direct, pause = schedule is not None and schedule.back_end is not None, (never := result.steps + NEVER)
     if schedule is not None:  # a tolerance of zero asks for the steps themselves
         latest = jnp.maximum(task.max_steps - _RESERVE, task.max_steps // 2) if direct else never

@@ -64,7 +64,7 @@ class Inequalities(NamedTuple):
             lambda y, w: self.hessian(y - offset, w),
         )
 
-    def stiffness(self, y: Array, slack: Array, multiplier: Array) -> Array:
+    def newton_block(self, y: Array, slack: Array, multiplier: Array) -> Array:
         """The second derivative that they add to a Newton system."""
         J = self.linearised(y)[1]
         return self.hessian(y, multiplier) + (J.T * (multiplier / slack)[None]) @ J
