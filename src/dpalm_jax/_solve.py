@@ -171,7 +171,6 @@ def _raise_unless_solved(outputs: Any, result: Result, setup: Setup) -> Any:
     messages = Failures.of(list(causes), setup.problem)
     proofs = form.pieces(result.ray)[len(form.blocks) :][: len(messages.terms)]
     conflict = messages.index_of_conflict(jnp.array([(proof != 0).any() for proof in proofs], bool))
-    cause = jnp.where(
-        result.status == Status.INFEASIBLE, conflict, jnp.argmax(jnp.stack(list(causes.values())))
-    )
+    first = jnp.argmax(jnp.stack(list(causes.values()))).astype(jnp.int32)
+    cause = jnp.where(result.status == Status.INFEASIBLE, conflict, first)
     return raise_if(outputs, result.status != Status.SOLVED, messages, cause)
