@@ -48,7 +48,7 @@ def test_the_rows_cover_every_pair():
 
 
 def by_cost(rows):
-    """Lowering takes seconds a row. CI has time for each choice on each JAX, and for a third of the rest."""
+    """Lowering takes seconds a row. CI has time for each choice, and for a third of the rest."""
     first = each_choice_once(rows)
     marks = {row: [] if i < 4 else [pytest.mark.lengthy] for i, row in enumerate(first)}
     for i, row in enumerate(rows):
