@@ -27,7 +27,9 @@ def least(matvec, total=6.0):
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("in_a_loop", [False, pytest.param(True, marks=needs_batched_refs)])
+@pytest.mark.parametrize(
+    "in_a_loop", [False, pytest.param(True, marks=[needs_batched_refs, pytest.mark.slow])]
+)
 def test_a_ref_is_read_at_each_call(in_a_loop):
     gain = jax.new_ref(jnp.array(1.0))
 
