@@ -9,6 +9,7 @@ from jaxtyping import Array
 from .._jax._loop import select
 from .._linear._kkt import Lanes, PerLane
 from .._model._solution import Status
+from ..engines._base import RUNNING
 from ._barrier import BarrierPoint, BarrierProblem, Region
 from ._course import Course
 from ._ending import Ending
@@ -19,7 +20,6 @@ from ._optimality import Accuracy, Optimality, optimality, relaxation
 from ._start import InitialGuess, first_point
 from ._system import Flags
 
-_RUNNING = -1
 _MOST_FAILURES = 6
 
 
@@ -50,7 +50,7 @@ def run(evaluator: Evaluator, job: Job) -> Ending:
 
     def advance(before: _Iteration) -> _Iteration:
         course, record, last_finite, ending = before
-        point, running = course.point, ending.status == _RUNNING
+        point, running = course.point, ending.status == RUNNING
         weights = scales.at[0].set(jnp.where(course.restores, 0, scales[0]))
         exact = evaluator.model(point.x, point.multipliers, weights)
         room = relaxation(exact, point, region.size(point.x), weights, accuracy)
@@ -83,16 +83,16 @@ def run(evaluator: Evaluator, job: Job) -> Ending:
         status = _status(course, state, taken, runs_away, ending.steps, job.max_steps)
         ending = select(running & state.is_finite, ending.at(barrier, exact, state, scales), ending)
         status = jnp.where(running, status, ending.status)
-        ending = ending._replace(status=status, steps=ending.steps + (status == _RUNNING))
+        ending = ending._replace(status=status, steps=ending.steps + (status == RUNNING))
         return _Iteration(after, taken.record, select(state.is_finite, point, last_finite), ending)
 
     zero, count = jnp.zeros_like(mu), jnp.zeros(mu.shape, jnp.int32)
     estimates = ~job.guess.is_warm & (program.equalities > 0)
     course = Course(start, Filter.empty(jnp.maximum(1, violation)), mu, zero, estimates, zero + jnp.inf, mu)
-    status = jnp.where(job.is_valid, _RUNNING, Status.INVALID_DATA).astype(jnp.int32)
+    status = jnp.where(job.is_valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
     ending = Ending.unstarted(start.x, job.guess.y, status)
     first = _Iteration(course, StepRecord(zero, zero, count, count, count, count), start, ending)
-    return jax.lax.while_loop(lambda last: jnp.any(last.ending.status == _RUNNING), advance, first).ending
+    return jax.lax.while_loop(lambda last: jnp.any(last.ending.status == RUNNING), advance, first).ending
 
 
 def _next_course(
@@ -129,7 +129,7 @@ def _status(
         Status.UNBOUNDED: state.is_finite & runs_away,
         Status.MAX_STEPS: (steps >= limit) | (taken.record.failures >= _MOST_FAILURES),
     }
-    status = jnp.full_like(steps, _RUNNING)
+    status = jnp.full_like(steps, RUNNING)
     for verdict, holds in reversed(verdicts.items()):
         status = jnp.where(holds, jnp.int32(verdict), status)
     return status
