@@ -3,6 +3,7 @@
 - A *first* step only estimates the equalities' multipliers, without which H lacks the rows' curvature.
 - Once a barrier problem is solved, μ falls.
 - An item that is stuck *restores*: it minimises its violation until that is halved, and then resumes.
+  It gives up on a plateau, where `_PATIENCE` steps do not lower the violation by the share `_LEAST_GAIN`.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,8 @@ from ._optimality import Optimality
 from ._system import Flags
 
 _LARGEST_ESTIMATE = 1e3  # of a multiplier. A larger one comes from rows that are nearly dependent
+# A pendulum that must swing round gains thirty times this at a horizon of 40. At 400 it never arrives.
+_LEAST_GAIN, _PATIENCE = 1e-3, 30
 
 
 class Course(NamedTuple):
@@ -27,10 +30,22 @@ class Course(NamedTuple):
     estimates: Flags  # the next step is a first one
     goal: PerLane  # the ‖c + s‖ that ends a restoration. It only falls, so the two problems cannot cycle
     paused_mu: PerLane  # μ before the restoration
+    record: PerLane  # ‖c + s‖ when the restoration last gained
+    stalls: PerLane  # its steps since then
 
     @property
     def restores(self) -> Flags:
         return self.softness > 0
+
+    @property
+    def is_on_plateau(self) -> Flags:
+        return self.restores & (self.stalls >= _PATIENCE)
+
+    def with_violation(self, violation: PerLane) -> "Course":
+        gains = violation < (1 - _LEAST_GAIN) * self.record
+        return self._replace(
+            record=jnp.where(gains, violation, self.record), stalls=jnp.where(gains, 0, self.stalls + 1)
+        )
 
     def with_mu(self, mu: PerLane, where: Flags) -> "Course":
         """The filter holds for one μ only."""
@@ -55,12 +70,13 @@ class Course(NamedTuple):
         point = self._centred(region, mu)
         z = jnp.maximum(point.z, jnp.pad(of_inequalities, ((2 * len(point.x), 0), (0, 0))))
         goal = jnp.minimum(self.goal, jnp.sqrt(softness)) / 2
-        no = jnp.zeros_like(self.estimates)
-        return Course(point._replace(y=y, z=z), self.filter, mu, softness, no, goal, self.mu)
+        point, no = point._replace(y=y, z=z), jnp.zeros_like(self.estimates)
+        return Course(point, self.filter, mu, softness, no, goal, self.mu, jnp.sqrt(softness), 0 * mu)
 
     def resumed(self, region: Region) -> "Course":
         mu, yes = self.paused_mu, jnp.ones_like(self.estimates)
-        return Course(self._centred(region, mu), self.filter.cleared(), mu, 0 * mu, yes, self.goal, mu)
+        point, filter = self._centred(region, mu), self.filter.cleared()
+        return self._replace(point=point, filter=filter, mu=mu, softness=0 * mu, estimates=yes)
 
     def _centred(self, region: Region, mu: PerLane) -> BarrierPoint:
         z = jnp.where(region.present, jnp.minimum(mu / self.point.gap, _LARGEST_ESTIMATE), 0)

@@ -94,9 +94,12 @@ def in_lanes(
     """One item's share of `work(evaluator, data)`, which takes and returns arrays with the items last."""
 
     def on_device(batch: Batch) -> Any:
-        size, plan = program_size, None
+        plan, lanes = None, suitable_lanes(batch.platform, batch.size, size**2)
         if colouring:
-            costs, nothing = list_costs(batch.platform, batch.size), Pattern(np.zeros(0), np.zeros(0))
+            # A group waits for its slowest item, which may take ten times the steps of the rest. A large
+            # program fills a CPU's vectors by itself.
+            lanes = 1 if batch.platform == "cpu" else batch.size
+            costs, nothing = list_costs(batch.platform, lanes), Pattern(np.zeros(0), np.zeros(0))
             plan = elimination(colouring.below, size, nothing, costs)
 
         def on_group(group: Batch, _: None) -> Any:
@@ -104,8 +107,7 @@ def in_lanes(
             results = work(evaluator, evaluator.lanes(group.part(lambda pair: pair[1])))
             return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), results)
 
-        lanes = suitable_lanes(batch.platform, batch.size, plan.numbers if plan else size**2)
         return in_groups(on_group, batch, None, lanes)
 
-    program_size = program.n + program.m  # `on_device` outlives the trace, so it must not hold the program
+    size = program.n + program.m  # `on_device` outlives the trace, so it must not hold the program
     return staged(by_device(on_device), (program, data), like)

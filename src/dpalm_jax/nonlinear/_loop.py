@@ -88,7 +88,8 @@ def run(evaluator: Evaluator, job: Job) -> Ending:
 
     zero, count = jnp.zeros_like(mu), jnp.zeros(mu.shape, jnp.int32)
     estimates = ~job.guess.is_warm & (program.equalities > 0)
-    course = Course(start, Filter.empty(jnp.maximum(1, violation)), mu, zero, estimates, zero + jnp.inf, mu)
+    filter, far = Filter.empty(jnp.maximum(1, violation)), zero + jnp.inf
+    course = Course(start, filter, mu, zero, estimates, far, mu, far, zero)
     status = jnp.where(job.is_valid, RUNNING, Status.INVALID_DATA).astype(jnp.int32)
     ending = Ending.unstarted(start.x, job.guess.y, status)
     first = _Iteration(course, StepRecord(zero, zero, count, count, count, count), start, ending)
@@ -99,13 +100,14 @@ def _next_course(
     course: Course, region: Region, model: LocalModel, state: Optimality, taken: StepTaken
 ) -> Course:
     residual, record = course.point.residual(model.c), taken.record
-    after = course._replace(point=taken.found.point, filter=taken.found.filter)
+    violation = jnp.linalg.norm(residual, axis=0)
+    after = course._replace(point=taken.found.point, filter=taken.found.filter).with_violation(violation)
     after = after.with_mu(course.mu, record.failures > 0)
     # With a small μ, the way down from a saddle would meet one bound at each step.
     raised = jnp.maximum(course.mu, 0.01 ** (1 + record.nudges).astype(course.mu.dtype))
     after = select(course.estimates, course.estimated(taken.direction), after.with_mu(raised, taken.nudged))
     after = select(taken.is_stuck, course.restoring(region, residual), after)
-    is_restored = course.restores & ((jnp.linalg.norm(residual, axis=0) <= course.goal) | state.is_feasible)
+    is_restored = course.restores & ((violation <= course.goal) | state.is_feasible)
     return select(is_restored, course.resumed(region), after)
 
 
@@ -125,7 +127,7 @@ def _status(
     verdicts = {
         Status.NUMERICAL_ERROR: ~state.is_finite & (steps == 0),
         Status.SOLVED: converged & ~course.restores & state.is_feasible,
-        Status.LOCALLY_INFEASIBLE: converged & course.restores & ~state.is_feasible,
+        Status.LOCALLY_INFEASIBLE: ((converged & course.restores) | course.is_on_plateau) & ~state.is_feasible,
         Status.UNBOUNDED: state.is_finite & runs_away,
         Status.MAX_STEPS: (steps >= limit) | (taken.record.failures >= _MOST_FAILURES),
     }
