@@ -1,9 +1,10 @@
 """`minimize` on Hock and Schittkowski's problems from their given starts, beside SciPy's SLSQP.
 
-python -m benchmarks.hock_schittkowski [odd | even | NUMBER ...] [--float32]
+python -m benchmarks.hock_schittkowski [odd | even | NUMBER ...] [--float32] [--as-packaged]
 
 A problem counts if it is `SOLVED`, feasible to 1e-6, and within 1e-5 of the published value or of a feasible
 result of SLSQP's, or below it (1e-3 for both in float32). The problems are those of the package sif2jax.
+Where its version 0.0.8 departs from the book, the book holds, unless you ask for them `--as-packaged`.
 """
 
 import argparse
@@ -25,6 +26,11 @@ import dpalm_jax as dp
 
 from .harness.timing import describe_machine, header, row
 
+# The book's optimum of the heat problems. The package has a value that no feasible point attains, or none.
+_BOOK_VALUES = dict.fromkeys(range(88, 93), 1.36265681)
+# The inequalities that the package states as g ≤ 0, where all its others are g ≥ 0.
+_REVERSED = dict.fromkeys((101, 102, 103), (0, 1, 2, 3, 4)) | {108: (*range(9), 12)}
+
 
 def problems():
     """By number, those that sif2jax exports. Its packages are not run, since that takes a minute."""
@@ -38,16 +44,20 @@ def problems():
     return {number: found[number] for number in sorted(found) if number <= 119}
 
 
-def arguments(problem):
+def arguments(problem, reversed_rows=()):
     def rows(x, kind):
         return ravel_pytree(problem.constraint(x)[kind] if hasattr(problem, "constraint") else None)[0]
+
+    def inequalities(x):
+        values = rows(x, 1)
+        return jnp.where(np.isin(np.arange(values.size), reversed_rows), values, -values)
 
     lower, upper = getattr(problem, "bounds", None) or (-np.inf, np.inf)
     return {
         "f": lambda x: problem.objective(x, problem.args),
         "x0": jnp.asarray(problem.y0, float),
         "equalities": lambda x: rows(x, 0),
-        "inequalities": lambda x: -rows(x, 1),
+        "inequalities": inequalities,
         "lower": lower,
         "upper": upper,
     }
@@ -89,7 +99,9 @@ def main():
     )
     parser.add_argument("chosen", nargs="*", default=["odd", "even"])
     parser.add_argument("--float32", action="store_true")
+    parser.add_argument("--as-packaged", action="store_true")
     options = parser.parse_args()
+    book_values, reversed_rows = ({}, {}) if options.as_packaged else (_BOOK_VALUES, _REVERSED)
     jax.config.update("jax_enable_x64", not options.float32)
     feasible, near = (1e-3, 1e-3) if options.float32 else (1e-6, 1e-5)
     describe_machine()
@@ -99,11 +111,11 @@ def main():
         if not {str(number), ("even", "odd")[number % 2]} & set(options.chosen):
             continue
         problem = getattr(importlib.import_module(module), f"HS{number}")()
-        given = arguments(problem)
+        given = arguments(problem, reversed_rows.get(number, ()))
         solution = dp.minimize(**given, throw=False)
         theirs, judge = slsqp(**given)
         (objective, violation), (peer, peer_violation) = judge(np.asarray(solution.x)), judge(theirs)
-        published = problem.expected_objective_value
+        published = book_values.get(number, problem.expected_objective_value)
         goals = [
             np.nan if published is None else float(published),
             peer if peer_violation <= feasible else np.nan,

@@ -111,6 +111,17 @@ def test_a_trajectory_and_its_gradient_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("horizon", "status"), [(40, "SOLVED"), (400, "LOCALLY_INFEASIBLE")])
+def test_a_pendulum_that_must_swing_round_ends_as_it_does_with_ipopt(horizon, status):
+    """Its violation has a plateau, which Ipopt crosses at the short horizon and not at the long one."""
+    starts = jnp.array([[0.3, 0.0], [0.89, 0.48]])
+    solve = jax.vmap(lambda start: dp.minimize(**pendulum(start, horizon=horizon), throw=False))
+    solution = solve(starts)
+    assert list(solution.status) == [dp.Status.SOLVED, dp.Status[status]]
+    assert solution.steps.max() < 250
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("block", [0, pytest.param(60, marks=pytest.mark.exhaustive)])
 def test_the_sparse_factor_finds_negative_curvature(block):
     """From the second eigenvector of a chain to the first. A full block gives the factor a dense tail."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ._reduce import VECTOR_LANES
+from ._reduce import VECTOR_LANES, anywhere, count
 from ._staging import Batch
 
 State = TypeVar("State")
@@ -41,20 +41,20 @@ def by_device(work: Callable[[Batch], State]) -> Callable[[Batch], State]:
 
 def in_groups(work: Callable[[Batch, Any], State], batch: Batch, states: Any, group: int) -> State:
     """`work(group, its states)` once for each item."""
-    count = -(-batch.size // group)
-    if count == 1:
+    groups = -(-batch.size // group)
+    if groups == 1:
         return work(batch, states)
-    group = -(-batch.size // count) if group > VECTOR_LANES else group
+    group = -(-batch.size // groups) if group > VECTOR_LANES else group
 
     def grouped(x: Array) -> Array:
-        full = jnp.concatenate([x, x[: count * group - batch.size]])
-        return full.reshape(count, group, *x.shape[1:])
+        full = jnp.concatenate([x, x[: groups * group - batch.size]])
+        return full.reshape(groups, group, *x.shape[1:])
 
     results = jax.lax.map(
         lambda each: work(batch._replace(own=each[0], size=group), each[1]),
         jax.tree.map(grouped, (batch.own, states)),
     )
-    return jax.tree.map(lambda x: x.reshape(count * group, *x.shape[2:])[: batch.size], results)
+    return jax.tree.map(lambda x: x.reshape(groups * group, *x.shape[2:])[: batch.size], results)
 
 
 class Stage(NamedTuple):
@@ -91,7 +91,7 @@ def run_stages(stages: Sequence[Stage], batch: Batch, states: State, once: bool 
 
         # Fetching a group costs as much as advancing it, so it stays for as long as it is worth its place.
         def stays(rows: Tables) -> Bool[Array, ""]:
-            return jnp.sum(stage.pending(unpack(rows))) > _LEAVING_SHARE * jnp.sum(chosen)
+            return count(stage.pending(unpack(rows))) > _LEAVING_SHARE * count(chosen)
 
         rows = (
             advance(stage, own, rows)
@@ -101,7 +101,7 @@ def run_stages(stages: Sequence[Stage], batch: Batch, states: State, once: bool 
         return jax.tree.map(lambda x, new: x.at[items].set(new, **_UNCHECKED), tables, rows)
 
     def waits(tables: Tables, stages: Sequence[Stage] = stages) -> Bool[Array, ""]:
-        return jnp.stack([stage.pending(unpack(tables)) for stage in stages]).any()
+        return anywhere(jnp.stack([stage.pending(unpack(tables)) for stage in stages]))
 
     def run_each(tables: Tables) -> Tables:
         for stage in stages:

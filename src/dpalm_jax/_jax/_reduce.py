@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
@@ -72,15 +73,36 @@ def statistics(
 ) -> list[Float[Array, "*lanes"]]:
     """Each sum along the first axis, then each maximum with zero, without a gradient."""
     vectors = jax.lax.stop_gradient(jnp.broadcast_arrays(*sums, *maxima))
-    count = len(sums)  # `combine` outlives the trace, so it must not hold the vectors
+    summed = len(sums)  # `combine` outlives the trace, so it must not hold the vectors
     if len(vectors[0]) > _LONG:
-        return [v.sum(axis=0) if i < count else v.max(axis=0, initial=0) for i, v in enumerate(vectors)]
+        return [v.sum(axis=0) if i < summed else v.max(axis=0, initial=0) for i, v in enumerate(vectors)]
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
-        return [a + b if i < count else larger((b > a) | (b != b), b, a) for i, (a, b) in pairs]
+        return [a + b if i < summed else larger((b > a) | (b != b), b, a) for i, (a, b) in pairs]
 
     return jax.lax.reduce(list(vectors), [jnp.zeros((), v.dtype) for v in vectors], combine, (0,))
+
+
+def folded_reduce(values: Array, initial: np.ndarray, combine: Callable[..., Array], axis: int = 0) -> Array:
+    """`lax.reduce` in one kernel. XLA makes three of it along one long axis, but not along two short ones."""
+    shape, rows = values.shape, -(-values.shape[axis] // _WINDOW)
+    if not 1 < rows <= _WINDOW:
+        return jax.lax.reduce(values, initial, combine, (axis,))
+    columns = -(-shape[axis] // rows)
+    padding = [(0, (rows * columns - length) * (i == axis), 0) for i, length in enumerate(shape)]
+    folded = jax.lax.pad(values, initial, padding).reshape(*shape[:axis], rows, columns, *shape[axis + 1 :])
+    # Reversed, or XLA would join the two axes again.
+    return jax.lax.reduce(jnp.flip(folded, axis), initial, combine, (axis, axis + 1))
+
+
+def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """`jnp.any` in one kernel."""
+    return folded_reduce(flags.ravel(), np.array(False), jax.lax.bitwise_or)
+
+
+def count(flags: Bool[Array, " items"]) -> Float[Array, ""]:
+    return folded_reduce(flags.astype(jnp.float32), np.zeros((), np.float32), plus)
 
 
 def every(flags: Bool[Array, "..."]) -> Bool[Array, ""]:

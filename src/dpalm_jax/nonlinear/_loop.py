@@ -127,7 +127,8 @@ def _status(
     verdicts = {
         Status.NUMERICAL_ERROR: ~state.is_finite & (steps == 0),
         Status.SOLVED: converged & ~course.restores & state.is_feasible,
-        Status.LOCALLY_INFEASIBLE: ((converged & course.restores) | course.is_on_plateau) & ~state.is_feasible,
+        Status.LOCALLY_INFEASIBLE: ((converged & course.restores) | course.is_on_plateau)
+        & ~state.is_feasible,
         Status.UNBOUNDED: state.is_finite & runs_away,
         Status.MAX_STEPS: (steps >= limit) | (taken.record.failures >= _MOST_FAILURES),
     }

@@ -22,7 +22,7 @@ from .._jax._staging import each
 from .._linear._kkt import Lanes
 from .._linear.dense._kkt import DenseKKT
 from .._linear.sparse._ldl import SparseFactor, SparseKKT
-from .._linear.sparse._tail import TiledTail, _dense_ldl, _symmetric
+from .._linear.sparse._tail import TiledTail, dense_ldl, symmetric_matrix
 from .._precision import precision
 from ._hessian import LocalModel
 
@@ -72,7 +72,7 @@ def _dense_factor(matrix: DenseKKT, diagonal: Lanes) -> tuple[_CondensedCholesky
 
 def _sparse_factor(matrix: SparseKKT, diagonal: Lanes) -> tuple[SparseFactor, Flags]:
     lists, tiling = matrix.elimination.lists, matrix.elimination.tiling
-    v, below, on_tail = matrix._eliminate(diagonal)
+    v, below, on_tail = matrix.eliminate(diagonal)
     in_head = ~np.isin(np.arange(matrix.size), lists.tail)
     negative = jnp.sum(in_head[:, None] & ~(v[: matrix.size] > 0), axis=0)
     tail: Any = None
@@ -80,7 +80,7 @@ def _sparse_factor(matrix: SparseKKT, diagonal: Lanes) -> tuple[SparseFactor, Fl
         tail = TiledTail(below, on_tail, tiling)
         negative += jnp.sum(~(tail.D > 0), axis=(0, 2))
     elif len(lists.tail):
-        tail = _UnpivotedTail(*(part[0] for part in _dense_ldl(_symmetric(below, on_tail)[None])))
+        tail = _UnpivotedTail(*(part[0] for part in dense_ldl(symmetric_matrix(below, on_tail)[None])))
         negative += jnp.sum(~(tail.D > 0), axis=1)
     quotients = v if lists.stored else v[lists.numerators] / v[lists.pivots]
     return SparseFactor(quotients, tail, matrix.elimination), negative == matrix.size - matrix.n

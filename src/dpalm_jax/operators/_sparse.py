@@ -236,6 +236,8 @@ def total(matrices: Sequence[Coordinates]) -> Coordinates:
 
 
 def symmetric_part(matrix: Coordinates) -> Coordinates:
+    if isinstance(matrix, Sparse) and np.array_equal(matrix.rows, matrix.columns):
+        return matrix._merged()
     half = matrix._with(matrix.values / 2)
     if isinstance(half, Sparse):
         return total([half, Sparse._of(Pattern(half.columns, half.rows), half.values, half.shape)])

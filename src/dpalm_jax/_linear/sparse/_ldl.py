@@ -187,7 +187,7 @@ class SparseKKT(KKTSolver):
                 )
         return self._with(jnp.concatenate([rest, *blocks[::-1]]))
 
-    def _eliminate(self, weights: Lanes) -> tuple[Array, Lanes, Lanes]:
+    def eliminate(self, weights: Lanes) -> tuple[Array, Lanes, Lanes]:
         """The array v with the head eliminated, the tail's entries below its diagonal, and that diagonal."""
         lists = self.elimination.lists
         zero = lists.tail_entries.stop
@@ -203,13 +203,13 @@ class SparseKKT(KKTSolver):
 
     def factor(self, weights: Lanes) -> SparseFactor:
         lists, tiling = self.elimination.lists, self.elimination.tiling
-        (v, below, diagonal), tail = self._eliminate(weights), None
+        (v, below, diagonal), tail = self.eliminate(weights), None
         if len(lists.tail):
             tail = TiledTail(below, diagonal, tiling) if tiling else DenseTail(below, diagonal)
         quotients = v if lists.stored else _take(v, lists.numerators) / _take(v, lists.pivots)
         return SparseFactor(quotients, tail, self.elimination)
 
     def is_definite(self, diagonal: Lanes) -> Bool[Array, " lanes"]:
-        v, below, on_tail = self._eliminate(diagonal)
+        v, below, on_tail = self.eliminate(diagonal)
         on_head = jnp.all(v[: self.size] > 0, axis=0)
         return on_head & is_definite(below, on_tail, self.elimination.tiling) if len(on_tail) else on_head

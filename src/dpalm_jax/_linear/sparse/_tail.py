@@ -18,7 +18,7 @@ Tiles = Float[Array, "tiles lanes side side"]
 _UNIT_LOWER = {"lower": True, "unit_diagonal": True}
 
 
-def _symmetric(below: Lanes, diagonal: Lanes) -> Float[Array, "lanes side side"]:
+def symmetric_matrix(below: Lanes, diagonal: Lanes) -> Float[Array, "lanes side side"]:
     side, lanes = diagonal.shape
     lower = below.T.reshape(lanes, side, side)
     return lower + lower.mT + diagonal.T[:, None] * jnp.eye(side, dtype=below.dtype)[None]
@@ -28,7 +28,7 @@ class DenseTail(eqx.Module):
     lu: tuple
 
     def __init__(self, below: Lanes, diagonal: Lanes) -> None:
-        self.lu = each(pivoted, diagonal.shape[1], _symmetric(below, diagonal))
+        self.lu = each(pivoted, diagonal.shape[1], symmetric_matrix(below, diagonal))
 
     def __call__(self, rhs: Lanes) -> Lanes:
         return each(pivoted_solve, rhs.shape[1], self.lu, rhs.T).T
@@ -46,7 +46,7 @@ def _subtract(array: Array, indices: Array, values: Array) -> Array:
     return array.at[indices].add(-values, mode="drop", wrap_negative_indices=False)
 
 
-def _dense_ldl(tiles: Tiles) -> tuple[Tiles, Float[Array, "tiles lanes side"]]:
+def dense_ldl(tiles: Tiles) -> tuple[Tiles, Float[Array, "tiles lanes side"]]:
     """L, below the diagonal, and D. LAPACK has no LDLᵀ that keeps the order of the pivots."""
     index = jnp.arange(tiles.shape[-1], dtype=jnp.int32)
 
@@ -86,7 +86,7 @@ class TiledTail(eqx.Module):
 
         def run_pass(state: tuple[Tiles, Array], jobs: list[Array]) -> tuple[tuple[Tiles, Array], None]:
             (A, D), ((k,), below, updates) = state, jobs
-            L_kk, D_k = _dense_ldl(_read(A, k) + _read(D, k)[..., None] * identity)
+            L_kk, D_k = dense_ldl(_read(A, k) + _read(D, k)[..., None] * identity)
             A, D = _write(A, k, L_kk), _write(D, k, D_k)
             ik, k = below
             L_ik = triangular_solve(_read(A, k), _read(A, ik), transpose_a=True, **_UNIT_LOWER)
@@ -124,5 +124,5 @@ def _constants(tables: list) -> list[Array]:
 
 def is_definite(below: Lanes, diagonal: Lanes, tiling: Tiling | None) -> Bool[Array, " lanes"]:
     if tiling is None:
-        return jnp.isfinite(jnp.linalg.cholesky(_symmetric(below, diagonal)).sum(axis=(1, 2)))
+        return jnp.isfinite(jnp.linalg.cholesky(symmetric_matrix(below, diagonal)).sum(axis=(1, 2)))
     return jnp.all(TiledTail(below, diagonal, tiling).D > 0, axis=(0, 2))

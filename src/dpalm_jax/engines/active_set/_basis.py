@@ -16,11 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._jax._reduce import stored
+from ..._jax._reduce import anywhere, stored
 from ._lanes import (
     Matrices,
     Vectors,
-    anywhere,
     largest_and_place,
     picked,
     places,

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._jax._reduce import statistics, stored, tied, while_loop
+from ..._jax._reduce import anywhere, statistics, stored, tied, while_loop
 from ..._jax._staging import Batch
 from ..._model._form import StandardForm, Vector
 from .._base import WorkingSet
 from ..conic._conversion import conic_lift
 from ._basis import Basis
-from ._lanes import Numbers, Vectors, anywhere, together
+from ._lanes import Numbers, Vectors, picked, together
 from ._matrices import SmallKKT
 from ._set_up import given_program
 
@@ -22,11 +22,9 @@ _PASSES = 6
 
 
 class _WorkingSetRefinement(NamedTuple):
-    x: Vectors
-    u: Vectors
+    unknowns: Float[Array, "2 n lanes"]  # x and u
     gradient: Vectors  # of each coordinate's function, with its multiplier
-    dual: Vectors
-    primal: Vectors
+    residuals: Float[Array, "2 n lanes"]  # the dual and the primal
     error: Numbers
     passes: Numbers
 
@@ -43,21 +41,26 @@ def solve_on_working_sets(
     given = given_program(forms, dtype)
     kkt, is_variable, n = given.kkt, given.is_variable, given.kkt.n
     assert isinstance(kkt, SmallKKT)
-    held, J, unit = jnp.split(stored(sets.numbers.T.astype(dtype)), [n, n + n * n])
-    scale, curvature = jnp.where(is_variable, unit, 1 / unit), given.curvature * unit**2
-    r, basis = stored(forms.map(lifted_rhs, rhs).T * scale), Basis(J.reshape(n, n, -1), held)
-    slope, corners = jnp.where(is_variable, -r, -curvature * r), jnp.where(held < n, 0, basis.collect(r))
+    numbers = stored(sets.numbers.T.astype(dtype))
+    held, unit = numbers[:n], numbers[n + n * n :]
+    scale = jnp.where(is_variable, unit, 1 / unit)
+    r, curvature = together(forms.map(lifted_rhs, rhs).T * scale, given.curvature * unit**2)
+    slope, corners = jnp.where(is_variable, -r, -curvature * r), jnp.where(held < n, 0, picked(r, held))
     kkt = stored(kkt.scaled(scale))
-    data = kkt, kkt.hessian(curvature), basis, curvature, slope, corners
+    dual = kkt.on_variables(slope) if kkt.has_curved_rows else slope[:n]
+    given_residuals = together(dual, corners)
+    data = kkt, kkt.hessian(curvature), numbers, curvature, slope, given_residuals
 
     def refined(state: _WorkingSetRefinement) -> _WorkingSetRefinement:
-        kkt, H, basis, curvature, slope, corners = tied(data, state.x)
-        dx, du = basis.solve(H, state.dual, state.primal)
-        going = state.error > aim
-        x, u = together(state.x + jnp.where(going, dx, 0), state.u + jnp.where(going, du, 0))
+        kkt, H, numbers, curvature, slope, (_, corners) = tied(data, state.unknowns)
+        basis, going = Basis(numbers[n : n + n * n].reshape(n, n, -1), numbers[:n]), state.error > aim
+        dx, du = basis.solve(H, *state.residuals)
+        x, u = unknowns = stored(state.unknowns + jnp.where(going, jnp.stack([dx, du]), 0))
         y = kkt.values(x)
         gradient = stored(slope + curvature * y + basis.spread(u, kkt.size))
-        dual, primal = kkt.coupled(x) + kkt.on_variables(gradient), corners - basis.collect(y)
+        dual, primal = residuals = together(
+            kkt.coupled(x) + kkt.on_variables(gradient), corners - basis.collect(y)
+        )
         sizes = [jnp.abs(v) for v in (dual, primal, dx, du, slope[: kkt.n], corners, x, u, H.diagonal * x)]
         broken, *sizes = statistics([0 * (dual + primal)], sizes)
         on_dual, on_primal, in_x, in_u, of_slope, of_corners, of_x, of_u, of_Hx = sizes
@@ -68,10 +71,11 @@ def solve_on_working_sets(
             jnp.maximum(on_dual / of_gradient, on_primal / of_x), jnp.maximum(in_x / of_x, in_u / of_gradient)
         )
         error = jnp.where(going, error + broken, state.error)
-        return _WorkingSetRefinement(x, u, gradient, dual, primal, error, state.passes + 1)
+        return _WorkingSetRefinement(unknowns, gradient, residuals, error, state.passes + 1)
 
-    dual, zeros = kkt.on_variables(slope) if kkt.has_curved_rows else slope[: kkt.n], jnp.zeros_like(held)
-    start = _WorkingSetRefinement(zeros, zeros, 0 * slope, dual, corners, aim + jnp.inf, 0 * aim)
+    start = _WorkingSetRefinement(
+        jnp.zeros_like(given_residuals), slope, given_residuals, aim + jnp.inf, 0 * aim
+    )
     end = while_loop(lambda state: anywhere((state.error > aim) & (state.passes < _PASSES)), refined, start)
-    z = (jnp.concatenate([end.x, end.gradient[kkt.n :]]) * scale).T
+    z = (jnp.concatenate([end.unknowns[0], end.gradient[kkt.n :]]) * scale).T
     return forms.map(lambda form, z: conic_lift(form, dtype).lowered(z, form.n, form.m), z), end.error

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float
 
 from ..._jax._products import matmul
-from ..._jax._reduce import larger, plus, stored
+from ..._jax._reduce import folded_reduce, larger, plus, stored
 from ..._jax._staging import Batch
 
 Vectors = Float[Array, "_ lanes"]
@@ -48,12 +48,19 @@ def _larger(a: Array, b: Array) -> Array:
     return larger(jax.lax.gt(b, a), b, a)
 
 
+def _reduced(values: Array, start: float, combine: Callable[[Array, Array], Array], axis: int) -> Array:
+    initial = np.array(start, values.dtype)
+    if values.shape[-1] > 1:  # a folded axis would not be vectorised across the lanes
+        return jax.lax.reduce(values, initial, combine, (axis,))
+    return folded_reduce(values, initial, combine, axis)
+
+
 def total(terms: Array, axis: int = 0) -> Array:
-    return jax.lax.reduce(terms, np.zeros((), terms.dtype), plus, (axis,))
+    return _reduced(terms, 0, plus, axis)
 
 
 def largest(values: Array, axis: int = 0) -> Array:
-    return jax.lax.reduce(values, np.array(-np.inf, values.dtype), _larger, (axis,))
+    return _reduced(values, -np.inf, _larger, axis)
 
 
 def together(*results: Array) -> Array:
@@ -84,11 +91,6 @@ def label_of_largest(sizes: Vectors, labels: Array | np.ndarray, count: int) -> 
     window = min(-(-len(keys) // 2), 32), 1
     best = jax.lax.reduce_window(keys, np.int32(0), _larger, window, window, "SAME")
     return (jax.lax.reduce(best, np.int32(0), _larger, (0,)) & mask).astype(sizes.dtype)
-
-
-def anywhere(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
-    """`jnp.any`, in one kernel."""
-    return jax.lax.reduce(flags, np.False_, jax.lax.bitwise_or, tuple(range(flags.ndim)))
 
 
 def _is_one_product(M: Matrices) -> bool:

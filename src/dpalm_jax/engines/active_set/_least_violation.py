@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._jax._loop import without_gradient
-from ..._jax._reduce import stored, tied, while_loop
+from ..._jax._reduce import anywhere, stored, tied, while_loop
 from ..._jax._staging import Batch, staged
 from ..._model._form import Vector
 from ..._model._solution import Status
@@ -22,7 +22,6 @@ from ._lanes import (
     Matrices,
     Numbers,
     Vectors,
-    anywhere,
     in_lanes,
     largest,
     times,

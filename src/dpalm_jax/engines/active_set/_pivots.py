@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from ..._jax._reduce import stored, stored_together, tied, while_loop
+from ..._jax._reduce import anywhere, stored, stored_together, tied, while_loop
 from ..conic._guess import ABOVE, BELOW
 from ._basis import FREE
 from ._entering import Entering, decoded, described, most_violated
@@ -23,7 +23,6 @@ from ._lanes import (
     Flags,
     Numbers,
     Vectors,
-    anywhere,
     picked,
     places,
     times,

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._jax._loop import select
-from ..._jax._reduce import stored, stored_together, tied, while_loop
+from ..._jax._reduce import anywhere, stored, stored_together, tied, while_loop
 from ..._linear._balance import exp2, log2
 from ..._model._solution import Status
 from .._base import RUNNING
@@ -21,7 +21,7 @@ from ..conic._guess import ABOVE, BELOW, Guess, on_corners
 from ..conic._judge import data_floors, judge_active_set
 from ..conic._program import Program
 from ._basis import FREE, Basis, conjugated, identity
-from ._lanes import Flags, Numbers, Vectors, anywhere, largest, together, total
+from ._lanes import Flags, Numbers, Vectors, largest, together, total
 from ._limits import Limits
 from ._matrices import Hessian
 from ._pivots import pivoted
@@ -119,7 +119,7 @@ def _newton_step(
     vertex, kkt = state.vertex, scaled.kkt
     dual = kkt.coupled(vertex.x) + kkt.on_variables(state.subgradient)
     dx, du = basis.solve(H, dual, vertex.columns.corner - basis.collect(state.y))
-    x, u = together(vertex.x + jnp.where(going, dx, 0), vertex.multiplier + jnp.where(going, du, 0))
+    x, u = vertex.x + jnp.where(going, dx, 0), vertex.multiplier + jnp.where(going, du, 0)
     return Vertex(x, basis.J, vertex.table, u, vertex.piece - EXCUSED * (vertex.piece < 0))
 
 
@@ -191,7 +191,7 @@ def solve_rounds(
 
         # A ridge above a faint curvature leaves a small error, but x still moves. Where H is singular it
         # would follow the rounding of narrower data too, without end.
-        move, reach = (largest(jnp.abs(v)) for v in (vertex.x - state.vertex.x, vertex.x))
+        move, reach = together(*(largest(jnp.abs(v)) for v in (vertex.x - state.vertex.x, vertex.x)))
         creeps = proximal & (move > limits.first_level * reach) & (before.level > 2 * limits.last_level)
         creeps &= (limits.data < limits.rounding) | ~scaled.is_irregular
         # Rounding in the data can leave an error that no round lowers.

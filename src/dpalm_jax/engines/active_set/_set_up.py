@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._jax._reduce import stored
+from ..._jax._reduce import anywhere, stored
 from ..._jax._staging import Batch
 from ..._linear._balance import log2, power_of_two
 from ..._model._form import StandardForm
@@ -15,7 +15,7 @@ from ...prox.numerics._semidefinite import traced_slack
 from ..conic._conversion import conic_lift, vectors_of
 from ..conic._program import Program, in_units
 from ._basis import factored, identity
-from ._lanes import Flags, Matrices, Numbers, Vectors, anywhere, in_lanes, largest, total
+from ._lanes import Flags, Matrices, Numbers, Vectors, in_lanes, largest, together, total
 from ._limits import Limits
 from ._matrices import Hessian, SmallKKT
 from ._scaling import log_units
@@ -87,7 +87,7 @@ def scaled_program(given: Program, limits: Limits, is_linear: bool) -> FactoredP
     assert isinstance(kkt, SmallKKT)
     n, H = kkt.n, kkt.hessian(given.curvature)
     rounding = limits.rounding * H.diagonal + (0 if kkt.P is None else 2 * limits.data * given.curvature[:n])
-    most, least = largest(H.diagonal), -largest(-H.diagonal)
+    most, least = together(largest(H.diagonal), -largest(-H.diagonal))
     uneven, curved = most >= _UNEVEN * least, H.diagonal > 0
     logs = jnp.where(curved, -log2(H.diagonal) / 2, 0)
     if len(kkt.A):
