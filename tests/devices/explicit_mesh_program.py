@@ -48,6 +48,19 @@ np.testing.assert_allclose(values, B @ INVERSE.sum(axis=0), atol=1e-4)
 np.testing.assert_allclose(gradients, [INVERSE.sum(axis=0)] * len(B), atol=1e-4)
 np.testing.assert_allclose(x, INVERSE @ B[0], atol=1e-3)
 
+
+def logits(p):
+    """softplus is a call of its own, which `vmap` must batch along the mesh's axis."""
+    by_solve = dp.solve(dp.Problem(prox.Smooth(jax.nn.softplus) + prox.Linear(-p)), throw=False)
+    by_minimize = dp.minimize(lambda x: jnp.sum(jax.nn.softplus(x) - p * x), jnp.zeros(2), throw=False)
+    return by_solve.x, by_minimize.x
+
+
+shares = np.float32([[0.3, 0.5], [0.9, 0.2]])
+with jax.set_mesh(mesh):
+    found = jax.jit(jax.vmap(logits))(placed(shares, "devices"))
+np.testing.assert_allclose(found, [np.log(shares / (1 - shares))] * 2, atol=1e-3)
+
 layer = dp.layers.ProjectionLayer(dp.Equal(A, B[0]))
 with jax.set_mesh(mesh):
     turned = dp.Problem(

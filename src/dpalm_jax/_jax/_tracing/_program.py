@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer, eval_jaxpr
 from jax.experimental.checkify import checkify
 from jax.extend.core import Literal
+from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array
 
 from .._eager import eagerly
@@ -31,6 +32,11 @@ def wide_types(enabled: bool) -> Any:
     return switch(enabled)
 
 
+def _explicit_meshes(jaxpr: Any) -> list[Any]:
+    meshes = [jax.sharding.get_abstract_mesh(), *(variable.aval.sharding.mesh for variable in jaxpr.invars)]
+    return [mesh for mesh in meshes if mesh.explicit_axes]
+
+
 class Equations:
     """The equations of `function(*arguments)`. Its inputs are closed-over arrays, then those of both.
 
@@ -45,9 +51,8 @@ class Equations:
     def __init__(self, jaxpr: Any, constants: Sequence[Any], results: Any, source: Any, types: Any) -> None:
         self.wide = jnp.result_type(float) == jnp.float64
         self.jaxpr = _with_typed_literals(jaxpr) if _LITERALS_WIDEN and not self.wide else jaxpr
-        self.types, self._closed_over, variables = types, len(constants), jaxpr.invars
-        meshes = [jax.sharding.get_abstract_mesh(), *(variable.aval.sharding.mesh for variable in variables)]
-        self._explicit = frozenset(name for mesh in meshes for name in mesh.explicit_axes)
+        self.types, self._closed_over = types, len(constants)
+        self._explicit = frozenset(name for mesh in _explicit_meshes(jaxpr) for name in mesh.explicit_axes)
         self._results = jax.tree.structure(results)
         is_kept = not any(isinstance(constant, Tracer) for constant in constants)
         self.source = source if is_kept else None
@@ -73,6 +78,11 @@ class Equations:
 
         with jax.default_matmul_precision("highest"):
             jaxpr, closed_over, results = self_contained(call, held, types)
+            # `vmap` along an explicit axis cannot batch a call whose arguments are on no mesh.
+            if meshes := _explicit_meshes(jaxpr):
+                whole = NamedSharding(meshes[0], PartitionSpec())
+                placed = jax.tree.map(lambda t: jax.ShapeDtypeStruct(t.shape, t.dtype, sharding=whole), types)
+                jaxpr, closed_over, results = self_contained(call, held, placed)
         with eagerly():  # a copy, since a NumPy array may change
             constants = [each if isinstance(each, jax.Array) else jnp.array(each) for each in closed_over]
         return cls(jaxpr, closed_over, results, source, types), constants
