@@ -135,7 +135,7 @@ def test_no_other_engine_is_compiled_whatever_the_options():
 @pytest.mark.slow
 @pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="older versions of XLA fuse differently")
 @pytest.mark.parametrize(
-    ("options", "most"), [({}, 237), ({"rtol": 1e-8}, 252)], ids=["default", "tolerance"]
+    ("options", "most"), [({}, 225), ({"rtol": 1e-8}, 240)], ids=["default", "tolerance"]
 )
 def test_the_number_of_kernels_which_sets_the_time_to_compile(options, most):
     step, arguments = training.ours(safety_filter(np.random.default_rng(0)), **options)

@@ -256,7 +256,7 @@ def test_the_number_of_kernels_where_pivots_finish():
 
         return jnp.sum(jax.vmap(solve)(q, h, b) ** 2)
 
-    assert compiled_kernels(jax.grad(loss, (0, 1, 2)), q, h, b, P, G, A) <= 1000
+    assert compiled_kernels(jax.grad(loss, (0, 1, 2)), q, h, b, P, G, A) <= 890
 
 
 @pytest.mark.slow
