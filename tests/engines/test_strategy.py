@@ -103,6 +103,16 @@ def test_each_kind_of_problem_takes_its_path(name):
     assert f"finish={chosen.finish!r}" in str(chosen)
 
 
+def test_dense_matrix_inequalities_take_the_steps_only_with_a_quadratic_term():
+    def engine(objective):
+        cones = [dp.InSet(A, -np.eye(8), prox.PSDCone()) for A in matrices]
+        return dp.strategy(dp.Problem(objective, cones), batch=32).engine
+
+    matrices = np.random.default_rng(0).standard_normal((2, 64, 80))
+    assert engine(prox.Linear(np.ones(80)) + prox.Box(-1, 1)) == "interior point"
+    assert engine(prox.SquaredDistance(np.ones(80))) == "balanced ALM"
+
+
 def test_the_options_of_solve_show_in_the_strategy():
     problem = dense_qp("shared-20")
     earlier = jax.eval_shape(lambda: dp.solve(problem, throw=False))

@@ -62,6 +62,14 @@ class Part(eqx.Module):
         """Whether the function is piecewise quadratic, with hard bounds."""
         return (piece := self.piecewise()) is not None and piece.barrier is None
 
+    @property
+    def has_quadratic_term(self) -> bool:
+        """As far as types tell. A function without one states its curvature as the Python number 0."""
+        f = self.function
+        summands = () if f is None else (f.f, *f.smooth) if isinstance(f, Tilted) else (f,)
+        pieces = (each._piecewise() for each in summands)
+        return any(piece is not None and not isinstance(piece.curvature, float) for piece in pieces)
+
     def known_terms(self) -> Piecewise:
         """As much of the function as is piecewise quadratic."""
         if (piece := self.piecewise()) is None and isinstance(self.function, Tilted):
@@ -167,6 +175,10 @@ class StandardForm(eqx.Module):
     def has_active_sets(self) -> bool:
         """Whether one linear solve on the right active set gives the solution."""
         return all(part.has_corners for part in self.parts)
+
+    @property
+    def has_quadratic_term(self) -> bool:
+        return self.P is not None or any(part.has_quadratic_term for part in self.parts)
 
     @property
     def is_polyhedral(self) -> bool:

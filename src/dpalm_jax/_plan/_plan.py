@@ -26,6 +26,7 @@ from ._linear_step import linear_step, step_cost
 from ._pivoting import finishes_by_pivots, pivoted_sizes
 
 _NEWTON_STEPS, _DENSE_STEPS, _SPARSE_STEPS = 13, 100, 1000  # that a solve is expected to take
+_CONE_STEPS = 200  # on dense rows with no quadratic term: such cone programs took over 170, others 45 to 135
 _EARLIEST_HANDOVER, _LATEST_HANDOVER = 200, 1000  # steps
 _BRIEF = 2e6  # nanoseconds. A call this short is not worth the time to compile the paper's steps as well
 _NEWTON_PREMIUM = 3  # times the steps' cost that an interior point may have, for a derivative free of units
@@ -40,7 +41,8 @@ def _solve_costs(form: StandardForm, plan: Plan, call: Call) -> tuple[float, flo
     call, step = call._replace(platform="cpu"), plan.step
     per_step, factoring = step_cost(form, step, call)
     structured = step.method == "sparse" or not (form.A._is_dense or step.method in ("rows", "columns"))
-    steps = per_step * (_SPARSE_STEPS if structured and form.m else _DENSE_STEPS)
+    is_slow = form.m and not (form.has_active_sets or form.has_quadratic_term)
+    steps = per_step * (_SPARSE_STEPS if structured and form.m else _CONE_STEPS if is_slow else _DENSE_STEPS)
     steps += 0 if plan.wishes.steps else factoring / (call.batch if call.shared else 1)
     return _NEWTON_STEPS * cheapest(plan.back_ends, call).cost, steps
 
