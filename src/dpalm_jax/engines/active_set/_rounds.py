@@ -46,6 +46,7 @@ class RoundsProgress(NamedTuple):
     steps: Numbers
     status: Numbers
     rounds: Numbers
+    is_warm: Numbers
 
 
 class RoundState(NamedTuple):
@@ -144,11 +145,20 @@ def _start(
         steps=zero + (guess is None),
         status=zero + jnp.where(goal.limit > 0, status, Status.MAX_STEPS),
         rounds=zero,
+        is_warm=zero + (guess is not None),
     )
     vertex = Vertex(x, J, table, blank[:n], piece)
     return RoundState(
         vertex, blank[:n], y, _subgradient(program, y, piece, 0.0), blank, blank, blank, progress
     )
+
+
+def _cold_if_misled(state: RoundState, cold: RoundState, goal: RoundsGoal) -> RoundState:
+    """A guess may hold rows that are all but dependent. They leave errors in J that no round undoes."""
+    progress = state.progress
+    has_failed = (progress.status == Status.MAX_STEPS) | (progress.status == Status.NUMERICAL_ERROR)
+    misled = has_failed & (progress.is_warm > 0) & (progress.steps < goal.limit)
+    return select(misled, cold._replace(progress=cold.progress._replace(steps=progress.steps)), state)
 
 
 def solve_rounds(
@@ -230,6 +240,7 @@ def solve_rounds(
             steps=steps + (status == RUNNING),
             status=status,
             rounds=before.rounds + 1,
+            is_warm=before.is_warm,
         )
         progress = select(going, after, before._replace(level=0 * before.level))
         return RoundState(vertex, ridge, y, subgradient, found.y, fitted, proof.ray, progress)
@@ -237,6 +248,9 @@ def solve_rounds(
     def pending(state: RoundState) -> Array:
         return anywhere((state.progress.status == RUNNING) | (state.progress.level > 0))
 
-    return while_loop(
-        pending, advance, _start(scaled, goal, limits, _Magnitudes(*data[2]).first_level, guess)
-    )
+    def start(guess: Guess | None) -> RoundState:
+        return _start(scaled, goal, limits, _Magnitudes(*data[2]).first_level, guess)
+
+    if guess is None:
+        return while_loop(pending, advance, start(None))
+    return while_loop(pending, lambda state: _cold_if_misled(advance(state), start(None), goal), start(guess))
