@@ -205,14 +205,15 @@ def solve_rounds(
         creeps = proximal & (move > limits.first_level * reach) & (before.level > 2 * limits.last_level)
         creeps &= (limits.data < limits.rounding) | ~scaled.is_irregular
         # Rounding in the data can leave an error that no round lowers.
-        stalled = (error <= goal.tolerance) & (before.level <= max(limits.data, 2 * limits.last_level))
-        stalled &= later & (error >= before.error / 2)
+        gains_little, is_within = later & (error >= before.error / 2), error <= goal.tolerance
+        stalled = gains_little & is_within & (before.level <= max(limits.data, 2 * limits.last_level))
+        stuck = gains_little & ~is_within & (before.level <= 2 * limits.last_level)
         is_exact = (error <= goal.aim) & (later | (sizes.spread < _ILL_CONDITIONED))
         solved = (is_exact | stalled) & end.finished & ~creeps
         steps, broken = before.steps + end.steps, ~jnp.isfinite(y[0])
         spent = (steps >= goal.limit) | (before.rounds + 1 >= _ROUNDS) | broken | ~jnp.isfinite(error)
         suspect = going & ~solved & (end.blocked | (later & proximal & end.finished))
-        solved |= spent & (error <= goal.tolerance) & ~end.blocked
+        solved |= spent & is_within & ~end.blocked
         failure = jnp.where(broken, Status.NUMERICAL_ERROR, Status.MAX_STEPS)
         status = jnp.where(solved, Status.SOLVED, jnp.where(spent, failure, RUNNING)).astype(y.dtype)
         error, status, suspect = stored_together((error, status, suspect))
@@ -234,8 +235,9 @@ def solve_rounds(
         )
         after = RoundsProgress(
             level=jnp.where(proximal, jnp.maximum(before.level * _SHRINKING, limits.last_level), 0),
-            # What looked dependent beside the norm of J's columns was not, entry by entry.
-            noise=jnp.where(end.blocked, before.noise * limits.first_level, before.noise),
+            # What looked dependent beside the norm of J's columns was not, entry by entry; or what looked
+            # like noise multiplies a huge corner.
+            noise=jnp.where(end.blocked | stuck, before.noise * limits.first_level, before.noise),
             error=error,
             steps=steps + (status == RUNNING),
             status=status,

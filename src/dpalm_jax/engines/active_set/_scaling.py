@@ -43,15 +43,19 @@ def log_units(A: Matrices, curvature: Vectors, slope: Vectors, size: Vectors) ->
         # Each witness holds up to a common factor. The user's own unit stands in for a silent one.
         by_curvature, by_slope, by_size, own = witnesses - _mean(witnesses - columns[None], 1)[:, None]
         by_cost = _or(by_curvature, by_slope)
+        is_told = (by_cost == by_cost) | (by_size == by_size)
         ends = _or(by_cost, own), jnp.fmin(by_size, own)  # a bound may be far off, but only upward
         plausible = jnp.clip(columns, jnp.minimum(*ends), jnp.maximum(*ends))
-        plausible = stored(jnp.where((by_cost == by_cost) | (by_size == by_size), plausible, columns))
+        plausible = stored(jnp.where(is_told, plausible, columns))
         columns = jnp.where((index >= _HEEDING) & (index < _RESTARTED), plausible, columns)
 
         sizes = entries + plausible[None]
         least = jnp.where(index < _HEEDING, -jnp.inf, largest(_or(sizes, -jnp.inf), 1) + _STRAY)
         entries = jnp.where(sizes > least[:, None], entries, jnp.nan)
-        return _or(_mean(_mean(entries + columns[None], 1, fewest=2)[:, None] - entries), plausible)
+        columns = _or(_mean(_mean(entries + columns[None], 1, fewest=2)[:, None] - entries), plausible)
+        # A unit beyond every witness comes from a stray entry that was heeded after all.
+        enclosed = jnp.clip(columns, *(end(end(by_cost, by_size), own) for end in (jnp.fmin, jnp.fmax)))
+        return jnp.where(is_told & (index == _SWEEPS - 1), enclosed, columns)
 
     witnesses = data[1]
     columns = jax.lax.fori_loop(0, _SWEEPS, sweep, witnesses[-1])
