@@ -14,6 +14,7 @@ from ..._linear._balance import log2
 from ._lanes import Matrices, Vectors, largest, together, total
 
 _STRAY = -20  # log₂ of an entry, beside the largest of its row
+_CREDIBLE = 30  # log₂ of how far from the user's unit the rows may put a variable that has no cost
 # The first sweeps heed every entry. The next start from plausible units, and the last from the sweep before.
 _HEEDING, _RESTARTED, _SWEEPS = 2, 5, 8
 
@@ -27,6 +28,34 @@ def _mean(values: Array, axis: int = 0, fewest: int = 1) -> Array:
 
 def _or(values: Array, others: Array | float) -> Array:
     return jnp.where(values == values, values, others)
+
+
+def _leading(sizes: Matrices) -> Matrices:
+    """The largest of each row, or NaN."""
+    most = largest(_or(sizes, -jnp.inf), 1)[:, None]
+    return jnp.where(most > -jnp.inf, most, jnp.nan)
+
+
+def _without_costs(
+    entries: Matrices, units: Vectors, costless: Array, size: Vectors, own: Vectors
+) -> Vectors:
+    """`units`, with those of variables that act by their entries alone, such as slacks and states.
+
+    Such a variable balances those with a cost in its rows. Its unit is at least that at which one of its
+    entries leads a row, and more if the user's unit lets others lead too. Only its bounds keep it smaller.
+    """
+
+    def to_lead(units: Vectors) -> tuple[Vectors, Vectors]:
+        """The units at which the first and the last of a column's entries lead their rows."""
+        needed = _leading(entries + units[None]) - entries
+        return -largest(_or(-needed, -jnp.inf)), largest(_or(needed, -jnp.inf))
+
+    balancing = to_lead(jnp.where(costless, jnp.nan, units))[0]
+    is_balanced = costless & (jnp.abs(balancing - own) < _CREDIBLE) & ~(balancing > size)
+    units, own = stored(jnp.where(is_balanced, balancing, units)), jnp.where(is_balanced, balancing, own)
+    first, last = to_lead(units)
+    least = jnp.fmin(jnp.maximum(first, jnp.minimum(last, own)), size)
+    return jnp.where(costless & jnp.isfinite(least), jnp.maximum(units, least), units)
 
 
 def log_units(A: Matrices, curvature: Vectors, slope: Vectors, size: Vectors) -> Vectors:
@@ -47,11 +76,11 @@ def log_units(A: Matrices, curvature: Vectors, slope: Vectors, size: Vectors) ->
         ends = _or(by_cost, own), jnp.fmin(by_size, own)  # a bound may be far off, but only upward
         plausible = jnp.clip(columns, jnp.minimum(*ends), jnp.maximum(*ends))
         plausible = stored(jnp.where(is_told, plausible, columns))
+        plausible = stored(_without_costs(entries, plausible, jnp.isnan(by_cost), by_size, own))
         columns = jnp.where((index >= _HEEDING) & (index < _RESTARTED), plausible, columns)
 
         sizes = entries + plausible[None]
-        least = jnp.where(index < _HEEDING, -jnp.inf, largest(_or(sizes, -jnp.inf), 1) + _STRAY)
-        entries = jnp.where(sizes > least[:, None], entries, jnp.nan)
+        entries = jnp.where((index < _HEEDING) | (sizes > _leading(sizes) + _STRAY), entries, jnp.nan)
         columns = _or(_mean(_mean(entries + columns[None], 1, fewest=2)[:, None] - entries), plausible)
         # A unit beyond every witness comes from a stray entry that was heeded after all.
         enclosed = jnp.clip(columns, *(end(end(by_cost, by_size), own) for end in (jnp.fmin, jnp.fmax)))
