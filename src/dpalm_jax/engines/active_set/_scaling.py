@@ -52,7 +52,7 @@ def _without_costs(
 
     balancing = to_lead(jnp.where(costless, jnp.nan, units))[0]
     is_balanced = costless & (jnp.abs(balancing - own) < _CREDIBLE) & ~(balancing > size)
-    units, own = stored(jnp.where(is_balanced, balancing, units)), jnp.where(is_balanced, balancing, own)
+    units, own = (jnp.where(is_balanced, balancing, each) for each in (units, own))
     first, last = to_lead(units)
     least = jnp.fmin(jnp.maximum(first, jnp.minimum(last, own)), size)
     return jnp.where(costless & jnp.isfinite(least), jnp.maximum(units, least), units)
@@ -75,7 +75,7 @@ def log_units(A: Matrices, curvature: Vectors, slope: Vectors, size: Vectors) ->
         is_told = (by_cost == by_cost) | (by_size == by_size)
         ends = _or(by_cost, own), jnp.fmin(by_size, own)  # a bound may be far off, but only upward
         plausible = jnp.clip(columns, jnp.minimum(*ends), jnp.maximum(*ends))
-        plausible = stored(jnp.where(is_told, plausible, columns))
+        plausible = jnp.where(is_told, plausible, columns)
         plausible = stored(_without_costs(entries, plausible, jnp.isnan(by_cost), by_size, own))
         columns = jnp.where((index >= _HEEDING) & (index < _RESTARTED), plausible, columns)
 
